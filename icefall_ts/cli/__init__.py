@@ -1,0 +1,1 @@
+"""The icefall-ts command."""

@@ -1,0 +1,49 @@
+"""Entry point of icefall-ts.
+
+Each module beside this one that has `register(commands)` adds its sub-commands, and sets
+`run` to a function of the parsed arguments. Those modules import torch and the like only
+inside `run`, which keeps `--help` quick.
+"""
+
+import argparse
+import importlib
+import logging
+import os
+import pkgutil
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from icefall_ts import __version__
+from icefall_ts.errors import InputError, MissingDependencyError
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="icefall-ts",
+        description="Teacher-student training, decoding, system combination and scoring.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for found in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        module = importlib.import_module(f"{__package__}.{found.name}")
+        if hasattr(module, "register"):
+            module.register(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    logging.basicConfig(format="%(levelname)s: %(message)s")
+    try:
+        return args.run(args) or 0
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python flushes once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, MissingDependencyError, OSError) as error:
+        print(f"icefall-ts: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("icefall-ts: interrupted", file=sys.stderr)
+        return 130

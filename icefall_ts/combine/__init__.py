@@ -1,0 +1,1 @@
+"""Combination of several recognisers."""

@@ -1,0 +1,1 @@
+"""From a lang directory to graphs."""

@@ -1,0 +1,1 @@
+"""Frame scores through weighted graphs."""

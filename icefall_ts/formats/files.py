@@ -1,0 +1,107 @@
+"""The one layer through which files are read and written."""
+
+import codecs
+import gzip
+import os
+import unicodedata
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from icefall_ts.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The content of a file, decompressed if it is gzip."""
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        return gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: damaged or truncated gzip data: {error}") from error
+
+
+def normalise(text: str) -> str:
+    """Compose accents, so that one word has one spelling."""
+    return unicodedata.normalize("NFC", text)
+
+
+def decode_text(data: bytes, path: PathLike) -> str:
+    """UTF-8, or what a byte-order mark declares, with composed accents and plain newlines."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}:{line}: byte 0x{data[error.start]:02x} is not valid {encoding.upper()}; "
+            "if the file is in a legacy code page, convert it to UTF-8"
+        ) from error
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{path}:{line}: holds a NUL character, so it is binary or UTF-16 without a "
+            "byte-order mark; save it as UTF-8"
+        )
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # Files joined with `cat` carry a mark at the start of each part.
+    return normalise(text.replace("\n\ufeff", "\n").removeprefix("\ufeff"))
+
+
+def read_text(path: PathLike) -> str:
+    """The text of a file, however it was saved."""
+    return decode_text(read_bytes(path), path)
+
+
+def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    """(line number, stripped line) for each line that is not blank."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        if stripped := line.strip():
+            yield number, stripped
+
+
+def read_lines(path: PathLike) -> Iterator[tuple[int, str]]:
+    """(line number, stripped line) for each line of a file that is not blank."""
+    return numbered_lines(read_text(path))
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A scratch path with the same suffix, which replaces `path` only if the block succeeds."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:12]}-{target.name}")
+    try:
+        yield scratch
+        with open(scratch, "rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: PathLike, data: bytes) -> None:
+    """Write a file atomically, compressed if its name ends in .gz."""
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(gzip.compress(data, mtime=0) if scratch.suffix == ".gz" else data)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 atomically, compressed if the name ends in .gz."""
+    write_bytes(path, text.encode())

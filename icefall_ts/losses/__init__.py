@@ -1,0 +1,1 @@
+"""Training criteria with icefall's calling convention."""

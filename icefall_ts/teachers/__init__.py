@@ -1,0 +1,1 @@
+"""Frozen ensembles and their stored targets."""

@@ -1,0 +1,43 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real corpora, graphs and reference results."""
+    root = os.environ.get("ICEFALL_TS_DATA")
+    if not root or not Path(root, "reference").is_dir():
+        pytest.skip("ICEFALL_TS_DATA does not name the folder of reference data")
+    return Path(root).resolve()
+
+
+@pytest.fixture(scope="session")
+def k2():
+    try:
+        import k2
+    except Exception:
+        pytest.skip("needs a working k2; run `make test-k2`")
+    return k2
+
+
+@pytest.fixture(scope="session")
+def icefall_root(k2):
+    """An icefall checkout, placed on the import path."""
+    root = os.environ.get("ICEFALL_ROOT")
+    if not root:
+        pytest.skip("ICEFALL_ROOT does not name an icefall checkout")
+    sys.path.insert(0, root)
+    return Path(root)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "k2" in item.fixturenames:
+            item.add_marker(pytest.mark.k2)
