@@ -1,0 +1,111 @@
+"""A batch of frame scores."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from icefall_ts.errors import InputError
+
+
+class Scores:
+    """What a model says about a batch: a log score for each utterance, frame and output.
+
+    Args:
+        log_probs: [B, T, C]. They need not be normalised, and -inf forbids an output. Whatever
+            lies past an utterance's length is ignored. Half precision is widened to float32.
+        lengths: [B], in any order. They are kept on the CPU.
+    """
+
+    def __init__(self, log_probs: Tensor, lengths: Tensor | Sequence[int]) -> None:
+        if not torch.is_tensor(log_probs) or not log_probs.is_floating_point():
+            raise InputError("log_probs must be a floating-point tensor [batch, frames, outputs]")
+        if log_probs.dim() != 3 or log_probs.size(2) == 0:
+            raise InputError(f"log_probs must be [batch, frames, outputs], not {log_probs.shape}")
+        lengths = torch.as_tensor(lengths).cpu()
+        whole = lengths.long()
+        if lengths.shape != log_probs.shape[:1] or (whole != lengths).any():
+            raise InputError(
+                f"expected one whole-number length for each of {len(log_probs)} utterances, "
+                f"not {lengths.tolist()}"
+            )
+        for index, length in enumerate(whole.tolist()):
+            if not 0 <= length <= log_probs.size(1):
+                raise InputError(
+                    f"utterance {index} has length {length}, but log_probs has "
+                    f"{log_probs.size(1)} frames; give the lengths after subsampling"
+                )
+        self.log_probs = log_probs if log_probs.dtype == torch.float64 else log_probs.float()
+        self.lengths = whole.contiguous()
+
+    @classmethod
+    def from_k2(cls, dense_fsa_vec: Any) -> "Scores":
+        """The segments of a k2.DenseFsaVec, in its order. Gradients flow back through it."""
+        lengths = dense_fsa_vec.duration.cpu().long()
+        # k2 packs the segments, with an extra row after each and an extra column first.
+        sizes = [size for length in lengths.tolist() for size in (length, 1)]
+        segments = dense_fsa_vec.scores[:, 1:].split(sizes)[::2]
+        padded = [
+            torch.nn.functional.pad(rows, (0, 0, 0, max(sizes[::2]) - len(rows)))
+            for rows in segments
+        ]
+        return cls(torch.stack(padded), lengths)
+
+    @classmethod
+    def of(cls, scores: Any) -> "Scores":
+        """Accept a `Scores` or a k2.DenseFsaVec."""
+        if isinstance(scores, cls):
+            return scores
+        if hasattr(scores, "scores") and hasattr(scores, "duration"):
+            return cls.from_k2(scores)
+        raise InputError(
+            f"expected Scores(log_probs, lengths) or a k2.DenseFsaVec, not {type(scores).__name__}"
+        )
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def num_outputs(self) -> int:
+        return self.log_probs.size(2)
+
+    @property
+    def mask(self) -> Tensor:
+        """[B, T]: true on real frames."""
+        real = torch.arange(self.log_probs.size(1)) < self.lengths[:, None]
+        return real.to(self.log_probs.device)
+
+    def with_log_probs(self, log_probs: Tensor) -> "Scores":
+        """Other scores for the same frames."""
+        return Scores(log_probs, self.lengths)
+
+    def scaled(self, acoustic_scale: float) -> "Scores":
+        """The scores multiplied by `acoustic_scale`."""
+        if not 0 < acoustic_scale < float("inf"):
+            raise InputError(f"acoustic_scale must be above zero, not {acoustic_scale}")
+        return self if acoustic_scale == 1 else self.with_log_probs(self.log_probs * acoustic_scale)
+
+    def detach(self) -> "Scores":
+        """The same scores, cut off from autograd."""
+        return self.with_log_probs(self.log_probs.detach())
+
+    def check_numbers(self, owner: str = "the model") -> None:
+        """Raise if a real frame holds NaN or +inf. On a GPU this waits for the device."""
+        if not holds_data(self.log_probs):
+            return
+        bad = ~(self.log_probs.detach().amax(dim=2) < float("inf")) & self.mask
+        if bad.any():
+            utterance, frame = bad.nonzero()[0].tolist()
+            raise InputError(
+                f"the scores of {owner} hold NaN or +inf at frame {frame} of utterance "
+                f"{utterance}; check its features, or whether training has diverged"
+            )
+
+    def __repr__(self) -> str:
+        return f"Scores({list(self.log_probs.shape)}, lengths={self.lengths.tolist()})"
+
+
+def holds_data(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, which have a shape and a device but no values."""
+    return not tensor.is_meta and type(tensor).__name__ != "FakeTensor"
