@@ -1,1 +1,20 @@
 """Error rates and their significance."""
+
+from icefall_ts.scoring.significance import (
+    MatchedPairs,
+    bootstrap_interval,
+    matched_pairs,
+    probability_of_improvement,
+)
+from icefall_ts.scoring.wer import ErrorCounts, character_errors, cross_wer, word_errors
+
+__all__ = [
+    "ErrorCounts",
+    "MatchedPairs",
+    "bootstrap_interval",
+    "character_errors",
+    "cross_wer",
+    "matched_pairs",
+    "probability_of_improvement",
+    "word_errors",
+]

@@ -1,0 +1,129 @@
+"""Whether a difference in error rate is more than chance."""
+
+import math
+import statistics
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import kaldialign
+
+from icefall_ts.errors import InputError
+from icefall_ts.formats.transcripts import Transcripts
+from icefall_ts.scoring.alignment import Pair
+from icefall_ts.scoring.wer import ErrorCounts, match_utterances, tokens, word_errors
+
+# A segment ends where both systems have this many words right in a row.
+_BOUNDARY_WORDS = 2
+
+
+@dataclass(frozen=True)
+class MatchedPairs:
+    """The outcome of the matched-pairs sentence-segment word error test.
+
+    Attributes:
+        segments: the number of segments in which either system errs. The test assumes a normal
+            mean, which takes about 50 of them.
+        mean, std: of the first system's errors less the second's, per segment. A positive mean
+            favours the second system.
+        z: the mean over its standard error; 0 where `std` is, as in sc_stats.
+        p_value: the two-sided probability of such a `z` if the systems are equally good.
+    """
+
+    segments: int
+    mean: float
+    std: float
+    z: float
+    p_value: float
+
+    @classmethod
+    def from_counts(cls, first: ErrorCounts, second: ErrorCounts) -> "MatchedPairs":
+        """Test two systems that have been scored against one reference."""
+        if first.alignments.keys() != second.alignments.keys():
+            raise InputError("the two systems were not scored on the same utterances")
+        differences = [
+            difference
+            for name, pairs in first.alignments.items()
+            for difference in _segment_differences(pairs, second.alignments[name])
+        ]
+        count = len(differences)
+        mean = statistics.fmean(differences) if count else 0.0
+        std = statistics.stdev(differences) if count > 1 else 0.0
+        z = mean * math.sqrt(count) / std if std else 0.0
+        return cls(count, mean, std, z, math.erfc(abs(z) / math.sqrt(2)))
+
+
+def matched_pairs(
+    ref: Transcripts, first: Transcripts, second: Transcripts, *, ignore_case: bool = False
+) -> MatchedPairs:
+    """The test of Gillick and Cox (1989), on sclite's alignments as in NIST's sc_stats."""
+    counts = (word_errors(ref, h, ignore_case=ignore_case, sclite=True) for h in (first, second))
+    return MatchedPairs.from_counts(*counts)
+
+
+def bootstrap_interval(
+    ref: Transcripts,
+    hyp: Transcripts,
+    *,
+    replications: int = 10_000,
+    seed: int = 0,
+    ignore_case: bool = False,
+) -> tuple[float, float]:
+    """The 95% interval of the WER, in percent, from resampling utterances (Bisani and Ney)."""
+    result = _bootstrap(ref, [hyp], replications, seed, ignore_case)
+    return max(100 * result["ci95min"], 0.0), 100 * result["ci95max"]
+
+
+def probability_of_improvement(
+    ref: Transcripts,
+    first: Transcripts,
+    second: Transcripts,
+    *,
+    replications: int = 10_000,
+    seed: int = 0,
+    ignore_case: bool = False,
+) -> float:
+    """The share of resampled test sets on which `second` makes fewer errors than `first`."""
+    return _bootstrap(ref, [first, second], replications, seed, ignore_case)["p_s2_improv_over_s1"]
+
+
+def _bootstrap(
+    ref: Transcripts, systems: list[Transcripts], replications: int, seed: int, ignore_case: bool
+) -> dict[str, float]:
+    if replications < 1 or not 0 <= seed < 2**31:
+        raise InputError("the bootstrap needs at least one replication, and a seed below 2**31")
+    for system in systems:
+        match_utterances(ref, system)
+    sides = [[tokens(n, side.get(n, ()), ignore_case) for n in ref] for side in (ref, *systems)]
+    return kaldialign.bootstrap_wer_ci(*sides, replications=replications, seed=seed)
+
+
+def _segment_differences(first: Sequence[Pair], second: Sequence[Pair]) -> Iterator[int]:
+    """For each segment of one utterance that has errors, the first's less the second's."""
+    ours, theirs = _errors_by_place(first), _errors_by_place(second)
+    if len(ours) != len(theirs):
+        # The systems chose alternatives of different lengths, so no boundary is common to both.
+        if sum(ours) or sum(theirs):
+            yield sum(ours) - sum(theirs)
+        return
+    difference, is_open, good_words = 0, False, 0
+    for place, (a, b) in enumerate(zip(ours, theirs)):
+        if a or b:
+            difference, is_open, good_words = difference + a - b, True, 0
+        elif place % 2:
+            good_words += 1
+            if is_open and good_words == _BOUNDARY_WORDS:
+                yield difference
+                difference, is_open = 0, False
+    if is_open:
+        yield difference
+
+
+def _errors_by_place(pairs: Sequence[Pair]) -> list[int]:
+    """[2N + 1]: insertions in the gaps at even places, and errors on the N words at odd ones."""
+    errors = [0]
+    for ref, hyp in pairs:
+        if ref is None:
+            errors[-1] += 1
+        else:
+            errors += [int(ref != hyp), 0]
+    return errors
