@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,17 +19,17 @@ class Scores:
         lengths: [B], in any order. They are kept on the CPU.
     """
 
-    def __init__(self, log_probs: Tensor, lengths: Tensor | Sequence[int]) -> None:
+    def __init__(self, log_probs: Tensor, lengths: Tensor | np.ndarray | Sequence[int]) -> None:
         if not torch.is_tensor(log_probs) or not log_probs.is_floating_point():
             raise InputError("log_probs must be a floating-point tensor [batch, frames, outputs]")
         if log_probs.dim() != 3 or log_probs.size(2) == 0:
             raise InputError(f"log_probs must be [batch, frames, outputs], not {log_probs.shape}")
-        lengths = torch.as_tensor(lengths).cpu()
-        whole = lengths.long()
-        if lengths.shape != log_probs.shape[:1] or (whole != lengths).any():
+        given = np.array(lengths.tolist() if isinstance(lengths, Tensor) else lengths)
+        whole = given.astype(np.int64)
+        if given.shape != log_probs.shape[:1] or (whole != given).any():
             raise InputError(
                 f"expected one whole-number length for each of {len(log_probs)} utterances, "
-                f"not {lengths.tolist()}"
+                f"not {given.tolist()}"
             )
         for index, length in enumerate(whole.tolist()):
             if not 0 <= length <= log_probs.size(1):
@@ -37,7 +38,8 @@ class Scores:
                     f"{log_probs.size(1)} frames; give the lengths after subsampling"
                 )
         self.log_probs = log_probs if log_probs.dtype == torch.float64 else log_probs.float()
-        self.lengths = whole.contiguous()
+        self.host_lengths = whole
+        self._checked_version: int | None = None
 
     @classmethod
     def from_k2(cls, dense_fsa_vec: Any) -> "Scores":
@@ -64,7 +66,12 @@ class Scores:
         )
 
     def __len__(self) -> int:
-        return len(self.lengths)
+        return len(self.host_lengths)
+
+    @property
+    def lengths(self) -> Tensor:
+        """[B], on the CPU."""
+        return torch.as_tensor(self.host_lengths)
 
     @property
     def num_outputs(self) -> int:
@@ -78,7 +85,7 @@ class Scores:
 
     def with_log_probs(self, log_probs: Tensor) -> "Scores":
         """Other scores for the same frames."""
-        return Scores(log_probs, self.lengths)
+        return Scores(log_probs, self.host_lengths)
 
     def scaled(self, acoustic_scale: float) -> "Scores":
         """The scores multiplied by `acoustic_scale`."""
@@ -94,6 +101,10 @@ class Scores:
         """Raise if a real frame holds NaN or +inf. On a GPU this waits for the device."""
         if not holds_data(self.log_probs):
             return
+        # The version counts in-place changes; an inference tensor has none.
+        version = None if self.log_probs.is_inference() else self.log_probs._version
+        if version is not None and version == self._checked_version:
+            return
         bad = ~(self.log_probs.detach().amax(dim=2) < float("inf")) & self.mask
         if bad.any():
             utterance, frame = bad.nonzero()[0].tolist()
@@ -101,9 +112,10 @@ class Scores:
                 f"the scores of {owner} hold NaN or +inf at frame {frame} of utterance "
                 f"{utterance}; check its features, or whether training has diverged"
             )
+        self._checked_version = version
 
     def __repr__(self) -> str:
-        return f"Scores({list(self.log_probs.shape)}, lengths={self.lengths.tolist()})"
+        return f"Scores({list(self.log_probs.shape)}, lengths={self.host_lengths.tolist()})"
 
 
 def holds_data(tensor: Tensor) -> bool:

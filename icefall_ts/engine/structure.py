@@ -88,21 +88,19 @@ def remove_epsilon(
     paths = [(np.arange(len(kept)), kept, np.zeros(len(kept)))]
     for _ in range(depth.max()):
         origin, state, so_far = paths[-1]
-        path, arc = _continuations(state, src, ~labelled, len(final))
-        pairs, pair = np.unique(origin[path] * len(final) + dst[arc], return_inverse=True)
-        total = np.full(len(pairs), -np.inf)
-        np.logaddexp.at(total, pair, so_far[path] + weight[arc])
+        path, arc = continuations(state, src, ~labelled, len(final))
+        pairs, total = log_sum_by(origin[path] * len(final) + dst[arc], so_far[path] + weight[arc])
         paths.append((pairs // len(final), pairs % len(final), total))
     origin, state, so_far = (np.concatenate(part) for part in zip(*paths))
 
     new_final = np.full(len(kept), -np.inf)
     np.logaddexp.at(new_final, origin, so_far + final[state])
-    path, arc = _continuations(state, src, labelled, len(final))
+    path, arc = continuations(state, src, labelled, len(final))
     new_weight = so_far[path] + weight[arc]
     return origin[path], new_id[dst[arc]], label[arc], new_weight, new_final, int(new_id[start])
 
 
-def _continuations(
+def continuations(
     states: np.ndarray, src: np.ndarray, usable: np.ndarray, num_states: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """All pairs (i, a) in which the usable arc a leaves states[i]."""
@@ -112,3 +110,12 @@ def _continuations(
     owner = np.repeat(np.arange(len(states)), counts)
     within = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
     return owner, arcs[order[offsets[states][owner] + within]]
+
+
+def log_sum_by(keys: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys in order, and the log of the total probability of each."""
+    if not len(keys):
+        return keys, weights
+    order = np.argsort(keys, kind="stable")
+    distinct, firsts = np.unique(keys[order], return_index=True)
+    return distinct, np.logaddexp.reduceat(weights[order], firsts)

@@ -1,0 +1,237 @@
+"""A 64-byte vector type for Numba: 16 lanes of float32, or 8 of float64.
+
+LLVM lowers it to whatever the processor has: one AVX-512 register, two of AVX2, or four of SSE
+or NEON. A *tile* is a C-contiguous array [rows, lanes] that holds one vector a row. Nothing here
+checks bounds.
+"""
+
+import math
+import operator
+import platform
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+VECTOR_BYTES = 64
+_INT32 = ir.IntType(32)
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+
+
+def lanes_of(dtype: Any) -> int:
+    return VECTOR_BYTES // np.dtype(dtype).itemsize
+
+
+def empty_tile(rows: int, dtype: Any) -> np.ndarray:
+    """An uninitialised tile whose rows lie on cache lines."""
+    raw = np.empty((rows + 1) * VECTOR_BYTES, dtype=np.uint8)
+    first = -raw.ctypes.data % VECTOR_BYTES
+    return raw[first : first + rows * VECTOR_BYTES].view(dtype).reshape(rows, lanes_of(dtype))
+
+
+def zero_tile(rows: int, dtype: Any) -> np.ndarray:
+    tile = empty_tile(rows, dtype)
+    tile.fill(0)
+    return tile
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.lanes = 8 * VECTOR_BYTES // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype})")
+
+    def in_llvm(self) -> ir.VectorType:
+        return ir.VectorType(ir.FloatType() if self.lanes == 16 else ir.DoubleType(), self.lanes)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.in_llvm())
+
+
+def _element(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
+
+
+def _vector_at(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    pointer = _element(context, builder, array_type, array, index)
+    return builder.bitcast(pointer, Vector(array_type.dtype).in_llvm().as_pointer())
+
+
+def _row(context: Any, builder: Any, tile_type: Any, tile: Any, row: Any) -> Any:
+    index = builder.mul(row, row.type(Vector(tile_type.dtype).lanes))
+    return _vector_at(context, builder, tile_type, tile, index)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(picks))(picks))
+
+
+def _constant(vector: ir.VectorType, value: float) -> Any:
+    return vector([vector.element(value)] * vector.count)
+
+
+def _larger(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+
+@intrinsic
+def at(_: Any, array: Any, index: Any) -> Any:
+    """array[index], without the test for a negative index."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.load(_element(context, builder, array, *args))
+
+    return array.dtype(array, types.intp), generate
+
+
+@intrinsic
+def load(_: Any, tile: Any, row: Any) -> Any:
+    """tile[row] as a vector."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.load(_row(context, builder, tile, *args), align=4)
+
+    return Vector(tile.dtype)(tile, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, tile: Any, row: Any, vector: Any) -> Any:
+    """tile[row] = vector."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        builder.store(args[2], _row(context, builder, tile, *args[:2]), align=4)
+
+    return types.void(tile, types.intp, vector), generate
+
+
+@intrinsic
+def splat(_: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane, in the precision of the array `like`."""
+    vector = Vector(like.dtype)
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        single = builder.insert_element(vector.in_llvm()(ir.Undefined), args[1], _INT32(0))
+        return _shuffle(builder, single, single, [0] * vector.lanes)
+
+    return vector(like, like.dtype), generate
+
+
+@intrinsic
+def maximum(_: Any, first: Any, second: Any) -> Any:
+    """The larger value in each lane; that of `second` where `first` is NaN."""
+    return first(first, second), lambda context, builder, _, args: _larger(builder, *args)
+
+
+def _define_operator(function: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, first: Any, second: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            # "contract" lets a * b + c become one fused instruction.
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return first(first, second), generate
+
+    def choose(first, second):  # type: ignore[no-untyped-def]  # Numba compares annotations.
+        if isinstance(first, Vector) and first == second:
+            return lambda first, second: apply(first, second)
+        return None
+
+    overload(function, inline="always")(choose)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_operator(getattr(operator, _name), _instruction)
+
+
+@intrinsic
+def exp(_: Any, vector: Any) -> Any:
+    """e to the power of values that are at most 0; exactly 0 below the normal range."""
+    info = np.finfo(str(vector.dtype))
+    bias = 1 - info.minexp
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        floats = vector.in_llvm()
+        integers = ir.VectorType(ir.IntType(info.bits), vector.lanes)
+
+        def times_plus(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
+
+        # e^x = 2^n e^r with |r| <= ln(2) / 2. Adding `rounder` leaves n + bias in the low bits.
+        x = _larger(builder, args[0], _constant(floats, -bias * math.log(2)))
+        rounder = _constant(floats, 1.5 * 2**info.nmant + bias)
+        rounded = times_plus(x, _constant(floats, 1 / math.log(2)), rounder)
+        n = builder.fsub(rounded, rounder)
+        r = x
+        for part in (0.693359375, -2.1219444005469058e-4):  # ln(2); n times the first is exact.
+            r = times_plus(n, _constant(floats, -part), r)
+        degree = 7 if info.bits == 32 else 13
+        series = _constant(floats, 1 / math.factorial(degree))
+        for power in reversed(range(degree)):
+            series = times_plus(series, r, _constant(floats, 1 / math.factorial(power)))
+        bits = builder.shl(builder.bitcast(rounded, integers), _constant(integers, info.nmant))
+        return builder.fmul(series, builder.bitcast(bits, floats))
+
+    return vector(vector), generate
+
+
+def _square_copier(into_tile: bool) -> Any:
+    @intrinsic
+    def copy(_: Any, tile: Any, flat: Any, starts: Any, first: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+            lanes, index = Vector(tile.dtype).lanes, args[3].type
+            rows, runs = [], []
+            for i in range(lanes):
+                rows.append(_row(context, builder, tile, args[0], builder.add(args[3], index(i))))
+                start = builder.load(_element(context, builder, starts, args[2], index(i)))
+                runs.append(
+                    _vector_at(context, builder, flat, args[1], builder.add(start, args[3]))
+                )
+            vectors = [builder.load(pointer, align=4) for pointer in (runs if into_tile else rows)]
+            # Swapping the off-diagonal blocks of every size transposes the square.
+            for size in (2**power for power in range(lanes.bit_length() - 1)):
+                low = [j + (lanes - size if j & size else 0) for j in range(lanes)]
+                for i in (i for i in range(lanes) if not i & size):
+                    pair = vectors[i], vectors[i + size]
+                    vectors[i] = _shuffle(builder, *pair, low)
+                    vectors[i + size] = _shuffle(builder, *pair, [j + size for j in low])
+            for vector, pointer in zip(vectors, rows if into_tile else runs):
+                builder.store(vector, pointer, align=4)
+
+        return types.void(tile, flat, starts, types.intp), generate
+
+    return copy
+
+
+read_square = _square_copier(into_tile=True)
+"""tile[first + i, lane] = flat[starts[lane] + first + i], for as many i as there are lanes."""
+
+write_square = _square_copier(into_tile=False)
+"""The reverse of `read_square`."""
+
+
+@intrinsic
+def swap_float_mode(_: Any, mode: Any) -> Any:
+    """Set this thread's x86 floating-point control word and return the old one."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if not _IS_X86:
+            return args[0]
+        old, new = (cgutils.alloca_once_value(builder, args[0]) for _ in range(2))
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+        for name, word in (("stmxcsr", old), ("ldmxcsr", new)):
+            call = cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.sse.{name}")
+            builder.call(call, [builder.bitcast(word, cgutils.voidptr_t)])
+        return builder.load(old)
+
+    return types.uint32(types.uint32), generate
+
+
+FLUSH_DENORMALS = 0x9FC0
+"""The default control word, but with denormals, which can be a hundred times slower, as zero."""
