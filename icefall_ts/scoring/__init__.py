@@ -6,6 +6,7 @@ from icefall_ts.scoring.significance import (
     matched_pairs,
     probability_of_improvement,
 )
+from icefall_ts.scoring.stm import stm_errors
 from icefall_ts.scoring.wer import ErrorCounts, character_errors, cross_wer, word_errors
 
 __all__ = [
@@ -16,5 +17,6 @@ __all__ = [
     "cross_wer",
     "matched_pairs",
     "probability_of_improvement",
+    "stm_errors",
     "word_errors",
 ]

@@ -10,7 +10,7 @@ import kaldialign
 from icefall_ts.errors import InputError
 from icefall_ts.formats.transcripts import Transcripts
 from icefall_ts.scoring.alignment import Pair
-from icefall_ts.scoring.wer import ErrorCounts, match_utterances, tokens, word_errors
+from icefall_ts.scoring.wer import ErrorCounts, word_errors
 
 # A segment ends where both systems have this many words right in a row.
 _BOUNDARY_WORDS = 2
@@ -69,8 +69,7 @@ def bootstrap_interval(
     ignore_case: bool = False,
 ) -> tuple[float, float]:
     """The 95% interval of the WER, in percent, from resampling utterances (Bisani and Ney)."""
-    result = _bootstrap(ref, [hyp], replications, seed, ignore_case)
-    return max(100 * result["ci95min"], 0.0), 100 * result["ci95max"]
+    return interval_of(word_errors(ref, hyp, ignore_case=ignore_case), replications, seed)
 
 
 def probability_of_improvement(
@@ -83,17 +82,28 @@ def probability_of_improvement(
     ignore_case: bool = False,
 ) -> float:
     """The share of resampled test sets on which `second` makes fewer errors than `first`."""
-    return _bootstrap(ref, [first, second], replications, seed, ignore_case)["p_s2_improv_over_s1"]
+    one, other = (word_errors(ref, hyp, ignore_case=ignore_case) for hyp in (first, second))
+    return improvement_of(one, other, replications, seed)
 
 
-def _bootstrap(
-    ref: Transcripts, systems: list[Transcripts], replications: int, seed: int, ignore_case: bool
-) -> dict[str, float]:
-    if replications < 1 or not 0 <= seed < 2**31:
-        raise InputError("the bootstrap needs at least one replication, and a seed below 2**31")
+def interval_of(counts: ErrorCounts, replications: int, seed: int) -> tuple[float, float]:
+    result = _bootstrap([counts], replications, seed)
+    return max(100 * result["ci95min"], 0.0), 100 * result["ci95max"]
+
+
+def improvement_of(first: ErrorCounts, second: ErrorCounts, replications: int, seed: int) -> float:
+    return _bootstrap([first, second], replications, seed)["p_s2_improv_over_s1"]
+
+
+def _bootstrap(systems: list[ErrorCounts], replications: int, seed: int) -> dict[str, float]:
+    """kaldialign aligns for itself, so it gets sequences that have just the errors counted."""
+    if not (0 < replications < 2**31 and 0 <= seed < 2**31):
+        raise InputError("the bootstrap needs at least one replication, and a seed of 0 or more")
+    lengths = [sum(r is not None for r, _ in pairs) for pairs in systems[0].alignments.values()]
+    sides = [[[0] * length for length in lengths]]
     for system in systems:
-        match_utterances(ref, system)
-    sides = [[tokens(n, side.get(n, ()), ignore_case) for n in ref] for side in (ref, *systems)]
+        errors = [sum(r != h for r, h in pairs) for pairs in system.alignments.values()]
+        sides.append([[1] * wrong + [0] * (n - wrong) for wrong, n in zip(errors, lengths)])
     return kaldialign.bootstrap_wer_ci(*sides, replications=replications, seed=seed)
 
 

@@ -11,6 +11,7 @@ from functools import cached_property
 from icefall_ts.errors import InputError
 from icefall_ts.formats.transcripts import Transcripts
 from icefall_ts.scoring.alignment import Pair, align_words
+from icefall_ts.scoring.markup import align_marked_up, marked_up_characters
 
 logger = logging.getLogger(__name__)
 
@@ -79,31 +80,49 @@ class ErrorCounts:
 
 
 def word_errors(
-    ref: Transcripts, hyp: Transcripts, *, ignore_case: bool = False, sclite: bool = False
+    ref: Transcripts,
+    hyp: Transcripts,
+    *,
+    ignore_case: bool = False,
+    sclite: bool = False,
+    markup: bool = False,
 ) -> ErrorCounts:
     """Align each hypothesis with its reference. Utterances on one side only are logged.
 
     Args:
         ignore_case: compare in lower case.
         sclite: align by sclite's costs, which now and then give more errors than the fewest.
+        markup: also read `(optional)` words and `{ one / other }` alternations, as sclite -D does.
     """
     missing, extra = match_utterances(ref, hyp)
-    alignments = {
-        name: align_words(
-            tokens(name, words, ignore_case), tokens(name, hyp.get(name, ()), ignore_case), sclite
-        )
-        for name, words in ref.items()
-    }
+    alignments = {}
+    for name, words in ref.items():
+        said, heard = tokens(name, words, ignore_case), tokens(name, hyp.get(name, ()), ignore_case)
+        try:
+            pairs = align_marked_up(said, heard) if markup else align_words(said, heard, sclite)
+        except InputError as error:
+            raise InputError(f"utterance {name!r}: {error}") from None
+        alignments[name] = pairs
     counts = ErrorCounts(alignments, missing, extra)
-    warn_of_case(counts)
+    _warn_of_case(counts)
     return counts
 
 
 def character_errors(
-    ref: Transcripts, hyp: Transcripts, *, ignore_case: bool = False, sclite: bool = False
+    ref: Transcripts,
+    hyp: Transcripts,
+    *,
+    ignore_case: bool = False,
+    sclite: bool = False,
+    markup: bool = False,
 ) -> ErrorCounts:
     """`word_errors` with each character as a word. Spaces do not count, as in icefall."""
-    return word_errors(characters(ref), characters(hyp), ignore_case=ignore_case, sclite=sclite)
+
+    def split(words: Sequence[str]) -> list[str]:
+        return marked_up_characters(words) if markup else list("".join("".join(words).split()))
+
+    ref, hyp = ({name: split(words) for name, words in side.items()} for side in (ref, hyp))
+    return word_errors(ref, hyp, ignore_case=ignore_case, sclite=sclite, markup=markup)
 
 
 def cross_wer(systems: Sequence[Transcripts], *, ignore_case: bool = False) -> float:
@@ -122,10 +141,6 @@ def cross_wer(systems: Sequence[Transcripts], *, ignore_case: bool = False) -> f
         lengths = counts.words, counts.words + counts.insertions - counts.deletions
         rates += [100 * counts.errors / max(length, 1) for length in lengths]
     return sum(rates) / len(rates)
-
-
-def characters(transcripts: Transcripts) -> dict[str, list[str]]:
-    return {name: list("".join(words)) for name, words in transcripts.items()}
 
 
 def tokens(utterance: str, words: Sequence[str], ignore_case: bool) -> list[str]:
@@ -170,7 +185,7 @@ def listing(names: Sequence[str]) -> str:
     return f"{len(names)} utterance{'s' * (len(names) != 1)} ({shown})"
 
 
-def warn_of_case(counts: ErrorCounts) -> None:
+def _warn_of_case(counts: ErrorCounts) -> None:
     """Say so if words are counted wrong for their letter case alone."""
     wrong = {(r, h): n for (r, h), n in counts.confusions.items() if r and h}
     cased = Counter({(r, h): n for (r, h), n in wrong.items() if r.lower() == h.lower()})

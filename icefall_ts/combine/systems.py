@@ -1,0 +1,77 @@
+"""What every combination of hypotheses needs: weights, and who takes part in each utterance."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from icefall_ts.decode.lattice import Lattice
+from icefall_ts.errors import InputError
+from icefall_ts.scoring.wer import all_utterances, listing
+
+logger = logging.getLogger(__name__)
+T = TypeVar("T")
+
+
+def per_system(name: str, value: float | Sequence[float], count: int) -> list[float]:
+    """One value for each of `count` systems, from one for all or one for each."""
+    values = np.ravel(value).astype(float).tolist()
+    if len(values) not in (1, count):
+        raise InputError(f"{name} has {len(values)} values for {count} systems")
+    return values * (count // len(values))
+
+
+def participants(
+    systems: Sequence[Mapping[str, T]], weights: Sequence[float] | None
+) -> Iterator[tuple[str, list[tuple[int, T, float]]]]:
+    """Each utterance, with (index, output, weight) of the systems that have something to say.
+
+    A system that lacks the utterance, or has an empty lattice, abstains, and that is logged.
+    The weights of the others add up to one.
+    """
+    if isinstance(systems, Mapping) or not systems:
+        raise InputError("combination needs a list of systems, each a dict by utterance id")
+    weights = [1.0] * len(systems) if weights is None else weights
+    if len(weights) != len(systems):
+        raise InputError(f"{len(weights)} weights for {len(systems)} systems")
+    if not (min(weights) >= 0 and 0 < sum(weights) < math.inf):
+        raise InputError(f"weights must be zero or more, and not all zero: {list(weights)}")
+    names = all_utterances(systems)
+    for number, system in enumerate(systems, start=1):
+        if failed := [name for name, output in system.items() if _has_no_path(output)]:
+            logger.warning("system %d has an empty lattice for %s", number, listing(failed))
+    unanswered = []
+    for name in names:
+        present = [
+            (index, system[name], weights[index])
+            for index, system in enumerate(systems)
+            if name in system and weights[index] > 0 and not _has_no_path(system[name])
+        ]
+        total = sum(weight for _, _, weight in present)
+        if not present:
+            unanswered.append(name)
+        yield name, [(index, output, float(weight / total)) for index, output, weight in present]
+    if unanswered:
+        logger.warning("no system has a hypothesis, so no words, for %s", listing(unanswered))
+
+
+def warn_of_mixed_case(vocabularies: Sequence[set[str]]) -> None:
+    """Say so if two systems spell their words in different letter case, and so cannot agree."""
+    for number, words in enumerate(vocabularies[1:], start=2):
+        only_first = {word.lower(): word for word in vocabularies[0] - words}
+        for word in sorted(words - vocabularies[0]):
+            if word.lower() in only_first:
+                logger.warning(
+                    "systems 1 and %d differ in letter case, such as %r and %r; these count as "
+                    "different words unless --ignore-case is given",
+                    number,
+                    only_first[word.lower()],
+                    word,
+                )
+                break
+
+
+def _has_no_path(output: object) -> bool:
+    return isinstance(output, Lattice) and output.is_empty

@@ -1,0 +1,82 @@
+"""Confusion networks: a row of slots, each a distribution over competing words."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from icefall_ts.errors import InputError
+from icefall_ts.formats.ctm import TimedWord
+from icefall_ts.scoring.alignment import align_costs
+
+Span = tuple[float, float]
+"""A start and an end in seconds."""
+
+
+@dataclass(frozen=True)
+class ConfusionNetwork:
+    """The slots of one utterance. `mbr_decode(lattice).network` makes one from a lattice.
+
+    Attributes:
+        slots: for each slot, the posterior of each word; "" is no word. They add up to one.
+            Of equally likely words, the first wins.
+        times: for each slot, when its likeliest word was said, if known.
+    """
+
+    slots: tuple[Mapping[str, float], ...]
+    times: tuple[Span, ...] | None = None
+
+    def __post_init__(self) -> None:
+        for index, slot in enumerate(self.slots):
+            if not (abs(sum(slot.values()) - 1) < 0.01 and min(slot.values()) >= 0):
+                raise InputError(f"slot {index} is not a distribution: {str(dict(slot))[:80]}")
+        if self.times is not None and len(self.times) != len(self.slots):
+            raise InputError(f"{len(self.times)} times for {len(self.slots)} slots")
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        """The consensus hypothesis: the winner of each slot."""
+        return tuple(word for _, word in self._winners())
+
+    @property
+    def confidences(self) -> tuple[float, ...]:
+        """The posterior of each of `words`."""
+        return tuple(self.slots[index][word] for index, word in self._winners())
+
+    def timed_words(self) -> list[TimedWord]:
+        """`words` with times and confidences, for a CTM file."""
+        spans = None if self.times is None else [self.times[i] for i, _ in self._winners()]
+        return timed_words(self.words, spans, self.confidences)
+
+    def align(self, reference: Sequence[str]) -> list[tuple[int | None, int | None]]:
+        """(slot, reference word) pairs of indexes or None, with the fewest expected errors."""
+        found = np.array([[slot.get(word, 0.0) for word in reference] for slot in self.slots])
+        silent = np.array([slot.get("", 0.0) for slot in self.slots])
+        pairing = 1 - found.reshape(len(self.slots), len(reference))
+        return align_costs(pairing, 1 - silent, np.ones(len(reference)))
+
+    def reference_posteriors(self, reference: Sequence[str]) -> list[float]:
+        """The posterior of each reference word in the slot aligned with it; 0 if none is."""
+        return [
+            0.0 if slot is None else self.slots[slot].get(reference[place], 0.0)
+            for slot, place in self.align(reference)
+            if place is not None
+        ]
+
+    def _winners(self) -> list[tuple[int, str]]:
+        best = (max(slot, key=slot.__getitem__) for slot in self.slots)
+        return [(index, word) for index, word in enumerate(best) if word]
+
+
+def timed_words(
+    words: Sequence[str], spans: Sequence[Span] | None, confidences: Sequence[float]
+) -> list[TimedWord]:
+    """Words for a CTM file. Averaged spans may overlap, so each starts after the one before."""
+    if spans is None and words:
+        raise InputError("CTM output needs times, and the input has none")
+    timed, earliest = [], -np.inf
+    for word, (start, end), confidence in zip(words, spans or (), confidences):
+        start = max(start, earliest)
+        earliest = max(start, end)
+        timed.append(TimedWord(word, start, earliest - start, confidence))
+    return timed
