@@ -145,8 +145,9 @@ def _write_lang(
     _check(entries, table[0])
     marked = _disambiguate(entries, silence)
     marks = {entry.tokens[-1] for entry in marked} - set(table)
-    # The last mark follows optional silence, and tells it from a word that starts with silence.
-    marks_needed = 1 + len(marks) + (silence is not None)
+    # Where a longer word starts with silence, one more mark follows the optional silence.
+    mark_pause = any(entry.tokens[0] == silence and entry.tokens[1:] for entry in entries)
+    marks_needed = 1 + len(marks) + mark_pause
     tokens = _numbered([*table, *(f"#{index}" for index in range(marks_needed))])
     vocabulary = sorted({entry.word for entry in entries}.union(other_words))
     words = _numbered(["<eps>", *vocabulary, "#0", "<s>", "</s>"])
@@ -168,7 +169,7 @@ def _write_lang(
     if any(entry.probability != 1 for entry in entries):
         write_lexicon(lang_dir / "lexiconp.txt", entries, probabilities=True)
     pause = [silence] if silence else []
-    marked_pause = [silence, f"#{marks_needed - 1}"] if silence else []
+    marked_pause = [*pause, f"#{marks_needed - 1}"] if mark_pause else pause
     for name, transducer in {
         "L_disambig.pt": _transducer(
             marked, tokens, words, marked_pause, silence_probability, True

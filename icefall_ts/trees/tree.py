@@ -19,6 +19,11 @@ LEFT, RIGHT = 0, 1
 NO_LEAF = -(2**31)
 """The root of a phone and state that do not exist."""
 
+MAX_STATES = 64
+"""The most HMM states that a file may give a phone."""
+
+Slot = tuple[list[int], int]
+
 _FORMAT_VERSION = 1
 
 
@@ -45,7 +50,7 @@ class Tree:
         num_leaves: the number of tied states.
         roots: [P, num_states] links.
         nodes: [N, 4]: LEFT or RIGHT, a row of `questions`, and the links for yes and for no.
-            A node comes before its children.
+            A node has one parent, and comes before its children.
         questions: [Q, P], true where a phone answers yes.
     """
 
@@ -80,6 +85,7 @@ class Tree:
             or ((question < 0) | (question >= len(self.questions))).any()
             or ((links >= len(self.nodes)) | (links < -self.num_leaves)).any()
             or ((children >= 0) & (children <= np.arange(len(children))[:, None])).any()
+            or len(np.unique(links[links >= 0])) < (links >= 0).sum()
             or not 0 < self.num_leaves < 2**31
         ):
             raise InputError("a tree's node refers to a neighbour, question, node or leaf it lacks")
@@ -107,6 +113,28 @@ class Tree:
         """Store the tree in a versioned file."""
         parts = {part.name: getattr(self, part.name) for part in fields(self)}
         write_archive(path, "tree", _FORMAT_VERSION, parts)
+
+    @classmethod
+    def from_kaldi(
+        cls, tree_path: PathLike, phones_path: PathLike, num_states: int | None = None
+    ) -> "Tree":
+        """Read a Kaldi tree, binary or text, with its phones.txt. Leaves are Kaldi's pdf ids.
+
+        Args:
+            num_states: the number of pdf classes of a phone. Kaldi keeps it in the topology, so
+                by default it is the most that the tree's questions tell apart.
+        """
+        from icefall_ts.trees.kaldi import import_tree  # That module builds on this one.
+
+        return import_tree(tree_path, phones_path, num_states)
+
+    def to_kaldi(
+        self, tree_path: PathLike, phones_path: PathLike | None = None, binary: bool = True
+    ) -> None:
+        """Write Kaldi's tree format, and the phones.txt that goes with it."""
+        from icefall_ts.trees.kaldi import export_tree
+
+        export_tree(self, tree_path, phones_path, binary)
 
     @property
     def num_states(self) -> int:
@@ -175,6 +203,35 @@ class Tree:
             f"Tree({context}, {len(self.phones) - 1} phones, {self.num_states} states a phone, "
             f"{self.num_leaves} leaves)"
         )
+
+
+class TreeBuilder:
+    """Makes a `Tree` from the top down. A *slot* is a list and an index that await a link."""
+
+    def __init__(self, phones: Sequence[str], context_width: int, num_states: int) -> None:
+        self._phones, self._context_width = tuple(phones), context_width
+        self._roots = [[NO_LEAF] * num_states for _ in phones]
+        self._nodes: list[list[int]] = []
+        self._questions: dict[bytes, int] = {}
+
+    def root(self, phone: int, state: int) -> Slot:
+        return self._roots[phone], state
+
+    def ask(self, slot: Slot, side: int, members: np.ndarray) -> tuple[Slot, Slot]:
+        """Put a question, bool [P], in a slot. Returns the slots for yes and for no."""
+        question = self._questions.setdefault(members.tobytes(), len(self._questions))
+        node = [side, question, NO_LEAF, NO_LEAF]
+        slot[0][slot[1]] = len(self._nodes)
+        self._nodes.append(node)
+        return (node, 2), (node, 3)
+
+    def answer(self, slot: Slot, leaf: int) -> None:
+        slot[0][slot[1]] = ~leaf
+
+    def finish(self, num_leaves: int) -> Tree:
+        questions = np.frombuffer(b"".join(self._questions), dtype=bool)
+        parts = np.array(self._roots), np.array(self._nodes), questions
+        return Tree(self._phones, self._context_width, num_leaves, *parts)
 
 
 @kernel
