@@ -1,12 +1,15 @@
 """Confusion networks: a row of slots, each a distribution over competing words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.ctm import TimedWord
+from icefall_ts.formats.files import PathLike, read_bytes, read_text
+from icefall_ts.formats.sausages import is_sausages, parse_sausages
 from icefall_ts.scoring.alignment import align_costs
 
 Span = tuple[float, float]
@@ -63,9 +66,44 @@ class ConfusionNetwork:
             if place is not None
         ]
 
+    def respelled(self, spell: Callable[[str], str]) -> "ConfusionNetwork":
+        """The network with `spell(word)` for each word. Words that become one add up."""
+        slots: list[dict[str, float]] = [{} for _ in self.slots]
+        for old, new in zip(self.slots, slots):
+            for word, posterior in old.items():
+                spelling = word and spell(word)
+                new[spelling] = new.get(spelling, 0.0) + posterior
+        return ConfusionNetwork(tuple(slots), self.times)
+
     def _winners(self) -> list[tuple[int, str]]:
         best = (max(slot, key=slot.__getitem__) for slot in self.slots)
         return [(index, word) for index, word in enumerate(best) if word]
+
+
+def read_confusion_networks(
+    path: PathLike, words: Mapping[str, int] | None = None
+) -> dict[str, ConfusionNetwork]:
+    """Read Kaldi's sausages in text. `words` spells them if they are integer word ids."""
+    parsed = parse_sausages(read_text(path), path)
+    numeric = all(w.isdecimal() for slots in parsed.values() for slot in slots for w in slot if w)
+    spelling = {str(index): word for word, index in (words or {}).items()}
+    networks = {}
+    for name, slots in parsed.items():
+        try:
+            network = ConfusionNetwork(tuple(slots))
+            networks[name] = (
+                network.respelled(spelling.__getitem__) if words and numeric else network
+            )
+        except InputError as error:
+            raise InputError(f"{path}: utterance {name!r}: {error}") from None
+        except KeyError as error:
+            raise InputError(f"{path}: word id {error.args[0]} is not in the word table") from None
+    return networks
+
+
+def holds_networks(path: PathLike) -> bool:
+    """Whether a path is a file of sausages, and not lattices."""
+    return not Path(path).is_dir() and is_sausages(read_bytes(path))
 
 
 def timed_words(

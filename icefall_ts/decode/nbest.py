@@ -15,7 +15,7 @@ from icefall_ts.errors import InputError
 _Reached = dict[int, tuple[float, Any]]
 
 
-def nbest(
+def nbest_paths(
     lattice: Lattice,
     n: int,
     lm_scale: float = 1.0,

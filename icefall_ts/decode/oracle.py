@@ -11,21 +11,29 @@ from icefall_ts.scoring.wer import ErrorCounts, tokens, word_errors
 
 
 def oracle_path(
-    lattice: Lattice, reference: Sequence[str], *, ignore_case: bool = False
+    lattice: Lattice,
+    reference: Sequence[str],
+    lm_scale: float = 1.0,
+    acoustic_scale: float = 1.0,
+    word_penalty: float = 0.0,
+    *,
+    ignore_case: bool = False,
 ) -> Hypothesis:
-    """A path with the fewest word errors, scored with both scales at 1."""
+    """Of the paths with the fewest word errors, the one with the highest score."""
     if lattice.is_empty:
         return lattice.best_path()
     wanted = tokens("reference", reference, ignore_case)
     ids = {"": 0, **{word: number for number, word in enumerate(wanted, start=1)}}
     words = map(str.lower, lattice.words) if ignore_case else lattice.words
+    scores = lattice.scores(lm_scale, acoustic_scale, word_penalty)
     arcs = _closest(
         lattice.src,
         lattice.dst,
+        scores,
         np.array([ids.get(word, -1) for word in words], dtype=np.int64),
         np.array([ids[word] for word in wanted], dtype=np.int64),
     )
-    return lattice.path(arcs[::-1], lattice.scores())
+    return lattice.path(arcs[::-1], scores)
 
 
 def oracle_errors(
@@ -40,29 +48,36 @@ def oracle_errors(
 
 
 @kernel
-def _closest(src: np.ndarray, dst: np.ndarray, word: np.ndarray, ref: np.ndarray) -> np.ndarray:
+def _closest(
+    src: np.ndarray, dst: np.ndarray, scores: np.ndarray, word: np.ndarray, ref: np.ndarray
+) -> np.ndarray:
     """The arcs of the path, last first. Word 0 is no word."""
     num_states, size = dst[-1] + 1, len(ref) + 1
-    # For the best way to state s with q reference words used: errors, last arc, q before that arc.
-    table = np.zeros((num_states, size, 3), np.int32)
+    # Of the best way to state s that uses q reference words: its errors and its cost, which are
+    # compared in that order, its last arc, and q before that arc.
+    errors, cost = np.zeros((num_states, size)), np.zeros((num_states, size))
+    last_arc = np.zeros((num_states, size), np.int64)
+    origin = np.zeros((num_states, size), np.int64)
     for s in range(num_states):
         for q in range(size):
-            table[s, q, 0] = len(src) + size if s else q
+            errors[s, q] = np.inf if s else q
     for a in range(len(src)):
         s, d = src[a], dst[a]
-        errors, origin = len(src) + size, 0
+        best, best_origin = (np.inf, 0.0), 0
         for q in range(size):
-            errors += 1  # A deletion after the arc.
-            if table[s, q, 0] + (word[a] != 0) <= errors:
-                errors, origin = table[s, q, 0] + (word[a] != 0), q
-            if q and word[a] and table[s, q - 1, 0] + (word[a] != ref[q - 1]) <= errors:
-                errors, origin = table[s, q - 1, 0] + (word[a] != ref[q - 1]), q - 1
-            if errors < table[d, q, 0]:
-                table[d, q, 0], table[d, q, 1], table[d, q, 2] = errors, a, origin
+            best = (best[0] + 1, best[1])  # A deletion after the arc.
+            for p in range(max(q - (word[a] != 0), 0), q + 1):
+                wrong = word[a] != (0 if p == q else ref[p])
+                candidate = (errors[s, p] + wrong, cost[s, p] - scores[a])
+                if candidate < best:
+                    best, best_origin = candidate, p
+            if best < (errors[d, q], cost[d, q]):
+                errors[d, q], cost[d, q] = best
+                last_arc[d, q], origin[d, q] = a, best_origin
     arcs, count = np.zeros(num_states, np.int64), 0
     state, used = num_states - 1, size - 1
     while state:
-        arcs[count] = table[state, used, 1]
-        state, used = src[arcs[count]], table[state, used, 2]
+        arcs[count] = last_arc[state, used]
+        state, used = src[arcs[count]], origin[state, used]
         count += 1
     return arcs[:count]
