@@ -41,3 +41,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "k2" in item.fixturenames:
             item.add_marker(pytest.mark.k2)
+
+
+@pytest.fixture(scope="session")
+def toy_lang(tmp_path_factory):
+    from tests.toy import write_toy_lang
+
+    return write_toy_lang(tmp_path_factory.mktemp("toy"))

@@ -1,1 +1,21 @@
 """From a lang directory to graphs."""
+
+from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
+from icefall_ts.compile.expand import Expansion, expand
+from icefall_ts.compile.lang import Lang
+from icefall_ts.compile.prepare import grapheme_lexicon, prepare_bpe_lang, prepare_phone_lang
+from icefall_ts.compile.token_lm import token_sequences, write_token_lm
+from icefall_ts.compile.topology import Topology
+
+__all__ = [
+    "Expansion",
+    "Lang",
+    "MmiTrainingGraphCompiler",
+    "Topology",
+    "expand",
+    "grapheme_lexicon",
+    "prepare_bpe_lang",
+    "prepare_phone_lang",
+    "token_sequences",
+    "write_token_lm",
+]

@@ -1,7 +1,7 @@
 """The weighted graph that stands for a denominator, a numerator or a lattice."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -75,6 +75,18 @@ class Graph:
         final = np.full(int(max(start, *finals, table[:, :2].max(initial=0))) + 1, -np.inf)
         final[list(finals)] = list(finals.values())
         return cls(table[:, 0], table[:, 1], table[:, 2], table[:, 3], final, start)
+
+    @classmethod
+    def union(cls, graphs: Sequence["Graph"]) -> "Graph":
+        """The paths of all the graphs. A new start state comes first, then their states in turn."""
+        firsts = np.cumsum([1] + [graph.num_states for graph in graphs])
+        starts = firsts[:-1] + [graph.start for graph in graphs]
+        parts = [(0 * starts, starts, np.full_like(starts, EPSILON), 0.0 * starts, [-np.inf])]
+        for first, graph in zip(firsts, graphs):
+            arcs = graph.src + first, graph.dst + first, graph.label, graph.weight
+            parts.append((*arcs, graph.final))
+        src, dst, label, weight, final = map(np.concatenate, zip(*parts))
+        return cls(src, dst, label, weight, final)
 
     @classmethod
     def from_openfst(cls, path: PathLike) -> "Graph":

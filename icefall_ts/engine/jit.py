@@ -9,14 +9,14 @@ from typing import Any
 import numba
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk.
 
     Numba writes its cache atomically, so ranks may start together. It tries NUMBA_CACHE_DIR,
     the package's folder and the user's cache folder. Where none can be written, as in a
     read-only container, a private folder among the temporary files serves.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options.update(nogil=True, error_model="numpy")
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -13,6 +13,17 @@ from icefall_ts.engine.graph import Graph
 from icefall_ts.errors import InputError
 
 State = TypeVar("State")
+
+
+class Mixture(NamedTuple):
+    """Makes one graph stand for several, told apart by where their paths end.
+
+    In place of log Z the pass finds Σ_h weights[h] · log Z_h, and the occupancy is its gradient.
+    The weights are renormalised over the parts that have a path.
+    """
+
+    endings: np.ndarray  # [S], the part that each final state ends
+    weights: np.ndarray  # [H]
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class Job:
         num_tallies: The number of columns of the occupancy.
         accuracy: [B, T, C], read like `log_probs`. If given, the covariance is wanted.
         wants_score: Whether the expected score is wanted.
+        mixtures: One for each graph, if there is a graph for each utterance.
     """
 
     graphs: Graph | Sequence[Graph]
@@ -38,6 +50,7 @@ class Job:
     num_tallies: int
     accuracy: Tensor | None = None
     wants_score: bool = False
+    mixtures: Sequence[Mixture] | None = None
 
     def graph(self, utterance: int) -> Graph:
         return self.graphs if isinstance(self.graphs, Graph) else self.graphs[utterance]
@@ -63,12 +76,14 @@ class Result:
         occupancy: [B, T, num_tallies].
         expected_score: [B], float64: the mean over paths of their summed frame scores.
         covariance: [B, T, num_tallies]: between a path's accuracy and its use of each column.
+        part_log_z: The log Z of every part of every mixture, in turn.
     """
 
     log_z: Tensor
     occupancy: Tensor
     expected_score: Tensor
     covariance: Tensor | None
+    part_log_z: Tensor | None = None
 
     def overwrite(self, utterances: np.ndarray, other: "Result") -> None:
         """Replace the answers for some of the utterances."""

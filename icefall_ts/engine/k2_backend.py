@@ -25,8 +25,8 @@ class K2Backend:
     pruned: bool = False
 
     def __call__(self, job: Job) -> Result:
-        if job.accuracy is not None:
-            raise InputError('k2 has no kernel for the expected accuracy; use backend="auto"')
+        if job.accuracy is not None or job.mixtures:
+            raise InputError('k2 has no kernel for sMBR or word-level KL; use backend="auto"')
         device = job.log_probs.device
         state_map, tally_map = (
             torch.from_numpy(columns.astype(np.int64)).to(device)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from icefall_ts.engine import cpu, tensor
+from icefall_ts.engine.dense import inner
 from icefall_ts.engine.graph import Graph
-from icefall_ts.engine.job import Backend, Job, Result
+from icefall_ts.engine.job import Backend, Job, Mixture, Result
 from icefall_ts.engine.k2_backend import K2Backend
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
@@ -93,6 +94,27 @@ def transfer_posteriors(
     return _run(job, backend)
 
 
+def mixture_posteriors(
+    graphs: Sequence[Graph],
+    mixtures: Sequence[Mixture],
+    scores: Scores,
+    backend: str | Backend = "auto",
+) -> tuple[Posteriors, Tensor]:
+    """Posteriors whose `log_z` is that of a `Mixture`, and the log Z of all the parts in turn."""
+    checked = []
+    for graph, (endings, weights) in zip(graphs, mixtures, strict=True):
+        if len(endings) != graph.num_states or not 0 <= endings.min() <= endings.max() < len(
+            weights
+        ):
+            raise InputError("a mixture must name one of its parts for each state of its graph")
+        checked.append(Mixture(endings.astype(np.int32), np.asarray(weights, dtype=np.float64)))
+    result = _run(replace(make_job(graphs, scores, None), mixtures=checked), backend)
+    log_z = with_gradient(result.log_z, result.occupancy, scores.log_probs)
+    return Posteriors(log_z, result.occupancy), log_z[
+        :0
+    ] if result.part_log_z is None else result.part_log_z
+
+
 def make_job(
     graph: Graph | Sequence[Graph], scores: Scores, state_map: StateMap, leaky_hmm: float = 0.0
 ) -> Job:
@@ -149,11 +171,6 @@ def _run(job: Job, backend: str | Backend) -> Result:
         backend = _BACKENDS[backend]
     with torch.autocast("cuda" if device == "cuda" else "cpu", enabled=False):
         return backend(job)
-
-
-def inner(weights: Tensor, values: Tensor) -> Tensor:
-    """[B], float64: the sum of weights × values over [B, T, C], where the weight is not zero."""
-    return (weights * values).nan_to_num(0.0, np.inf, -np.inf).sum(dim=2).double().sum(dim=1)
 
 
 def with_gradient(value: Tensor, gradient: Tensor, log_probs: Tensor) -> Tensor:

@@ -87,6 +87,11 @@ class Scores:
         """Other scores for the same frames."""
         return Scores(log_probs, self.host_lengths)
 
+    def with_lengths(self, lengths: Tensor | np.ndarray) -> "Scores":
+        """The same scores, of which other frames count."""
+        other = Scores(self.log_probs, lengths)
+        return self if np.array_equal(other.host_lengths, self.host_lengths) else other
+
     def scaled(self, acoustic_scale: float) -> "Scores":
         """The scores multiplied by `acoustic_scale`."""
         if not 0 < acoustic_scale < float("inf"):

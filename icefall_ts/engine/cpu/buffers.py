@@ -20,6 +20,7 @@ class Buffers:
         self.covariance = np.empty_like(self.occupancy) if self.wants_covariance else unused
         self.log_z = np.full(batch, -np.inf)
         self.expected_score = np.zeros(batch)
+        self.wants_parts, self.parts = bool(job.mixtures), [np.zeros(0)] * batch
 
     def clear(self, utterance: int, first_frame: int = 0) -> None:
         self.occupancy[utterance, first_frame:] = 0
@@ -31,4 +32,5 @@ class Buffers:
             torch.from_numpy(self.occupancy),
             torch.from_numpy(self.expected_score),
             torch.from_numpy(self.covariance) if self.wants_covariance else None,
+            torch.from_numpy(np.concatenate(self.parts)) if self.wants_parts else None,
         )

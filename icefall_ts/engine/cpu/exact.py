@@ -16,7 +16,14 @@ from icefall_ts.engine.cpu import threads
 from icefall_ts.engine.cpu.buffers import Buffers
 from icefall_ts.engine.graph import Graph
 from icefall_ts.engine.jit import kernel
-from icefall_ts.engine.job import Job, Result, frames_to_keep, memory_budget, sweep_both_ways
+from icefall_ts.engine.job import (
+    Job,
+    Mixture,
+    Result,
+    frames_to_keep,
+    memory_budget,
+    sweep_both_ways,
+)
 from icefall_ts.engine.structure import group_by
 
 _LOG_ROUNDING = -40.0  # A term this far below the largest does not change a float64 sum.
@@ -72,7 +79,9 @@ def _run_one(job: Job, buffers: Buffers, utterance: int, budget: int) -> None:
 
     def backward(begin: int, end: int) -> None:
         if end == frames:
-            _finish(graph.final, history, end - begin, flow[end % 2, 0], totals)
+            mixture = job.mixtures[utterance] if job.mixtures else _whole(graph.num_states)
+            last, posterior = history[:, end - begin].copy(), flow[end % 2, 0]
+            buffers.parts[utterance] = _finish(graph.final, *mixture, last, posterior, totals)
         _backward(arcs, *inputs, *outputs, history, flow, totals, begin, end)
 
     buffers.clear(utterance)
@@ -124,25 +133,40 @@ def _forward(
             alpha[row, state] = top if total == 1.0 else top + math.log(total)
 
 
+def _whole(num_states: int) -> Mixture:
+    return Mixture(np.zeros(num_states, dtype=np.int32), np.ones(1))
+
+
 @kernel
 def _finish(
-    final: np.ndarray, history: np.ndarray, row: int, posterior: np.ndarray, totals: np.ndarray
-) -> None:
-    """Set the posterior of ending in each state, and totals[:2] to log Z and the mean accuracy."""
-    top, total = -math.inf, 0.0
+    final: np.ndarray,
+    endings: np.ndarray,
+    weights: np.ndarray,
+    last: np.ndarray,
+    posterior: np.ndarray,
+    totals: np.ndarray,
+) -> np.ndarray:
+    """Set the posterior of ending in each state, and totals[:2] to log Z and the mean accuracy.
+
+    Returns the log Z of each part of the mixture.
+    """
+    parts = np.full(len(weights), -math.inf)
     for state in range(len(final)):
-        top = max(top, history[0, row, state] + final[state])
-    totals[0] = top
-    if top == -math.inf:
-        return
+        if last[0, state] + final[state] > -math.inf:
+            part = endings[state]
+            parts[part] = np.logaddexp(parts[part], last[0, state] + final[state])
+    mass = 0.0
+    for part in range(len(parts)):
+        if parts[part] > -math.inf:
+            mass += weights[part]
+            totals[0] += weights[part] * parts[part]
+    totals[0] = totals[0] / mass if mass else -math.inf
     for state in range(len(final)):
-        posterior[state] = math.exp(history[0, row, state] + final[state] - top)
-        total += posterior[state]
-    totals[0] += math.log(total)
-    for state in range(len(final)):
-        posterior[state] /= total
-        if len(history) > 1:
-            totals[1] += posterior[state] * history[1, row, state]
+        if mass and last[0, state] + final[state] > -math.inf:
+            share = math.exp(last[0, state] + final[state] - parts[endings[state]])
+            posterior[state] = share * weights[endings[state]] / mass
+            totals[1] += posterior[state] * last[-1, state]
+    return parts
 
 
 @kernel

@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from icefall_ts.engine.graph import EPSILON, Graph
-from icefall_ts.engine.job import Job, Result, frames_to_keep, memory_budget, sweep_both_ways
+from icefall_ts.engine.job import (
+    Job,
+    Mixture,
+    Result,
+    frames_to_keep,
+    memory_budget,
+    sweep_both_ways,
+)
 
 _LOWEST = -1e300  # Stands in for -inf wherever it is subtracted.
 
@@ -52,8 +59,10 @@ class _Sweep:
         x = job.log_probs
         self.job, self.frames = job, int(job.lengths.max())
         # Epsilon arcs cost launches, and only a denominator grows much without them.
-        shared = isinstance(job.graphs, Graph)
-        graphs = [job.graph(b) if shared else job.graph(b).without_epsilon() for b in range(len(x))]
+        as_given = isinstance(job.graphs, Graph) or job.mixtures
+        graphs = [
+            job.graph(b) if as_given else job.graph(b).without_epsilon() for b in range(len(x))
+        ]
         sizes = np.array([graph.num_states for graph in graphs])
         firsts = np.cumsum(sizes) - sizes
         owner = np.repeat(np.arange(len(graphs)), [graph.num_arcs for graph in graphs])
@@ -74,9 +83,14 @@ class _Sweep:
         self.epsilons = [arcs(~framed & (depth[dst] == d + 1)) for d in range(depth.max())]
         self.reads = place(owner[framed] * x.size(2) + job.state_map[label[framed]])
         self.tallies = place(owner[framed] * job.num_tallies + job.tally_map[label[framed]])
-        self.arc_owner, self.owner = place(owner[framed]), place(np.arange(len(x)).repeat(sizes))
+        self.arc_owner = place(owner[framed])
         self.starts, self.final = place(firsts + [graph.start for graph in graphs]), place(final)
         self.lengths = place(job.lengths.repeat(sizes))
+        mixtures = job.mixtures or [Mixture(np.zeros(size, np.int32), np.ones(1)) for size in sizes]
+        counts = np.array([len(mixture.weights) for mixture in mixtures])
+        endings, weights = map(np.concatenate, zip(*mixtures))
+        self.part = place(endings + (np.cumsum(counts) - counts).repeat(sizes))
+        self.part_weight, self.part_owner = place(weights), place(np.arange(len(x)).repeat(counts))
 
         padding = place(np.arange(self.frames)[:, None, None] >= job.lengths[:, None])
         self.scores, *self.accuracy = (
@@ -122,11 +136,20 @@ class _Sweep:
         return state
 
     def _finish(self) -> None:
+        """Find log Z, the mean accuracy, and the posterior of ending in each state."""
         terms = self.ended[0] + self.final
-        initial = terms.new_full((len(self.starts),), -np.inf)
+        initial = torch.full_like(self.part_weight, -np.inf)
         gains = (self.ended[1], torch.zeros_like(initial)) if self.accuracy else None
-        self.totals = _log_sum(terms, self.owner, initial, gains)
-        self.ending = (terms - self.totals[0, self.owner].clamp(min=_LOWEST)).exp()
+        self.parts = _log_sum(terms, self.part, initial, gains)
+        parts = self.parts.clamp(min=_LOWEST)
+        weight = self.part_weight * self.parts[0].isfinite()
+        mass = weight.new_zeros(len(self.starts)).index_add_(0, self.part_owner, weight)
+        weight = (weight / mass[self.part_owner]).nan_to_num_(0)
+        self.totals = mass.new_zeros(len(parts), len(mass))
+        self.totals.index_add_(1, self.part_owner, weight * parts)[0].masked_fill_(
+            mass == 0, -np.inf
+        )
+        self.ending = (terms - parts[0, self.part]).exp() * weight[self.part]
 
     def backward(self, begin: int, end: int) -> None:
         if end == self.frames:
@@ -155,4 +178,7 @@ class _Sweep:
         log_z = self.totals[0]
         tally = self.tally.unflatten(2, (len(log_z), -1)).transpose(1, 2).contiguous()
         score = torch.zeros_like(log_z).index_add_(0, self.arc_owner, self.score)
-        return Result(log_z, tally[0], score, tally[1] if self.accuracy else None)
+        covariance = tally[1] if self.accuracy else None
+        return Result(
+            log_z, tally[0], score, covariance, self.parts[0] if self.job.mixtures else None
+        )
