@@ -1,1 +1,23 @@
-"""Training criteria with icefall's calling convention."""
+"""Training criteria with icefall's calling convention; `functional` holds the mathematics."""
+
+from icefall_ts.losses import functional
+from icefall_ts.losses.base import SequenceLoss
+from icefall_ts.losses.frame_kl import FrameKLLoss
+from icefall_ts.losses.functional import SequenceTargets
+from icefall_ts.losses.mmi import LFMMILoss
+from icefall_ts.losses.sequence_kl import SequenceKLLoss
+from icefall_ts.losses.smbr import LFSMBRLoss
+from icefall_ts.losses.tree_map import TreeMap
+from icefall_ts.losses.word_kl import WordKLLoss
+
+__all__ = [
+    "FrameKLLoss",
+    "LFMMILoss",
+    "LFSMBRLoss",
+    "SequenceKLLoss",
+    "SequenceLoss",
+    "SequenceTargets",
+    "TreeMap",
+    "WordKLLoss",
+    "functional",
+]

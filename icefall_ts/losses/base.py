@@ -1,0 +1,218 @@
+"""What the loss modules share: scales, numerators, regularisers, dropping and reporting."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from icefall_ts.compile.adopt import adopt
+from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
+from icefall_ts.engine import Graph, K2Backend, Posteriors, Scores, forward_backward
+from icefall_ts.engine.job import Backend
+from icefall_ts.engine.scores import holds_data
+from icefall_ts.errors import InputError
+from icefall_ts.losses import functional
+from icefall_ts.losses.ensemble import padded_to
+from icefall_ts.losses.timing import Alignments, held_to
+
+_log = logging.getLogger("icefall_ts")
+_WARNINGS_IN_FULL = 5
+
+
+def in_range(name: str, value: float, highest: float = math.inf) -> float:
+    """`value`, if it is finite and between zero and `highest`."""
+    if not 0 <= value <= highest or value == math.inf:
+        bounds = "zero or more" if highest == math.inf else f"between 0 and {highest}"
+        raise InputError(f"{name} must be {bounds}, not {value}")
+    return value
+
+
+@dataclass
+class Batch:
+    """One call of a loss.
+
+    Attributes:
+        outputs: The model's scores as given; `scores` are those times the acoustic scale.
+        numerator: The posteriors of the transcripts, once they have been needed.
+        terms: For each part of the loss, its weight and its value [B].
+    """
+
+    outputs: Scores
+    scores: Scores
+    texts: Sequence[str] | None
+    alignments: Alignments | None
+    numerator: Posteriors | None = None
+    terms: dict[str, tuple[float, Tensor]] = field(default_factory=dict)
+
+
+class SequenceLoss(nn.Module):
+    """The base of the criteria, and the options that they all take by keyword.
+
+    An utterance that a criterion cannot use, such as one with too few frames for its transcript,
+    gives a loss of 0 and a gradient of 0, and is counted and warned about.
+
+    Args:
+        graph_compiler: Our MmiTrainingGraphCompiler, or icefall's.
+        use_pruned_intersect, beam_size: As in icefall. Only the k2 backend prunes.
+        acoustic_scale, graph_scale: Multiply all models' scores, and all graphs' weights.
+        leaky_hmm: The denominator's probability of a jump to its start; see `Graph.with_leak`.
+        tolerance: How many frames a phone may stray from its alignment, if alignments are given.
+        xent_weight: Of the frame cross-entropy to the numerator's occupancy.
+        l2_weight: Of half the sum of the squared outputs.
+        reduction: "sum", "mean" over the frames used, or "none" for [B] in the caller's order.
+        backend: "auto", "cpu", "torch" or "k2".
+
+    Attributes:
+        metrics: After a call, sums for icefall's MetricsTracker: `frames` used, `utterances`,
+            `dropped`, `loss`, and each part of the loss before its weight, as `<part>_loss`.
+    """
+
+    def __init__(
+        self,
+        graph_compiler: Any,
+        *,
+        use_pruned_intersect: bool = False,
+        beam_size: float = 8.0,
+        acoustic_scale: float = 1.0,
+        graph_scale: float = 1.0,
+        leaky_hmm: float = 0.0,
+        tolerance: int = 2,
+        xent_weight: float = 0.0,
+        l2_weight: float = 0.0,
+        reduction: str = "sum",
+        backend: str | Backend = "auto",
+    ) -> None:
+        super().__init__()
+        if reduction not in ("sum", "mean", "none"):
+            raise InputError(f'reduction must be "sum", "mean" or "none", not {reduction!r}')
+        self.graph_compiler = graph_compiler
+        self.use_pruned_intersect, self.beam_size = use_pruned_intersect, beam_size
+        self.acoustic_scale = in_range("acoustic_scale", acoustic_scale)
+        self.graph_scale = in_range("graph_scale", graph_scale)
+        self.leaky_hmm = in_range("leaky_hmm", leaky_hmm)
+        self.tolerance = int(in_range("tolerance", tolerance))
+        self.xent_weight = in_range("xent_weight", xent_weight)
+        self.l2_weight = in_range("l2_weight", l2_weight)
+        self.reduction = reduction
+        self.backend = K2Backend(beam_size, use_pruned_intersect) if backend == "k2" else backend
+        self.metrics: dict[str, float] = {}
+
+    @property
+    def _compiler(self) -> MmiTrainingGraphCompiler:
+        return adopt(self.graph_compiler)
+
+    @property
+    def _denominator(self) -> Graph:
+        return self._compiler.denominator.scaled(self.graph_scale)
+
+    def _batch(
+        self, dense_fsa_vec: Any, texts: Sequence[str] | None, alignments: Alignments | None
+    ) -> Batch:
+        outputs = Scores.of(dense_fsa_vec)
+        if texts is not None and (isinstance(texts, str) or len(texts) != len(outputs)):
+            raise InputError(
+                f"texts must be a list of {len(outputs)} transcripts, one an utterance"
+            )
+        if self.graph_compiler is not None:
+            compiler, size = self._compiler, outputs.num_outputs
+            # Like icefall, let a token model have spare outputs.
+            spare = compiler.tree is None and compiler.topology.has_blank
+            if size < compiler.num_outputs or (size > compiler.num_outputs and not spare):
+                raise InputError(
+                    f"the model has {size} outputs, but the graph compiler's tokens, topology and "
+                    f"tree need {compiler.num_outputs}"
+                )
+        outputs.check_numbers()
+        return Batch(outputs, outputs.scaled(self.acoustic_scale), texts, alignments)
+
+    def _held(self, batch: Batch) -> Scores:
+        """The scores that numerators see."""
+        if batch.alignments is None:
+            return batch.scores
+        return held_to(batch.alignments, self.tolerance, batch.scores, self._compiler)
+
+    def _numerator(self, batch: Batch) -> Posteriors:
+        if batch.numerator is None:
+            if batch.texts is None:
+                raise InputError(f"{type(self).__name__} needs texts with these weights")
+            graphs = self._compiler.numerators(batch.texts, self.graph_scale)
+            batch.numerator = forward_backward(graphs, self._held(batch), backend=self.backend)
+        return batch.numerator
+
+    def _finish(
+        self, batch: Batch, xent_scores: Any = None, counts: Mapping[str, float] | None = None
+    ) -> Tensor:
+        """Add the regularisers, drop what is not finite, report and reduce."""
+        outputs = batch.outputs
+        if self.xent_weight:
+            branch = outputs
+            if xent_scores is not None:
+                given = (
+                    xent_scores
+                    if torch.is_tensor(xent_scores)
+                    else Scores.of(xent_scores).log_probs
+                )
+                branch = outputs.with_log_probs(padded_to(given, outputs.log_probs.size(1)))
+                branch.check_numbers("the cross-entropy branch")
+            xent = functional.frame_cross_entropy(branch, self._numerator(batch).occupancy)
+            batch.terms["xent"] = self.xent_weight, xent
+        if self.l2_weight:
+            unused = ~outputs.mask[..., None] | outputs.log_probs.isinf()
+            squares = outputs.log_probs.masked_fill(unused, 0).square().sum(dim=2)
+            batch.terms["l2"] = self.l2_weight, squares.double().sum(dim=1) / 2
+
+        values = torch.stack([value for _, value in batch.terms.values()])
+        lengths = outputs.lengths.to(values.device)
+        usable = values.isfinite().all(dim=0) & (lengths > 0)
+        if batch.numerator is not None:
+            usable &= batch.numerator.log_z.isfinite()
+        values, frames = values.masked_fill(~usable, 0), (lengths * usable).sum()
+        loss = sum(weight * value for (weight, _), value in zip(batch.terms.values(), values))
+        assert isinstance(loss, Tensor)
+
+        if holds_data(loss):
+            dropped = (~usable).nonzero().flatten().tolist()
+            self.metrics = {"frames": frames.item(), "utterances": len(outputs)}
+            self.metrics.update(counts or {}, dropped=len(dropped), loss=loss.sum().item())
+            self.metrics.update(
+                zip((f"{name}_loss" for name in batch.terms), values.sum(1).tolist())
+            )
+            self._warn(batch, dropped)
+        if self.reduction == "none":
+            return loss
+        return loss.sum() / frames.clamp(min=1) if self.reduction == "mean" else loss.sum()
+
+    def _warn(self, batch: Batch, dropped: list[int]) -> None:
+        """Warn of the first few dropped utterances, and then whenever their number has doubled."""
+        owner = self if self.graph_compiler is None else self._compiler
+        for utterance in dropped:
+            count = vars(owner)["_dropped"] = vars(owner).get("_dropped", 0) + 1
+            if count <= _WARNINGS_IN_FULL or count.bit_count() == 1:
+                text = "" if batch.texts is None else f" ({batch.texts[utterance][:60]!r})"
+                _log.warning(
+                    "Dropped utterance %d of the batch%s: %s. %d dropped so far%s.",
+                    utterance,
+                    text,
+                    self._cause(batch, utterance),
+                    count,
+                    "; from now on warnings grow rarer" if count == _WARNINGS_IN_FULL else "",
+                )
+
+    def _cause(self, batch: Batch, utterance: int) -> str:
+        frames = int(batch.outputs.host_lengths[utterance])
+        if frames == 0:
+            return "it has zero frames"
+        if (
+            batch.texts is None
+            or batch.numerator is None
+            or batch.numerator.log_z[utterance].isfinite()
+        ):
+            return "the denominator or the teachers' targets have no path that the scores allow"
+        cause = self._compiler.why_no_path(batch.texts[utterance], frames)
+        if cause is None and batch.alignments is not None:
+            cause = f"the transcript does not fit its alignment within {self.tolerance} frames"
+        return f"no numerator path: {cause or 'scores of -inf forbid them all'}"

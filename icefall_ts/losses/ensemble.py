@@ -1,0 +1,83 @@
+"""Checks that teachers' scores and weights fit one another and the student."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from icefall_ts.engine import Scores
+from icefall_ts.errors import InputError
+
+LENGTH_TOLERANCE = 3
+"""Front ends round lengths differently. Beyond this many frames, the frame rates must differ."""
+
+
+@contextmanager
+def naming_teacher(index: int) -> Iterator[None]:
+    """Make an error say which teacher, counted from 1, it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"teacher {index + 1}: {error}") from error
+
+
+def teacher_weights(weights: Sequence[float] | Tensor | None, count: int) -> list[float]:
+    """λ_m: equal by default, and summing to one."""
+    values = [1.0] * count if weights is None else [float(weight) for weight in weights]
+    if len(values) != count:
+        raise InputError(f"{len(values)} weights were given for {count} teachers")
+    for index, value in enumerate(values):
+        if not 0 <= value < math.inf:
+            raise InputError(
+                f"teacher {index + 1} has weight {value}; weights must be finite and not negative"
+            )
+    if not any(values):
+        raise InputError("at least one teacher needs a weight above zero")
+    return [value / sum(values) for value in values]
+
+
+def shortest_lengths(lengths: np.ndarray, others: np.ndarray, whose: str) -> np.ndarray:
+    """The smaller of each pair of lengths, if they are near enough to be of the same frames."""
+    if len(lengths) != len(others):
+        raise InputError(f"it has {len(lengths)} utterances, but {whose} has {len(others)}")
+    for utterance in np.flatnonzero(abs(lengths - others) > LENGTH_TOLERANCE):
+        raise InputError(
+            f"utterance {utterance} has {lengths[utterance]} frames, but {others[utterance]} for "
+            f"{whose}. Use the same frame rate and the same order of utterances; a teacher with "
+            "another frame rate can teach through WordKLLoss"
+        )
+    return np.minimum(lengths, others)
+
+
+def padded_to(values: Tensor, frames: int) -> Tensor:
+    """[B, T, C] cut or extended to so many frames."""
+    missing = frames - values.size(1)
+    return torch.nn.functional.pad(values, (0, 0, 0, missing)) if missing else values
+
+
+def same_frames(teachers: Sequence[Scores], student: Scores | None = None) -> list[Scores]:
+    """The teachers, detached, each with the shortest lengths and the student's padding."""
+    if not isinstance(teachers, Sequence) or not teachers:
+        raise InputError("teachers must be a list with the scores of at least one teacher")
+    given = []
+    for index, teacher in enumerate(teachers):
+        with naming_teacher(index):
+            given.append(Scores.of(teacher))
+    model, whose = (given[0], "teacher 1") if student is None else (student, "the student")
+    lengths = model.host_lengths
+    for index, teacher in enumerate(given):
+        with naming_teacher(index):
+            shortest = shortest_lengths(teacher.host_lengths, model.host_lengths, whose)
+        lengths = np.minimum(lengths, shortest)
+
+    trimmed = []
+    for index, teacher in enumerate(given):
+        values = padded_to(teacher.log_probs, model.log_probs.size(1)).to(model.log_probs.device)
+        if values is not teacher.log_probs or values.requires_grad:
+            teacher = Scores(values.detach(), lengths)
+        trimmed.append(teacher.with_lengths(lengths))
+        trimmed[-1].check_numbers(f"teacher {index + 1}")
+    return trimmed

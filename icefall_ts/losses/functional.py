@@ -1,0 +1,225 @@
+"""The mathematics of the criteria. Each returns a differentiable [B] tensor, to be minimised.
+
+x is a model's frame scores, Z(x) the total weight of a graph's paths under them, and
+γ(x) = ∂ log Z / ∂x the occupancy. Equation numbers refer to
+
+- Weng and Yu (2018), "A comparison of lattice-free discriminative training criteria for purely
+  sequence-trained neural network acoustic models";
+- Wong, Gales and Wang (2019), "General sequence teacher-student learning".
+
+For an acoustic scale and a graph scale, pass `scores.scaled(...)` and `graph.scaled(...)`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from icefall_ts.engine import Graph, Posteriors, Scores, forward_backward
+from icefall_ts.engine.dense import inner, mix
+from icefall_ts.engine.job import Backend
+from icefall_ts.engine.posteriors import StateMap, checked_map, transfer_posteriors, with_gradient
+from icefall_ts.errors import InputError
+from icefall_ts.losses.ensemble import naming_teacher, same_frames, teacher_weights
+from icefall_ts.losses.tree_map import TreeMap
+
+__all__ = [
+    "SequenceTargets",
+    "frame_cross_entropy",
+    "frame_targets",
+    "kl_to_targets",
+    "mmi",
+    "sequence_kl",
+    "sequence_targets",
+    "smbr",
+]
+
+
+def mmi(
+    den: Graph | Sequence[Graph],
+    num: Sequence[Graph] | Posteriors,
+    scores: Scores,
+    boost: float = 0.0,
+    leaky_hmm: float = 0.0,
+    den_scale: float = 1.0,
+    backend: str | Backend = "auto",
+) -> Tensor:
+    """log Z_den(x - boost · γ_num) - log Z_num(x), with γ_num held constant.
+
+    Weng and Yu, (1) and (6). It is not finite for an utterance that has no numerator path.
+
+    Args:
+        num: A graph for each utterance, or their posteriors under `scores`.
+    """
+    if not isinstance(num, Posteriors):
+        num = forward_backward(num, scores, backend=backend)
+    if boost:
+        scores = scores.with_log_probs(scores.log_probs.add(num.occupancy, alpha=-boost))
+    return den_scale * forward_backward(den, scores, None, leaky_hmm, backend).log_z - num.log_z
+
+
+def smbr(
+    den: Graph | Sequence[Graph],
+    scores: Scores,
+    accuracy: Tensor,
+    leaky_hmm: float = 0.0,
+    backend: str | Backend = "auto",
+) -> Tensor:
+    """-E_den[Σ_t accuracy_t(s_t)], with `accuracy` [B, T, C] held constant.
+
+    Weng and Yu, (4) and (5), in one forward-backward pass.
+    """
+    post = forward_backward(den, scores, None, leaky_hmm, backend, accuracy=accuracy)
+    assert post.expected_accuracy is not None
+    return -post.expected_accuracy
+
+
+def sequence_kl(
+    den: Graph | Sequence[Graph],
+    student: Scores,
+    teachers: Sequence[Scores],
+    student_map: StateMap = None,
+    teacher_maps: Sequence[StateMap] | None = None,
+    weights: Sequence[float] | Tensor | None = None,
+    combine: str = "sum",
+    leaky_hmm: float = 0.0,
+    backend: str | Backend = "auto",
+) -> Tensor:
+    """The KL divergence from the teachers' posteriors over paths to the student's.
+
+    Wong et al., (28) and (29). The graph's weights cancel, which leaves, over labels,
+
+        KL_m = ⟨γ(x_m), x_m - x⟩ - log Z(x_m) + log Z(x).
+
+    An utterance with no path gives 0. Models whose lengths differ by up to three frames are
+    trimmed to the shortest.
+
+    Args:
+        den: Labelled with intersect states.
+        student_map, teacher_maps: [L] each, from label to output. The default is the identity.
+        weights: λ_m, equal by default, and normalised to sum to one.
+        combine: "sum" for Σ_m λ_m KL_m, (30) and (31); "product" for one KL from the single
+            teacher Σ_m λ_m x_m, (32).
+    """
+    student = Scores.of(student)
+    teachers = same_frames(teachers, student)
+    student = student.with_lengths(teachers[0].host_lengths)
+    targets = sequence_targets(
+        den,
+        teachers,
+        student.num_outputs,
+        student_map,
+        teacher_maps,
+        weights,
+        combine,
+        leaky_hmm,
+        backend,
+    )
+    log_z = forward_backward(den, student, student_map, leaky_hmm, backend).log_z
+    kl = kl_to_targets(log_z, student, targets)
+    kl = kl - kl.detach().clamp(max=0)  # Rounding can take a true zero just below it.
+    return kl.masked_fill(targets.offset.isinf(), 0)
+
+
+@dataclass(frozen=True)
+class SequenceTargets:
+    """All that sequence KL needs from the teachers.
+
+    Attributes:
+        occupancy: [B, T, C], the teachers' occupancy in the student's outputs.
+        lengths: [B].
+        offset: [B], the part of the KL that the student cannot change; inf if there is no path.
+    """
+
+    occupancy: Tensor
+    lengths: Tensor
+    offset: Tensor
+
+
+def sequence_targets(
+    den: Graph | Sequence[Graph],
+    teachers: Sequence[Scores],
+    num_outputs: int,
+    student_map: StateMap = None,
+    teacher_maps: Sequence[StateMap] | None = None,
+    weights: Sequence[float] | Tensor | None = None,
+    combine: str = "sum",
+    leaky_hmm: float = 0.0,
+    backend: str | Backend = "auto",
+) -> SequenceTargets:
+    """The teachers' half of `sequence_kl`, for a student with `num_outputs` outputs."""
+    if combine not in ("sum", "product"):
+        raise InputError(f'combine must be "sum" or "product", not {combine!r}')
+    teachers = same_frames(teachers)
+    maps = [None] * len(teachers) if teacher_maps is None else teacher_maps
+    if len(maps) != len(teachers):
+        raise InputError(f"{len(teachers)} teachers were given, but {len(maps)} trees or maps")
+    members = []
+    for number, weight in enumerate(teacher_weights(weights, len(teachers))):
+        with naming_teacher(number):
+            columns = checked_map(maps[number], den, teachers[number].num_outputs)
+        if weight:
+            members.append((teachers[number], columns, weight))
+
+    if combine == "product" and len(members) > 1:
+        scores, all_columns, all_weights = zip(*members)
+        mixed = mix([each.log_probs for each in scores], all_columns, all_weights)
+        members = [(scores[0].with_log_probs(mixed), checked_map(None, den, mixed.size(2)), 1.0)]
+
+    occupancy, offsets = None, []
+    for teacher, columns, weight in members:
+        post = transfer_posteriors(
+            den, teacher, columns, student_map, num_outputs, leaky_hmm, backend
+        )
+        if occupancy is None:
+            occupancy = post.occupancy if weight == 1 else post.occupancy.mul_(weight)
+        else:
+            occupancy.add_(post.occupancy, alpha=weight)
+        offsets.append(weight * (post.expected_score - post.log_z))
+    assert occupancy is not None
+    return SequenceTargets(occupancy, teachers[0].lengths, torch.stack(offsets).sum(dim=0))
+
+
+def kl_to_targets(log_z: Tensor, student: Scores, targets: SequenceTargets) -> Tensor:
+    """log Z(x) - ⟨targets, x⟩ + offset, given the student's `log_z` on the denominator."""
+    occupancy = targets.occupancy.to(student.log_probs)
+    agreement = with_gradient(inner(occupancy, student.log_probs), occupancy, student.log_probs)
+    return log_z - agreement + targets.offset.to(log_z)
+
+
+def frame_targets(
+    teachers: Sequence[Scores],
+    tree_maps: Sequence[TreeMap | None] | None = None,
+    weights: Sequence[float] | Tensor | None = None,
+) -> Tensor:
+    """[B, T, C]: Σ_m λ_m Σ_s' P(s | s') P_m(s' | frame). Wong et al., (6) and (15)."""
+    teachers = same_frames(teachers)
+    maps = [None] * len(teachers) if tree_maps is None else tree_maps
+    if len(maps) != len(teachers):
+        raise InputError(f"{len(teachers)} teachers were given, but {len(maps)} tree maps")
+    parts: list[Tensor] = []
+    for number, weight in enumerate(teacher_weights(weights, len(teachers))):
+        teacher, tree_map = teachers[number], maps[number]
+        posterior = teacher.log_probs.softmax(dim=2).masked_fill(~teacher.mask[..., None], 0)
+        with naming_teacher(number):
+            parts.append(weight * (posterior if tree_map is None else tree_map(posterior)))
+            if parts[-1].shape != parts[0].shape:
+                raise InputError(
+                    f"it has {parts[-1].size(2)} outputs and teacher 1 has {parts[0].size(2)}; "
+                    "give each teacher with its own tree a TreeMap"
+                )
+    return sum(parts[1:], parts[0])
+
+
+def frame_cross_entropy(scores: Scores, targets: Tensor) -> Tensor:
+    """-Σ_t Σ_s targets_t(s) log softmax(x_t)(s). Wong et al., (5) and (11)."""
+    if targets.shape != scores.log_probs.shape:
+        raise InputError(
+            f"the targets are {list(targets.shape)} but the scores {list(scores.log_probs.shape)}; "
+            "a teacher with another tree needs a TreeMap"
+        )
+    padding = ~scores.mask[..., None]
+    log_posterior = scores.log_probs.masked_fill(padding, 0).log_softmax(dim=2)
+    targets = targets.detach().to(log_posterior).masked_fill(padding, 0)
+    return -with_gradient(inner(targets, log_posterior), targets, log_posterior)

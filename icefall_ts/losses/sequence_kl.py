@@ -1,0 +1,149 @@
+"""Sequence-level teacher-student learning across decision trees."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from icefall_ts.compile.adopt import adopt
+from icefall_ts.engine import Scores, forward_backward
+from icefall_ts.errors import InputError
+from icefall_ts.losses import functional
+from icefall_ts.losses.base import SequenceLoss, in_range
+from icefall_ts.losses.ensemble import naming_teacher, padded_to, same_frames, shortest_lengths
+from icefall_ts.losses.functional import SequenceTargets
+from icefall_ts.losses.timing import Alignments
+from icefall_ts.trees.tree import Tree
+
+
+class SequenceKLLoss(SequenceLoss):
+    """The KL divergence between state-sequence posteriors. `SequenceLoss` lists more options.
+
+    Args:
+        teacher_trees: Each teacher's `Tree`, or None if it has no context, or its graph compiler,
+            whose token table and topology are then checked too. By default all teachers have the
+            student's outputs.
+        weights: Of the teachers; equal by default, and normalised to sum to one.
+        combine: "sum" or "product" of the teachers' posteriors.
+        teacher_weight: The loss is (1 - teacher_weight) · MMI + teacher_weight · KL. At 1 it needs
+            no transcripts.
+    """
+
+    def __init__(
+        self,
+        graph_compiler: Any,
+        teacher_trees: Sequence[Any] | None = None,
+        weights: Sequence[float] | Tensor | None = None,
+        combine: str = "sum",
+        teacher_weight: float = 1.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(graph_compiler, **options)
+        self.teacher_trees, self.weights, self.combine = teacher_trees, weights, combine
+        self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of what stored targets must have in common with this loss."""
+        numbers = [float(each) for each in (self.acoustic_scale, self.graph_scale, self.leaky_hmm)]
+        return hashlib.sha256(f"{self._compiler.fingerprint} {numbers}".encode()).hexdigest()
+
+    def forward(
+        self,
+        dense_fsa_vec: Any,
+        texts: Sequence[str] | None = None,
+        teachers: Sequence[Any] | None = None,
+        alignments: Alignments | None = None,
+        xent_scores: Any = None,
+        targets: SequenceTargets | None = None,
+    ) -> Tensor:
+        """Give either `teachers` or `targets`. The rest is as in `LFMMILoss.forward`.
+
+        Args:
+            teachers: Each teacher's `Scores` or k2.DenseFsaVec for the same utterances. Where
+                lengths differ by up to three frames, all models are trimmed to the shortest.
+            targets: What the method `targets` returned for these utterances, or stored ones.
+        """
+        student = Scores.of(dense_fsa_vec)
+        if teachers is not None and targets is None:
+            targets = self.targets(same_frames(teachers, student), student.num_outputs)
+        elif targets is None or teachers is not None:
+            raise InputError("SequenceKLLoss needs either teachers=[...] or targets=")
+        targets = _fitted(targets, student)
+        batch = self._batch(student.with_lengths(targets.lengths), texts, alignments)
+
+        # The student's own denominator has the same paths as the one over intersect states.
+        den = forward_backward(self._denominator, batch.scores, None, self.leaky_hmm, self.backend)
+        kl = functional.kl_to_targets(den.log_z, batch.scores, targets)
+        if teachers is not None:
+            kl = kl - kl.detach().clamp(max=0)  # Rounding can take a true zero just below it.
+        batch.terms["kl"] = self.teacher_weight, kl
+        if self.teacher_weight < 1:
+            batch.terms["mmi"] = 1 - self.teacher_weight, den.log_z - self._numerator(batch).log_z
+        return self._finish(batch, xent_scores)
+
+    def targets(self, teachers: Sequence[Any], num_outputs: int | None = None) -> SequenceTargets:
+        """The teachers' half of the loss, which can be computed once and kept.
+
+        Args:
+            num_outputs: The student's, if it has more than its graph compiler uses.
+        """
+        compiler, scores = self._compiler, same_frames(teachers)
+        num_outputs = num_outputs or compiler.num_outputs
+        graph, student_map, maps = compiler.denominator, None, None
+        sizes = [num_outputs] * len(scores)
+        if self.teacher_trees is not None:
+            trees = [self._tree(index, each) for index, each in enumerate(self.teacher_trees)]
+            expansion = compiler.intersect(trees)
+            graph, (student_map, *maps) = expansion.graph, expansion.state_maps
+            sizes = [compiler.topology.num_outputs(tree, compiler.tokens) for tree in trees]
+        for number, (teacher, size) in enumerate(zip(scores, sizes), start=1):
+            if teacher.num_outputs != size:
+                raise InputError(
+                    f"teacher {number} has {teacher.num_outputs} outputs, not {size}. Give its tree "
+                    "in teacher_trees; if it has another token table, use WordKLLoss"
+                )
+        return functional.sequence_targets(
+            graph.scaled(self.graph_scale),
+            [teacher.scaled(self.acoustic_scale) for teacher in scores],
+            num_outputs,
+            student_map,
+            maps,
+            self.weights,
+            self.combine,
+            self.leaky_hmm,
+            self.backend,
+        )
+
+    def _tree(self, index: int, given: Any) -> Tree | None:
+        if not hasattr(given, "compile"):
+            return given
+        with naming_teacher(index):
+            theirs, ours = adopt(given), self._compiler
+            if (theirs.tokens, theirs.topology) != (ours.tokens, ours.topology):
+                raise InputError(
+                    f"its token table ({theirs.lang_dir}) or topology differs from the student's "
+                    f"({ours.lang_dir}); such a teacher can teach through WordKLLoss"
+                )
+        return theirs.tree
+
+
+def _fitted(targets: SequenceTargets, student: Scores) -> SequenceTargets:
+    """The targets with the student's padding, and no longer than the student."""
+    if targets.occupancy.size(2) != student.num_outputs:
+        raise InputError(
+            f"the targets have {targets.occupancy.size(2)} outputs and the student has "
+            f"{student.num_outputs}; they were made for another tree"
+        )
+    given = Scores(targets.occupancy, targets.lengths)
+    try:
+        lengths = shortest_lengths(given.host_lengths, student.host_lengths, "the student")
+    except InputError as error:
+        raise InputError(f"the batch of targets does not fit: {error}") from error
+    fitted = Scores(padded_to(given.log_probs, student.log_probs.size(1)), lengths)
+    occupancy = fitted.log_probs
+    if (lengths < given.host_lengths).any():
+        occupancy = occupancy * fitted.mask[..., None]
+    return replace(targets, occupancy=occupancy, lengths=fitted.lengths)
