@@ -1,7 +1,17 @@
 """Combination of several recognisers."""
 
 from icefall_ts.combine.cnc import cnc_combine
+from icefall_ts.combine.log_linear import LogLinearModel
+from icefall_ts.combine.log_linear_training import train_log_linear
 from icefall_ts.combine.mbr import mbr_combine
 from icefall_ts.combine.rover import rover_combine
+from icefall_ts.decode.frames import combine_frames
 
-__all__ = ["cnc_combine", "mbr_combine", "rover_combine"]
+__all__ = [
+    "LogLinearModel",
+    "cnc_combine",
+    "combine_frames",
+    "mbr_combine",
+    "rover_combine",
+    "train_log_linear",
+]

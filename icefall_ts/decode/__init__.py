@@ -11,9 +11,14 @@ from icefall_ts.decode.lattice_io import (
 from icefall_ts.decode.mbr import MbrResult, bayes_risk, mbr_decode
 from icefall_ts.decode.nbest import nbest_lattice, nbest_paths, sample_paths
 from icefall_ts.decode.oracle import oracle_errors, oracle_path
+from icefall_ts.decode.rescore import AcousticRescorer, rescore_lm
+from icefall_ts.decode.search import BeamSearch, Decoded
 
 __all__ = [
+    "AcousticRescorer",
+    "BeamSearch",
     "ConfusionNetwork",
+    "Decoded",
     "Hypothesis",
     "Lattice",
     "MbrResult",
@@ -27,6 +32,7 @@ __all__ = [
     "oracle_path",
     "read_confusion_networks",
     "read_lattices",
+    "rescore_lm",
     "sample_paths",
     "write_lattices",
 ]

@@ -1,0 +1,149 @@
+"""The commands rescore and log-linear."""
+
+import argparse
+from typing import Any
+
+from icefall_ts.cli.decode import (
+    add_model_arguments,
+    add_search_arguments,
+    load_trees,
+    progress,
+    search_options,
+)
+
+
+def register(commands: Any) -> None:
+    rescore = commands.add_parser("rescore", help="give lattices new LM or acoustic scores")
+    kinds = rescore.add_subparsers(title="models", metavar="MODEL", required=True)
+
+    lm = kinds.add_parser("lm", help="by another ARPA language model")
+    lm.add_argument("lattices", metavar="LATTICES")
+    lm.add_argument("lm", metavar="ARPA")
+    old = lm.add_mutually_exclusive_group(required=True)
+    old.add_argument("--graph", help="the graph that made the lattices")
+    old.add_argument("--old-lm", metavar="ARPA", help="for another decoder's lattices: its LM")
+    old.add_argument("--replace", action="store_true", help="discard the old LM scores whole")
+    lm.add_argument("--weight", type=float, default=1.0, help="the new LM's share (default: 1)")
+    lm.add_argument("-o", "--output", required=True, metavar="LATTICES")
+    lm.set_defaults(run=_rescore_lm)
+
+    acoustic = kinds.add_parser("acoustic", help="by another acoustic model, with any tree")
+    acoustic.add_argument("lattices", metavar="LATTICES")
+    acoustic.add_argument("scores", nargs="+", metavar="SCORES", help="the new model's .npz file")
+    acoustic.add_argument("--lang-dir", required=True, help="the new model's lang directory")
+    add_model_arguments(acoustic)
+    acoustic.add_argument("--graph", help="the graph that made the lattices, if it is ours")
+    add_search_arguments(acoustic)
+    acoustic.add_argument("-o", "--output", required=True, metavar="LATTICES")
+    acoustic.set_defaults(run=_rescore_acoustic)
+
+    log_linear = commands.add_parser("log-linear", help="learn and apply phone-dependent weights")
+    actions = log_linear.add_subparsers(title="actions", metavar="ACTION", required=True)
+    train = actions.add_parser("train", help="learn weights from held-out lattices")
+    apply = actions.add_parser("rescore", help="rescore lattices with a model")
+    show = actions.add_parser("show", help="print a model's weights")
+    for parser in (apply, show):
+        parser.add_argument("model", metavar="MODEL")
+    for parser in (train, apply):
+        parser.add_argument("graph", metavar="GRAPH")
+        parser.add_argument("lattices", metavar="LATTICES", help="from joint decoding with GRAPH")
+        parser.add_argument("scores", nargs="+", metavar="SCORES", help=".npz file of each system")
+        parser.add_argument("-o", "--output", required=True, metavar="FILE")
+    train.add_argument("--ref", required=True, help="reference transcripts")
+    train.add_argument("--criterion", choices=("likelihood", "large-margin"), default="likelihood")
+    train.add_argument("--weights", nargs="+", type=float, help="prior means (default: 1/M)")
+    train.add_argument("--lm-weight", type=float, default=1.0, help="prior mean (default: 1)")
+    train.add_argument("--variance", type=float, default=1e-3, help="of the prior (default: 0.001)")
+    train.add_argument("--margin", type=float, default=1.0, help="a wrong frame's (default: 1)")
+    train.add_argument("--max-iterations", type=int, default=1000, help="(default: 1000)")
+    train.set_defaults(run=_train)
+    apply.set_defaults(run=_apply)
+    show.set_defaults(run=_show)
+
+
+def _each_lattice(args: argparse.Namespace, systems: list[Any], change: Any) -> None:
+    """Write change(name, lattice, [each system's scores]) for each lattice."""
+    from icefall_ts.decode.lattice_io import read_lattices, write_lattices
+    from icefall_ts.errors import InputError
+
+    lattices = read_lattices(args.lattices)
+    for number, system in enumerate(systems):
+        for name in lattices:
+            if name not in system:
+                raise InputError(f"{args.scores[number]}: has no scores for utterance {name}")
+    changed = {}
+    for name, lattice in progress(lattices.items(), len(lattices)):
+        try:
+            changed[name] = change(name, lattice, [system[name] for system in systems])
+        except InputError as error:
+            if str(error).startswith(f"utterance {name}"):
+                raise
+            raise InputError(f"utterance {name}: {error}") from error
+    write_lattices(args.output, changed)
+
+
+def _rescore_lm(args: argparse.Namespace) -> None:
+    from icefall_ts.compile.decoding import DecodingGraph
+    from icefall_ts.decode.rescore import rescore_lm
+    from icefall_ts.formats.arpa import read_arpa
+
+    model = read_arpa(args.lm)
+    old = read_arpa(args.old_lm) if args.old_lm else None
+    source = DecodingGraph.load(args.graph) if args.graph else old
+    _each_lattice(args, [], lambda _, lattice, __: rescore_lm(lattice, model, source, args.weight))
+
+
+def _rescore_acoustic(args: argparse.Namespace) -> None:
+    from icefall_ts.compile.decoding import DecodingGraph
+    from icefall_ts.decode.rescore import AcousticRescorer
+    from icefall_ts.formats.frame_scores import read_frame_scores
+
+    systems = [read_frame_scores(path) for path in args.scores]
+    graph = DecodingGraph.load(args.graph) if args.graph else None
+    rescorer = AcousticRescorer(
+        args.lang_dir, args.topology, load_trees(args), graph, **search_options(args)
+    )
+    _each_lattice(args, systems, lambda name, old, x: rescorer.rescore(old, x, name).lattice)
+
+
+def _train(args: argparse.Namespace) -> None:
+    from icefall_ts.combine.log_linear import LogLinearModel
+    from icefall_ts.combine.log_linear_training import train_log_linear
+    from icefall_ts.compile.decoding import DecodingGraph
+    from icefall_ts.decode.lattice_io import read_lattices
+    from icefall_ts.formats.frame_scores import read_frame_scores
+    from icefall_ts.formats.transcripts import read_transcripts
+
+    systems = [read_frame_scores(path) for path in args.scores]
+    graph = DecodingGraph.load(args.graph)
+    weights = args.weights or [1 / len(systems)] * len(systems)
+    train_log_linear(
+        graph,
+        read_lattices(args.lattices),
+        systems,
+        read_transcripts(args.ref),
+        LogLinearModel.tied(graph, weights, args.lm_weight),
+        criterion=args.criterion,
+        variance=args.variance,
+        margin=args.margin,
+        max_iterations=args.max_iterations,
+    ).save(args.output)
+
+
+def _apply(args: argparse.Namespace) -> None:
+    from icefall_ts.combine.log_linear import LogLinearModel
+    from icefall_ts.compile.decoding import DecodingGraph
+    from icefall_ts.formats.frame_scores import read_frame_scores
+
+    systems = [read_frame_scores(path) for path in args.scores]
+    model, graph = LogLinearModel.load(args.model), DecodingGraph.load(args.graph)
+    _each_lattice(args, systems, lambda name, lattice, x: model.rescore(lattice, graph, x, name))
+
+
+def _show(args: argparse.Namespace) -> None:
+    from icefall_ts.combine.log_linear import LogLinearModel
+
+    model = LogLinearModel.load(args.model)
+    for token, weights in zip(model.tokens, model.weights.T):
+        print(token, *(f"{weight:.4f}" for weight in weights), sep="\t")
+    print("(language model)", f"{model.lm_weight:.4f}", sep="\t")
