@@ -23,8 +23,8 @@ _PAUSE = 1.0
 # What NIST's rover charges for putting a word beside "no word".
 _BESIDE_NO_WORD = 1
 
-# What each system says at one place; None is no word.
-_Slot = list[TimedWord | None]
+# What each system says at one place, in the order that settles ties; None is no word.
+_Slot = dict[int, TimedWord | None]
 
 
 def rover_combine(
@@ -36,8 +36,8 @@ def rover_combine(
 ) -> dict[str, list[TimedWord]]:
     """Align the systems' words one system after another, and hold a vote in each slot.
 
-    A word scores alpha * (its share of the votes) + (1 - alpha) * (its confidence). Ties go to
-    the earliest system, so put the best one first.
+    A word scores alpha * (its share of the votes) + (1 - alpha) * (its confidence). As in NIST's
+    rover, a tie goes to the earliest system that has a word there; put the best one first.
 
     Args:
         systems: for each system, the words of each recording, as `read_ctm` or
@@ -63,12 +63,13 @@ def rover_combine(
         for (index, _, _), words in zip(present, hypotheses):
             vocabularies[index].update(word.word for word in words)
         votes = [weight for _, _, weight in present]
-        combined[name] = [
-            winner
-            for stretch in _stretches(hypotheses)
-            for slot in _align(stretch)
-            if (winner := _vote(slot, votes, alpha, null_confidence, confidence))
-        ]
+        combined[name] = []
+        for stretch in _stretches(hypotheses):
+            earliest = -math.inf  # Readers of CTM sort by start, so starts must not go back.
+            for slot in _align(stretch):
+                if winner := _vote(slot, votes, alpha, null_confidence, confidence):
+                    earliest = max(earliest, winner.start)
+                    combined[name].append(replace(winner, start=earliest))
     warn_of_mixed_case(vocabularies)
     return combined
 
@@ -118,27 +119,29 @@ def _align(hypotheses: list[list[TimedWord]]) -> list[_Slot]:
     """The word transition network, by the costs of NIST's rover."""
     slots: list[_Slot] = []
     for count, words in enumerate(hypotheses):
-        held = np.array([word.word if word else "" for slot in slots for word in slot], dtype=str)
+        held = np.array([w.word if w else "" for slot in slots for w in slot.values()], dtype=str)
         place = np.repeat(np.arange(len(slots)), count)
         differ = held[:, None] != np.array([word.word for word in words], dtype=str)
         pairing = differ * np.where(held == "", _BESIDE_NO_WORD, SCLITE_SUBSTITUTION)[:, None]
         deletion = np.where(held == "", SCLITE_NO_WORD, SCLITE_GAP)
         insertion = np.full(len(words), SCLITE_GAP)
-        slots = [
-            [*([None] * count if i is None else slots[place[i]]), None if j is None else words[j]]
-            for i, j in align_costs(pairing, deletion, insertion, (place, place + 1))
-        ]
+        earlier, slots = slots, []
+        for i, j in align_costs(pairing, deletion, insertion, (place, place + 1)):
+            new = {count: None if j is None else words[j]}
+            slots.append(
+                new | dict.fromkeys(range(count)) if i is None else earlier[place[i]] | new
+            )
     return slots
 
 
 def _vote(
     slot: _Slot, votes: list[float], alpha: float, null_confidence: float, pooling: str
 ) -> TimedWord | None:
-    sure = [(word.confidence or 0.0) if word else null_confidence for word in slot]
+    sure = {s: (word.confidence or 0.0) if word else null_confidence for s, word in slot.items()}
     voters: dict[str, list[int]] = {}
-    for system, word in enumerate(slot):
+    for system, word in slot.items():
         voters.setdefault(word.word if word else "", []).append(system)
-    all_confidence = sum(vote * each for vote, each in zip(votes, sure))
+    all_confidence = sum(votes[s] * sure[s] for s in slot)
 
     def score(systems: list[int]) -> float:
         share = sum(votes[s] for s in systems)

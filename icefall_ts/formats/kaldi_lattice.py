@@ -57,6 +57,12 @@ def parse_text(text: str, path: PathLike) -> Iterator[LatticeArcs]:
                     f"{path}:{number}: expected an utterance id after a blank line, which ends a "
                     f"lattice, found {line[:80]!r}"
                 )
+            # Some tools let an id hold a space, but two make it a line of some other file.
+            if len(fields) > 2 and not is_arc:
+                raise InputError(
+                    f"{path}:{number}: expected the id of a Kaldi lattice, an SLF header, or an "
+                    f"n-best line `id acoustic-score lm-score word ...`, found {line[:80]!r}"
+                )
             lattice = LatticeArcs("" if is_arc else line.strip(), f"{path}:{number}", alignments=[])
             blocks.append((lattice, [(number, fields)] if is_arc else []))
         elif fields:

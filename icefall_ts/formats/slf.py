@@ -18,7 +18,7 @@ _SHORT_NAMES = {
 # A value is quoted only if the quote is closed: many tools write 'em as it is.
 _FIELD = re.compile(
     r"""\s*(\w+)=(?:"((?:[^"\\]|\\.)*)"(?!\S)|'((?:[^'\\\s]|\\.| (?!\s*\w+=))+)'(?!\S)"""
-    r"""|((?:\\ |\S)*))"""
+    r"""|((?:\\.|\S)*))"""
 )
 _ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|.)")
 
