@@ -2,16 +2,18 @@
 
 from icefall_ts.trees.alignment import Alignment, load_alignments, save_alignments
 from icefall_ts.trees.compare import intersect_trees, tree_divergence
+from icefall_ts.trees.directed import WordLocator, word_weights
 from icefall_ts.trees.growth import grow_forest, grow_tree
 from icefall_ts.trees.picture import draw_tree
 from icefall_ts.trees.questions import cluster_questions, read_questions, write_questions
-from icefall_ts.trees.stats import TreeStats, word_weights
+from icefall_ts.trees.stats import TreeStats
 from icefall_ts.trees.tree import Tree
 
 __all__ = [
     "Alignment",
     "Tree",
     "TreeStats",
+    "WordLocator",
     "cluster_questions",
     "draw_tree",
     "grow_forest",

@@ -24,7 +24,7 @@ def intersect_trees(trees: Sequence[Tree]) -> tuple[Tree, np.ndarray]:
     if not trees:
         raise InputError("there are no trees to intersect")
     phones, num_states = trees[0].phones, trees[0].num_states
-    _check_alike(trees, phones, num_states, "tree 0")
+    _check_alike(trees, phones, num_states, "tree 1")
     builder = TreeBuilder(phones, max(tree.context_width for tree in trees), num_states)
     nodes = [tree.nodes.tolist() for tree in trees]
     # A set of phones is an integer with a bit for each.
@@ -63,9 +63,9 @@ def tree_divergence(trees: Sequence[Tree], stats: TreeStats) -> np.ndarray:
     _check_alike(trees, stats.phones, stats.num_states, "the statistics")
     floor, share = variance_floor(stats.moments), stats.moments[:, 0] / stats.moments[:, 0].sum()
     gaussians = []
-    for index, tree in enumerate(trees):
+    for number, tree in enumerate(trees, start=1):
         if tree.context_width > stats.context_width:
-            raise InputError(f"tree {index} has a wider context than the statistics")
+            raise InputError(f"tree {number} has a wider context than the statistics")
         first = centre_position(stats.context_width) - centre_position(tree.context_width)
         leaves = tree.leaves(stats.contexts[:, first : first + tree.context_width], stats.states)
         used, leaves = np.unique(leaves, return_inverse=True)
@@ -84,14 +84,14 @@ def _bits(members: np.ndarray) -> int:
 
 
 def _check_alike(trees: Sequence[Tree], phones: Sequence[str], num_states: int, other: str) -> None:
-    for index, tree in enumerate(trees):
+    for number, tree in enumerate(trees, start=1):
         if tree.phones[1:] != tuple(phones[1:]):
             raise InputError(
-                f"tree {index} and {other} have different phone tables; if only the order "
+                f"tree {number} and {other} have different phone tables; if only the order "
                 "differs, use tree.with_phones()"
             )
         if tree.num_states != num_states:
             raise InputError(
-                f"tree {index} has {tree.num_states} states a phone, against {num_states} in "
+                f"tree {number} has {tree.num_states} states a phone, against {num_states} in "
                 f"{other}; they must share a topology"
             )

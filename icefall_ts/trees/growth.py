@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from icefall_ts.errors import InputError
-from icefall_ts.trees.gaussian import log_likelihood, pool, variance_floor
+from icefall_ts.trees.gaussian import pool, split_gains, variance_floor
 from icefall_ts.trees.questions import cluster_questions, question_table
 from icefall_ts.trees.stats import TreeStats
 from icefall_ts.trees.tree import Tree, TreeBuilder, centre_position
@@ -165,15 +165,13 @@ class _Splitter:
         self.table, self.n_best, self.min_count, self.random = table, n_best, min_count, random
         self.neighbours = [stats.contexts[:, 2 * side] for side in range(stats.context_width - 1)]
         self.floor = variance_floor(stats.moments)
-        # [K, kinds, 1 + 2 D]: the plain statistics first, and those that choose last.
-        kinds = [stats.moments] if directed is None else [stats.moments, _line_up(directed, stats)]
-        self.moments = np.stack(kinds, axis=1)
+        # The kinds of statistics: the plain ones first, and those that choose last.
+        self.moments = [stats.moments] + ([] if directed is None else [_line_up(directed, stats)])
 
     def choose(self, rows: np.ndarray) -> _Split | None:
         if len(rows) < 2 or not self.neighbours:
             return None
-        moments = self.moments[rows]
-        found = [self._gains(moments, neighbours[rows]) for neighbours in self.neighbours]
+        found = [self._gains(rows, neighbours[rows]) for neighbours in self.neighbours]
         sides = np.repeat(np.arange(len(found)), [len(questions) for questions, _ in found])
         questions, gains = map(np.concatenate, zip(*found))
         # Where the weighted statistics have nothing to say, the plain ones decide.
@@ -189,20 +187,21 @@ class _Splitter:
         index = list(best.values())[self.random.integers(len(best))]
         return _Split(int(sides[index]), int(questions[index]), float(gains[index, 0]))
 
-    def _gains(self, moments: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _gains(self, rows: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The questions [Q] that split these states in distinct ways, with gains [Q, kinds]."""
         present, groups = np.unique(neighbours, return_inverse=True)
-        by_phone = pool(moments.reshape(len(moments), -1), groups, len(present))
-        answers = self.table[:, present]
-        answers ^= answers[:, :1]  # A set and its complement are one split.
-        packed = np.ascontiguousarray(np.packbits(answers, axis=1))
+        by_phone = [pool(kind[rows], groups, len(present)) for kind in self.moments]
+        answers = self.table.take(present, axis=1)
+        # A set and its complement are one split.
+        packed = np.packbits(answers ^ answers[:, :1], axis=1)
         questions = np.sort(np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True)[1])
-        sides = np.stack([answers[questions], ~answers[questions]]).astype(np.float64)
-        counts = (sides @ by_phone[:, 0]).min(axis=0)
-        allowed = (counts >= self.min_count) & (counts > 0)
-        halves = (sides[:, allowed] @ by_phone).reshape(2, -1, *moments.shape[1:])
-        whole = log_likelihood(by_phone.sum(axis=0).reshape(moments.shape[1:]), self.floor)
-        return questions[allowed], log_likelihood(halves, self.floor).sum(axis=0) - whole
+        answers, counts = answers[questions], by_phone[0][:, 0].copy()
+        smaller = np.minimum(answers @ counts, ~answers @ counts)
+        allowed = (smaller >= self.min_count) & (smaller > 0)
+        gains = np.empty((len(by_phone), allowed.sum()))
+        for moments, row in zip(by_phone, gains):
+            split_gains(moments, answers[allowed], self.floor, row)
+        return questions[allowed], gains.T
 
 
 def _line_up(directed: TreeStats, stats: TreeStats) -> np.ndarray:

@@ -41,7 +41,7 @@ class TreeStats:
 
         Args:
             features: [T, D], at the frame rate of the alignment.
-            weights: [T], how much each frame counts; see `word_weights`.
+            weights: [T], how much each frame counts; see `WordLocator.frame_weights`.
         """
         frames = _frame_moments(features, weights, alignment.num_frames)
         spoken = alignment.position >= 0
@@ -60,7 +60,11 @@ class TreeStats:
                 centre phone is 0 is the CTC blank.
             weights: [T], how much each frame counts.
         """
-        occupancy, contexts, states = _numbers(occupancy), np.asarray(contexts), np.asarray(states)
+        occupancy, contexts, states = (
+            as_numbers(occupancy),
+            np.asarray(contexts),
+            np.asarray(states),
+        )
         size = occupancy.shape[-1:]
         if occupancy.ndim != 2 or (states.shape, contexts.shape[:-1]) != (size, size):
             raise InputError("expected occupancy [T, L], with L contexts and L states")
@@ -168,25 +172,7 @@ class TreeStats:
         return f"TreeStats({len(self)} logical states, {self.moments[:, 0].sum():.0f} frames)"
 
 
-def word_weights(posteriors: Any, alpha: float = 1.0) -> np.ndarray:
-    """[W]: how much each reference word counts in a directed tree, (1 - mean posterior) ** alpha.
-
-    Breslin and Gales (2009), equation 1.
-
-    Args:
-        posteriors: [systems, W], the posterior of each reference word in each earlier system's
-            confusion network; or [W] for one system.
-        alpha: larger values leave only the worst-modelled words.
-    """
-    values = np.atleast_2d(_numbers(posteriors))
-    if values.ndim != 2 or not len(values) or not ((values >= 0) & (values <= 1 + 1e-4)).all():
-        raise InputError("expected posteriors [systems, words], each from 0 to 1")
-    if not 0 <= alpha < np.inf:
-        raise InputError(f"alpha must be zero or more, not {alpha}")
-    return np.maximum(1 - values.mean(axis=0), 0) ** alpha
-
-
-def _numbers(values: Any) -> np.ndarray:
+def as_numbers(values: Any) -> np.ndarray:
     """An array, list or tensor on any device, as float64."""
     if hasattr(values, "detach"):
         values = values.detach().cpu().double().numpy()
@@ -198,7 +184,7 @@ def _numbers(values: Any) -> np.ndarray:
 
 def _frame_moments(features: Any, weights: Any, num_frames: int) -> np.ndarray:
     """[T, 1 + 2 D]."""
-    features = _numbers(features)
+    features = as_numbers(features)
     if features.ndim != 2 or len(features) != num_frames or not features.shape[1]:
         raise InputError(
             f"features {list(features.shape)} do not match {num_frames} aligned frames; "
@@ -209,7 +195,7 @@ def _frame_moments(features: Any, weights: Any, num_frames: int) -> np.ndarray:
     moments = np.concatenate([np.ones((num_frames, 1)), features, features**2], axis=1)
     if weights is None:
         return moments
-    weights = _numbers(weights)
+    weights = as_numbers(weights)
     if weights.shape != (num_frames,) or not (np.isfinite(weights) & (weights >= 0)).all():
         raise InputError(f"expected a weight of zero or more for each of {num_frames} frames")
     return moments * weights[:, None]

@@ -5,10 +5,12 @@ import pytest
 import scipy.stats
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.lexicon import Pronunciation
 from icefall_ts.trees import (
     Alignment,
     Tree,
     TreeStats,
+    WordLocator,
     cluster_questions,
     grow_forest,
     grow_tree,
@@ -163,7 +165,7 @@ def test_intersection_equals_enumeration():
     expected = np.stack([all_leaves(tree, 3) for tree in trees])
     assert (maps[:, all_leaves(both)] == expected).all()
     assert both.num_leaves == np.unique(expected, axis=1).shape[1]
-    with pytest.raises(InputError, match="tree 1 has 3 states"):
+    with pytest.raises(InputError, match="tree 2 has 3 states"):
         intersect_trees([both, Tree.monophone(both.phones, 3)])
 
 
@@ -192,3 +194,13 @@ def test_bad_arguments_are_explained():
     with pytest.raises(InputError, match="known phones"):
         grow_tree(make_stats(), 20, [("zz",)])
     assert grow_tree(make_stats(), None, []).num_leaves == 12
+
+
+def test_word_weights_reach_their_frames():
+    lexicon = [("X", ("a",)), ("X", ("a", "b")), ("Y", ("b", "a")), ("<UNK>", ("b",))]
+    locator = WordLocator([Pronunciation(*e) for e in lexicon], ("<eps>", "SIL", "a", "b"))
+    alignment = Alignment([1, 2, 3, 2, 1, 3], [0, 1, 1, -1, 2, 3, 4, 5], [0] * 8)
+    weights = locator.frame_weights(alignment, ["X", "Y", "new"], [0.5, 0.25, 1])
+    assert weights.tolist() == [0, 0.5, 0.5, 0, 0.25, 0.25, 0, 1]
+    with pytest.raises(InputError, match="do not spell"):
+        locator.frame_words(alignment, ["Y", "X"])

@@ -1,0 +1,134 @@
+"""icefall-ts lang: lang directories and their token language model."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from icefall_ts.errors import InputError
+from icefall_ts.formats.files import read_lines
+from icefall_ts.formats.symbols import read_symbols
+from icefall_ts.formats.transcripts import read_transcripts
+
+_TEXT_HELP = "training transcripts, one a line"
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("lang", help="make a lang directory in icefall's layout")
+    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
+
+    phone = actions.add_parser("phone", help="from a pronunciation lexicon")
+    phone.add_argument("lexicon", metavar="LEXICON", help="lexicon.txt, lexiconp.txt or CMUdict")
+    phone.add_argument("--text", metavar="TEXT", help=f"{_TEXT_HELP}; also writes P.fst.txt")
+    phone.set_defaults(run=_phone)
+
+    grapheme = actions.add_parser("grapheme", help="from transcripts, spelled by character")
+    grapheme.add_argument("text", metavar="TEXT", help=_TEXT_HELP)
+    grapheme.set_defaults(run=_grapheme)
+
+    bpe = actions.add_parser("bpe", help="from transcripts, with sentencepiece")
+    bpe.add_argument("text", metavar="TEXT", help=_TEXT_HELP)
+    units = bpe.add_mutually_exclusive_group()
+    units.add_argument("--vocab-size", type=int, default=500, help="default: %(default)s")
+    units.add_argument("--model", metavar="FILE", help="use this bpe.model; do not train one")
+    bpe.set_defaults(run=_bpe)
+
+    lm = actions.add_parser("lm", help="estimate P.fst.txt, the denominator's token n-gram")
+    source = lm.add_mutually_exclusive_group(required=True)
+    source.add_argument("--text", metavar="TEXT", help=_TEXT_HELP)
+    source.add_argument("--tokens", metavar="FILE", help="token symbols, one utterance a line")
+    source.add_argument("--alignments", metavar="FILE", nargs="+", help="stored alignments")
+    lm.set_defaults(run=_lm)
+
+    for action in (phone, grapheme):
+        action.add_argument("--silence", default="SIL", help="its token (default: %(default)s)")
+        action.add_argument(
+            "--silence-probability", type=float, default=0.5, help="0 for none (default: 0.5)"
+        )
+    for action in (grapheme, bpe):
+        action.add_argument("--words", metavar="FILE", help="more words: the first of each line")
+    for action in (phone, grapheme, bpe, lm):
+        action.add_argument("lang_dir", metavar="LANG_DIR", type=Path)
+        action.add_argument("--with-ids", action="store_true", help="lines have utterance ids")
+        action.add_argument("--oov", default="<UNK>", help="stands for unknown words")
+        action.add_argument("--order", type=int, default=2, help="of P (default: %(default)s)")
+        action.add_argument("--min-count", type=int, default=1, help="prune rarer n-grams of P")
+
+
+def _sentences(path: str, with_ids: bool) -> list[str]:
+    if with_ids:
+        return [" ".join(words) for words in read_transcripts(path).values()]
+    sentences = [line for _, line in read_lines(path)]
+    if not sentences:
+        raise InputError(f"{path}: holds no transcripts")
+    return sentences
+
+
+def _more_words(path: str | None) -> set[str]:
+    """From a word list, a lexicon or a words.txt."""
+    words = {line.split()[0] for _, line in read_lines(path)} if path else set()
+    return words - {"<eps>", "#0", "<s>", "</s>"}
+
+
+def _phone(args: argparse.Namespace) -> None:
+    from icefall_ts.compile.prepare import prepare_phone_lang
+
+    texts = _sentences(args.text, args.with_ids) if args.text else None
+    prepare_phone_lang(
+        args.lang_dir, args.lexicon, args.silence, args.silence_probability, args.oov
+    )
+    _finish(args, texts)
+
+
+def _grapheme(args: argparse.Namespace) -> None:
+    from icefall_ts.compile.prepare import grapheme_lexicon, prepare_phone_lang
+
+    texts = _sentences(args.text, args.with_ids)
+    words = {word for text in texts for word in text.split()} | _more_words(args.words)
+    lexicon = grapheme_lexicon(words - {args.oov})
+    prepare_phone_lang(args.lang_dir, lexicon, args.silence, args.silence_probability, args.oov)
+    _finish(args, texts)
+
+
+def _bpe(args: argparse.Namespace) -> None:
+    from icefall_ts.compile.prepare import prepare_bpe_lang
+
+    texts, words = _sentences(args.text, args.with_ids), _more_words(args.words)
+    prepare_bpe_lang(args.lang_dir, texts, args.vocab_size, args.model, words, args.oov)
+    _finish(args, texts)
+
+
+def _lm(args: argparse.Namespace) -> None:
+    from icefall_ts.compile.token_lm import write_token_lm
+    from icefall_ts.trees import load_alignments
+
+    if args.text:
+        return _finish(args, _sentences(args.text, args.with_ids))
+    sequences: list[Any] = []
+    for path in args.alignments or []:
+        sequences += load_alignments(path).values()
+    if args.tokens:
+        ids = read_symbols(args.lang_dir / "tokens.txt")
+        for number, line in read_lines(args.tokens):
+            tokens = line.split()[args.with_ids :]
+            for token in tokens:
+                if not 0 < ids.get(token, 0) < ids.get("#0", len(ids)):
+                    raise InputError(f"{args.tokens}:{number}: {token[:40]!r} is not a token")
+            sequences.append([ids[token] for token in tokens])
+    write_token_lm(args.lang_dir, sequences, args.order, args.min_count)
+    _finish(args, None)
+
+
+def _finish(args: argparse.Namespace, texts: list[str] | None) -> None:
+    """Write P if there are transcripts, and say what the directory holds."""
+    from icefall_ts.compile.token_lm import token_sequences, write_token_lm
+
+    if texts is not None:
+        sequences = token_sequences(args.lang_dir, texts, args.oov)
+        write_token_lm(args.lang_dir, sequences, args.order, args.min_count)
+    tokens, words = (read_symbols(args.lang_dir / name) for name in ("tokens.txt", "words.txt"))
+    lm = args.lang_dir / "P.fst.txt"
+    about_lm = "no P.fst.txt yet: run `icefall-ts lang lm`"
+    if lm.exists():
+        about_lm = f"P.fst.txt has {sum(len(line.split()) > 2 for _, line in read_lines(lm))} arcs"
+    num_words = words.get("#0", len(words)) - 1
+    print(f"{args.lang_dir}: {tokens['#0'] - 1} tokens, {num_words} words; {about_lm}")

@@ -1,0 +1,46 @@
+"""How each family of icefall's models is called.
+
+An adapter takes a model, features [B, T, D] and their lengths [B]. It returns log scores
+[B, T', C] and their lengths [B], or a `Scores`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Adapter = Callable[[Any, Tensor, Tensor], Any]
+
+
+def _plain(model: Any, features: Tensor, lengths: Tensor) -> Any:
+    return model(features, lengths)
+
+
+def _conformer(model: Any, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """It takes lhotse's supervisions, and gives a padding mask where others give lengths."""
+    frames = lengths.cpu()
+    supervisions = {
+        "sequence_idx": torch.arange(len(frames)),
+        "start_frame": torch.zeros_like(frames),
+        "num_frames": frames,
+    }
+    log_probs, _, padding = model(features, supervisions)
+    return log_probs, (~padding).sum(dim=1)
+
+
+def _zipformer(model: Any, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """The CTC head of a model whose `forward` computes losses."""
+    # icefall's TorchScript export folds the subsampling into `encoder`.
+    encode = model.encoder if isinstance(model, torch.jit.ScriptModule) else model.forward_encoder
+    encoded, lengths = encode(features, lengths)
+    return model.ctc_output(encoded), lengths
+
+
+ADAPTERS: dict[str, Adapter] = {
+    "plain": _plain,
+    "zipformer_mmi": _plain,
+    "conformer_mmi": _conformer,
+    "conformer_ctc": _conformer,
+    "zipformer": _zipformer,
+}

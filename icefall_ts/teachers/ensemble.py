@@ -1,0 +1,231 @@
+"""Frozen teachers that score a batch together."""
+
+import hashlib
+import io
+import logging
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from icefall_ts.engine.scores import Scores
+from icefall_ts.errors import InputError
+from icefall_ts.formats.files import PathLike, read_bytes
+from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
+from icefall_ts.teachers.adapters import ADAPTERS, Adapter
+from icefall_ts.teachers.checkpoints import is_torchscript, load_parameters
+
+logger = logging.getLogger(__name__)
+
+
+class TeacherEnsemble(nn.Module):
+    """Runs teachers without gradients and in eval mode, for the `teachers=` of the losses.
+
+    Args:
+        teachers: modules, which are frozen in place, TorchScript files, or icefall checkpoints.
+        adapter: how a teacher is called, one for all or one each. "plain" and "zipformer_mmi"
+            are `model(features, lengths) -> (log_probs, lengths)`. The others are
+            "conformer_mmi", "conformer_ctc", "zipformer" (its CTC head), and any function of
+            (model, features, lengths).
+        make_model: builds the untrained model that a checkpoint is loaded into, such as
+            `lambda: get_ctc_model(params)`; one for all or one each.
+        subsampling_factor: the student's. If given, a teacher at another frame rate is an error.
+    """
+
+    def __init__(
+        self,
+        teachers: Sequence[nn.Module | PathLike],
+        adapter: str | Adapter | Sequence[str | Adapter] = "plain",
+        make_model: Callable[[], nn.Module]
+        | Sequence[Callable[[], nn.Module] | None]
+        | None = None,
+        subsampling_factor: int | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(teachers, list | tuple | nn.ModuleList) or not len(teachers):
+            raise InputError("teachers must be a list of at least one module or file")
+        if subsampling_factor is not None and subsampling_factor < 1:
+            raise InputError(f"subsampling_factor must be at least 1, not {subsampling_factor}")
+        self.subsampling_factor = subsampling_factor
+        self.names = [
+            f"teacher {number} ({t if isinstance(t, str | os.PathLike) else type(t).__name__})"
+            for number, t in enumerate(teachers, start=1)
+        ]
+        self._adapters = [_adapter(each) for each in self._one_each(adapter, "adapter")]
+        makers = self._one_each(make_model, "make_model")
+        self.models = nn.ModuleList(map(_load, teachers, makers, self.names))
+        if len({id(model) for model in self.models}) < len({*teachers}):
+            raise InputError("make_model must build a new model each time that it is called")
+        for parameter in self.parameters():
+            parameter.requires_grad_(False)
+        self.eval()
+        self._warned = False
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def train(self, mode: bool = True) -> "TeacherEnsemble":
+        """Teachers stay in eval mode, even inside a module that is put in training mode."""
+        return super().train(False)
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the teachers' parameters and buffers, in order."""
+        digest = hashlib.sha256()
+        for name, value in self.state_dict().items():
+            digest.update(name.encode())
+            if torch.is_tensor(value):
+                dense = value.dequantize() if value.is_quantized else value
+                digest.update(dense.cpu().double().numpy().tobytes())
+        return digest.hexdigest()
+
+    @torch.no_grad()
+    def forward(
+        self,
+        features: Tensor | Sequence[Tensor],
+        lengths: Tensor | Sequence[Tensor],
+        supervision_segments: Tensor | None = None,
+    ) -> list[Scores]:
+        """One `Scores` for each teacher.
+
+        Args:
+            features: [B, T, D], or a list with one for each teacher. They need not be the
+                student's: clean for the teachers and noisy for the student, for example.
+            lengths: [B] frames of `features`, or a list of such tensors.
+            supervision_segments: [N, 3], as given to the student's k2.DenseFsaVec: sequence,
+                first frame and number of frames. The scores then hold those N segments in that
+                order. Without it they hold the B sequences.
+        """
+        if isinstance(lengths, list | tuple) and not any(map(torch.is_tensor, lengths)):
+            lengths = torch.tensor(lengths)
+        inputs = zip(self._one_each(features, "features"), self._one_each(lengths, "lengths"))
+        results = []
+        for name, model, adapter, (x, x_lengths) in zip(
+            self.names, self.models, self._adapters, inputs
+        ):
+            if supervision_segments is not None:
+                x_lengths = _sequence_lengths(x, x_lengths, supervision_segments)
+            if model.training:
+                model.eval()
+            try:
+                scores = self._score(model, adapter, x, x_lengths)
+                if supervision_segments is not None:
+                    scores = self._segments(scores, supervision_segments, name)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from error
+            scores.check_numbers(name)
+            results.append(scores)
+        return results
+
+    def _one_each(self, value: Any, what: str) -> list[Any]:
+        if not isinstance(value, list | tuple):
+            return [value] * len(self)
+        if len(value) != len(self):
+            raise InputError(f"{what}: give one for all {len(self)} teachers, or one for each")
+        return list(value)
+
+    def _score(self, model: nn.Module, adapter: Adapter, x: Tensor, lengths: Tensor) -> Scores:
+        if not (torch.is_tensor(x) and torch.is_tensor(lengths) and lengths.shape == x.shape[:1]):
+            raise InputError("expected a tensor of features, with one length for each sequence")
+        device = next(model.parameters(), x).device
+        try:
+            output = adapter(model, x.to(device), lengths.to(device))
+        except (
+            AssertionError,
+            AttributeError,
+            IndexError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+        ) as e:
+            if "out of memory" in str(e):  # Training loops catch this one by its type.
+                raise
+            raise InputError(
+                f"failed on features {list(x.shape)} with {type(e).__name__}: {e}\n"
+                "Check its feature dimension and device, and `adapter`."
+            ) from e
+        if isinstance(output, list | tuple) and len(output) == 2:
+            output = Scores(*output)
+        if not isinstance(output, Scores) or len(output) != len(x):
+            raise InputError(
+                f"returned a {type(output).__name__}, not (log_probs [B, T, C], lengths [B]); "
+                f"choose an adapter from {list(ADAPTERS)}, or give a function"
+            )
+        frames, factor = output.log_probs.size(1), self.subsampling_factor
+        if factor and abs(frames - x.size(1) / factor) > 2 * LENGTH_TOLERANCE:
+            raise InputError(
+                f"gives {frames} frames for {x.size(1)}, but the student subsamples by {factor}; "
+                "a teacher at another frame rate can teach through WordKLLoss"
+            )
+        return Scores(output.log_probs.detach().to(x.device), output.lengths)
+
+    def _segments(self, scores: Scores, segments: Tensor, name: str) -> Scores:
+        """Cut segments out as k2.DenseFsaVec does, which truncates at the padded length."""
+        sequence, first, count = torch.as_tensor(segments).cpu().long().unbind(dim=1)
+        frames, needed = scores.log_probs.size(1), int((first + count).max())
+        # icefall lets a segment overrun the student by 3 frames, and a teacher may be 3 shorter.
+        if needed > frames + 2 * LENGTH_TOLERANCE:
+            raise InputError(
+                f"gives {frames} frames, but a segment ends at frame {needed}; a teacher at "
+                "another frame rate than the student's can teach through WordKLLoss"
+            )
+        unchecked = self.subsampling_factor is None and not self._warned
+        if unchecked and frames > 1.25 * needed + LENGTH_TOLERANCE:
+            self._warned = True
+            logger.warning(
+                "%s gives %d frames, but the last segment ends at frame %d. If its frame rate is "
+                "not the student's, its targets are wrong; give subsampling_factor to check that",
+                *(name, frames, needed),
+            )
+        count = torch.minimum(count, frames - first).clamp(min=0)
+        times = (first[:, None] + torch.arange(int(count.max()))).clamp(max=frames - 1)
+        device = scores.log_probs.device
+        return Scores(scores.log_probs[sequence[:, None].to(device), times.to(device)], count)
+
+
+def _sequence_lengths(features: Tensor, lengths: Tensor, segments: Tensor) -> Tensor:
+    """icefall's `num_frames` has one entry a supervision, which is not always one a sequence."""
+    segments = torch.as_tensor(segments)
+    if segments.dim() != 2 or segments.size(1) != 3 or not len(segments):
+        raise InputError("supervision_segments must be [N, 3]: sequence, first frame, frames")
+    if segments.min() < 0 or segments[:, 0].max() >= len(features):
+        raise InputError(f"supervision_segments point outside the {len(features)} sequences")
+    if len(lengths) == len(segments) != len(features):
+        return torch.full((len(features),), features.size(1))
+    return lengths
+
+
+def _adapter(adapter: str | Adapter) -> Adapter:
+    if callable(adapter):
+        return adapter
+    if adapter not in ADAPTERS:
+        raise InputError(f"adapter must be a function or one of {list(ADAPTERS)}, not {adapter!r}")
+    return ADAPTERS[adapter]
+
+
+def _load(teacher: Any, make_model: Callable[[], nn.Module] | None, name: str) -> nn.Module:
+    if isinstance(teacher, nn.parallel.DistributedDataParallel):
+        return teacher.module
+    if isinstance(teacher, nn.Module):
+        return teacher
+    if not isinstance(teacher, str | os.PathLike):
+        raise InputError(f"{name}: expected an nn.Module, or the path of a model")
+    if is_torchscript(data := read_bytes(teacher)):
+        try:
+            return torch.jit.load(io.BytesIO(data), map_location="cpu")
+        except RuntimeError as error:
+            raise InputError(f"{name}: torch cannot load this TorchScript file: {error}") from error
+    parameters = load_parameters(teacher)
+    if make_model is None or isinstance(make_model, nn.Module):
+        raise InputError(
+            f"{name}: a checkpoint holds parameters but no code. Give make_model, a function "
+            "that builds the model (--make-model MODULE:FUNCTION), or export it as TorchScript"
+        )
+    model = make_model()
+    try:
+        model.load_state_dict(parameters)
+    except RuntimeError as error:
+        raise InputError(f"{name}: does not fit the model of make_model: {error}") from error
+    return model
