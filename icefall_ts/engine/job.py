@@ -25,6 +25,11 @@ class Mixture(NamedTuple):
     endings: np.ndarray  # [S], the part that each final state ends
     weights: np.ndarray  # [H]
 
+    @staticmethod
+    def whole(graph: Graph) -> "Mixture":
+        """One part, which gives the plain log Z."""
+        return Mixture(np.zeros(graph.num_states, dtype=np.int32), np.ones(1))
+
 
 @dataclass(frozen=True)
 class Job:
@@ -100,7 +105,7 @@ def scaled_then_exact(job: Job, scaled: ScaledPass, exact: Backend) -> Result:
     """Answer by the fastest arithmetic that is provably right for each utterance.
 
     `scaled` works on probabilities and also returns the utterances for which they ran out of
-    range. Those are redone in float64, and then by `exact`, in the log domain.
+    range. Those are redone in float64, and then by `exact`, which has no limit of range.
     """
     if not isinstance(job.graphs, Graph) or not job.lengths.any():
         return exact(job)

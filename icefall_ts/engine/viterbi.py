@@ -8,11 +8,11 @@ import numpy as np
 from torch import Tensor
 
 from icefall_ts.engine.cpu import threads
-from icefall_ts.engine.cpu.exact import Incoming, incoming
 from icefall_ts.engine.graph import EPSILON, Graph
 from icefall_ts.engine.jit import kernel
 from icefall_ts.engine.posteriors import make_job
 from icefall_ts.engine.scores import Scores
+from icefall_ts.engine.structure import group_by
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ def viterbi(
     def search(utterance: int) -> None:
         own = job.graph(utterance)
         frames = log_probs[utterance, : job.lengths[utterance]]
-        score, arcs = _best_path(incoming(own), own.start, own.final, frames, job.state_map)
+        parts = own.src, own.dst, own.label, own.weight, own.final, own.start, own.epsilon_depth
+        score, arcs = _best_path(*parts, frames, job.state_map)
         if score > -math.inf:
             labels = own.label[arcs]
             paths[utterance] = Path(score, labels[labels != EPSILON], arcs)
@@ -52,16 +53,26 @@ def viterbi(
 
 @kernel
 def _best_path(
-    arcs: Incoming, start: int, final: np.ndarray, log_probs: np.ndarray, state_map: np.ndarray
+    src: np.ndarray,
+    dst: np.ndarray,
+    label: np.ndarray,
+    weight: np.ndarray,
+    final: np.ndarray,
+    start: int,
+    depth: np.ndarray,
+    log_probs: np.ndarray,
+    state_map: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    states, offsets, original, src, label, weight = arcs
+    states = group_by(depth, len(final))[1]
+    offsets, order = group_by(dst, len(final))
     frames = len(log_probs)
     best = np.empty((2, len(states)))
     came_by = np.empty((frames + 1, len(states)), np.int32)
     for row in range(frames + 1):
         for state in states:
             top, top_arc = (0.0 if row == 0 and state == start else -math.inf), -1
-            for a in range(np.int64(offsets[state]), np.int64(offsets[state + 1])):
+            for place in range(offsets[state], offsets[state + 1]):
+                a = order[place]
                 if label[a] < 0:
                     term = best[row % 2, src[a]] + weight[a]
                 elif row:
@@ -80,7 +91,7 @@ def _best_path(
     taken = []
     while top > -math.inf and came_by[row, last] >= 0:
         arc = came_by[row, last]
-        taken.append(original[arc])
+        taken.append(arc)
         row, last = row - (label[arc] >= 0), np.int64(src[arc])
     path = np.empty(len(taken), np.int64)
     for place in range(len(taken)):

@@ -1,17 +1,14 @@
 """Runs the kernel of `lanes` over a batch: packs the graph, fills the lanes, checks the range."""
 
-import threading
-
 import numpy as np
 
 from icefall_ts.engine.cpu import lanes, threads
 from icefall_ts.engine.cpu.buffers import Buffers
-from icefall_ts.engine.cpu.simd import VECTOR_BYTES, empty_tile, lanes_of, zero_tile
+from icefall_ts.engine.cpu.simd import VECTOR_BYTES, lanes_of, zero_tile
 from icefall_ts.engine.job import Job, Result, frames_to_keep, memory_budget, sweep_both_ways
 from icefall_ts.engine.plan import Plan, Stage, floor_of
 
 _LONG_ROW = 48
-_per_thread = threading.local()
 
 
 def run(job: Job) -> tuple[Result, np.ndarray]:
@@ -69,7 +66,8 @@ def _run_block(
         for _ in range(2)
     )
     span = frames_to_keep(frames, copies * count * VECTOR_BYTES, budget)
-    history = _history(span * copies * count).view(dtype)
+    history = threads.scratch(span * copies * count * VECTOR_BYTES).view(dtype)
+    history = history.reshape(-1, len(block))
 
     def forward(state: list[np.ndarray], begin: int, end: int) -> list[np.ndarray]:
         for nodes, saved in zip(alpha, state):
@@ -95,14 +93,6 @@ def _run_block(
         buffers.expected_score[block] = np.where(live, shift + score, 0).sum(axis=0)
     in_range = (overlap >= plan.safe_overlap(dtype)) & (overlap < np.inf)
     return (in_range | ~live).all(axis=0) & np.isfinite(log_z)
-
-
-def _history(rows: int) -> np.ndarray:
-    """This thread's room for α. It is kept, since fresh pages cost as much as the arithmetic."""
-    if not hasattr(_per_thread, "history") or len(_per_thread.history) < rows:
-        _per_thread.history = None  # Free the old one first.
-        _per_thread.history = empty_tile(rows, np.float32)
-    return _per_thread.history
 
 
 def pack(stages: list[Stage], spare_node: int, dtype: type) -> lanes.Program:

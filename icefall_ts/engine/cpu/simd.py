@@ -26,15 +26,15 @@ def lanes_of(dtype: Any) -> int:
     return VECTOR_BYTES // np.dtype(dtype).itemsize
 
 
-def empty_tile(rows: int, dtype: Any) -> np.ndarray:
-    """An uninitialised tile whose rows lie on cache lines."""
-    raw = np.empty((rows + 1) * VECTOR_BYTES, dtype=np.uint8)
+def aligned_bytes(size: int) -> np.ndarray:
+    """Uninitialised bytes that begin on a cache line."""
+    raw = np.empty(size + VECTOR_BYTES, dtype=np.uint8)
     first = -raw.ctypes.data % VECTOR_BYTES
-    return raw[first : first + rows * VECTOR_BYTES].view(dtype).reshape(rows, lanes_of(dtype))
+    return raw[first : first + size]
 
 
 def zero_tile(rows: int, dtype: Any) -> np.ndarray:
-    tile = empty_tile(rows, dtype)
+    tile = aligned_bytes(rows * VECTOR_BYTES).view(dtype).reshape(rows, lanes_of(dtype))
     tile.fill(0)
     return tile
 

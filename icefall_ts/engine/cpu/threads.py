@@ -1,14 +1,20 @@
 """Shares kernel calls among as many threads as torch is set to use."""
 
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 import torch
 
+from icefall_ts.engine.cpu.simd import aligned_bytes
+
 Item = TypeVar("Item")
+
+_per_thread = threading.local()
 
 
 def count(num_items: int) -> int:
@@ -35,6 +41,14 @@ def for_each(function: Callable[[Item], None], items: Sequence[Item]) -> None:
         other.result()
     if errors:
         raise errors[0]
+
+
+def scratch(size: int) -> np.ndarray:
+    """So many bytes for this thread. They are kept: fresh pages cost as much as the arithmetic."""
+    if len(getattr(_per_thread, "scratch", ())) <= size:
+        _per_thread.scratch = ()  # Free the old bytes first.
+        _per_thread.scratch = aligned_bytes(size + 1)
+    return _per_thread.scratch[:size]
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The log-domain recursion of `engine.cpu.exact`, in tensor operations.
+"""The recursion of `engine.cpu.unbounded` in tensor operations, in the log domain.
 
 The graphs of a batch are laid side by side as one, so the launches do not grow with the batch.
 """
@@ -86,7 +86,7 @@ class _Sweep:
         self.arc_owner = place(owner[framed])
         self.starts, self.final = place(firsts + [graph.start for graph in graphs]), place(final)
         self.lengths = place(job.lengths.repeat(sizes))
-        mixtures = job.mixtures or [Mixture(np.zeros(size, np.int32), np.ones(1)) for size in sizes]
+        mixtures = job.mixtures or [Mixture.whole(graph) for graph in graphs]
         counts = np.array([len(mixture.weights) for mixture in mixtures])
         endings, weights = map(np.concatenate, zip(*mixtures))
         self.part = place(endings + (np.cumsum(counts) - counts).repeat(sizes))
