@@ -143,7 +143,8 @@ def _python_words(text: str) -> list[str] | None:
         return text.split()
     if not text.endswith("]"):
         return None
-    words, place, inside = [], 0, text[1:-1].strip()
+    words: list[str] = []
+    place, inside = 0, text[1:-1].strip()
     while place < len(inside):
         if not (found := _QUOTED.match(inside, place)):
             return None

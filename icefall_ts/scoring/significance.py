@@ -25,8 +25,10 @@ class MatchedPairs:
             mean, which takes about 50 of them.
         mean, std: of the first system's errors less the second's, per segment. A positive mean
             favours the second system.
-        z: the mean over its standard error; 0 where `std` is, as in sc_stats.
+        z: the mean over its standard error.
         p_value: the two-sided probability of such a `z` if the systems are equally good.
+            If all segments differ by the same number there is no standard error, and `z` and
+            `p_value` are those of the sign test.
     """
 
     segments: int
@@ -48,6 +50,8 @@ class MatchedPairs:
         count = len(differences)
         mean = statistics.fmean(differences) if count else 0.0
         std = statistics.stdev(differences) if count > 1 else 0.0
+        if mean and not std:
+            return cls(count, mean, std, math.copysign(math.sqrt(count), mean), 0.5 ** (count - 1))
         z = mean * math.sqrt(count) / std if std else 0.0
         return cls(count, mean, std, z, math.erfc(abs(z) / math.sqrt(2)))
 

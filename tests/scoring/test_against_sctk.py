@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import binomtest
 
 from benchmarks import nist_tools
 from icefall_ts.formats.ctm import TimedWord, read_ctm, write_ctm
@@ -75,3 +76,10 @@ def test_matched_pairs_equals_sc_stats(tmp_path, seed, rate):
     ours = matched_pairs(ref, first, second)
     theirs = nist_tools.sc_stats(ref, first, second, tmp_path)
     assert (ours.segments, ours.mean, ours.std, ours.z) == pytest.approx(theirs, abs=6e-4)
+
+
+def test_sc_stats_sees_no_difference_where_every_segment_has_the_same(tmp_path):
+    ref = {f"u{i}": ["a", "b"] for i in range(10)}
+    worse = {name: ["a", "x"] for name in ref}
+    assert nist_tools.sc_stats(ref, worse, ref, tmp_path) == (10, 1, 0, 0)
+    assert matched_pairs(ref, worse, ref).p_value == pytest.approx(binomtest(10, 10).pvalue)
