@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from icefall_ts.combine.mbr import system_scales
-from icefall_ts.combine.systems import participants, warn_of_mixed_case
+from icefall_ts.combine.systems import participants, warn_of_spelling
 from icefall_ts.decode.confusion import ConfusionNetwork, Span
 from icefall_ts.decode.lattice import Lattice
 from icefall_ts.decode.mbr import mbr_decode
@@ -39,7 +39,7 @@ def cnc_combine(
             merged = _merge(merged, output, weight / (so_far + weight)) if so_far else output
             so_far += weight
         combined[name] = merged
-    warn_of_mixed_case(vocabularies)
+    warn_of_spelling(vocabularies)
     return combined
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from icefall_ts.combine.systems import participants, per_system, warn_of_mixed_case
+from icefall_ts.combine.systems import participants, per_system, warn_of_spelling
 from icefall_ts.decode.lattice import Lattice
 from icefall_ts.decode.mbr import MbrResult, Mixture
 
@@ -26,7 +26,7 @@ def mbr_combine(
     """
     utterances = list(participants(systems, weights))
     scales = system_scales(len(systems), lm_scale, acoustic_scale, word_penalty)
-    warn_of_mixed_case([set().union(*(each.words for each in s.values())) for s in systems])
+    warn_of_spelling([set().union(*(each.words for each in s.values())) for s in systems])
     return {
         name: Mixture(
             [lattice for _, lattice, _ in present],

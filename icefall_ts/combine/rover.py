@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from icefall_ts.combine.systems import participants, warn_of_mixed_case
+from icefall_ts.combine.systems import participants, warn_of_spelling
 from icefall_ts.errors import InputError
 from icefall_ts.formats.ctm import TimedWord
 from icefall_ts.scoring.alignment import (
@@ -70,7 +70,7 @@ def rover_combine(
                 if winner := _vote(slot, votes, alpha, null_confidence, confidence):
                     earliest = max(earliest, winner.start)
                     combined[name].append(replace(winner, start=earliest))
-    warn_of_mixed_case(vocabularies)
+    warn_of_spelling(vocabularies)
     return combined
 
 

@@ -57,8 +57,11 @@ def participants(
         logger.warning("no system has a hypothesis, so no words, for %s", listing(unanswered))
 
 
-def warn_of_mixed_case(vocabularies: Sequence[set[str]]) -> None:
-    """Say so if two systems spell their words in different letter case, and so cannot agree."""
+def warn_of_spelling(vocabularies: Sequence[set[str]]) -> None:
+    """Say so if systems cannot agree because of letter case, or because some give word ids."""
+    numeric = {all(map(str.isdecimal, words - {""})) for words in vocabularies if words - {""}}
+    if len(numeric) > 1:
+        logger.warning("some systems give integer word ids and others words; --words spells ids")
     for number, words in enumerate(vocabularies[1:], start=2):
         only_first = {word.lower(): word for word in vocabularies[0] - words}
         for word in sorted(words - vocabularies[0]):

@@ -26,8 +26,9 @@ def is_nbest(text: str) -> bool:
     """Whether it has our header, or begins with a line of an id, two scores and words."""
     first = next((line for _, line in numbered_lines(text) if line[0] != "#"), "")
     scored = re.match(r"\S+(\s+[-+]?[\d.]+(e[-+]?\d+)?){2}(\s|$)", first, re.IGNORECASE)
-    is_kaldi_arc = re.fullmatch(r"(\d+\s+){3,4}\S+,\S*", first)
-    return text.lstrip().startswith(_HEADER) or bool(scored and not is_kaldi_arc)
+    # Kaldi's arcs, alignments and integer transcripts have no sign or point in these places.
+    has_scores = scored is not None and bool(re.search(r"[-.]", "".join(first.split()[1:3])))
+    return text.lstrip().startswith(_HEADER) or has_scores
 
 
 def parse_nbest(text: str, path: PathLike) -> dict[str, list[Entry]]:

@@ -85,14 +85,16 @@ def test_a_system_without_a_lattice_abstains_but_silence_votes(combine, caplog):
 
 
 @pytest.mark.parametrize("combine", [mbr_combine, cnc_combine, rover_combine])
-def test_bad_weights_and_mixed_case(combine, caplog):
+def test_bad_weights_and_mixed_spelling(combine, caplog):
     make = str.split if combine is rover_combine else certain
     systems = [{"u": make("a b")}, {"u": make("A B")}]
     for weights in ([1], [1, -1], [0, 0], [1, np.nan], [1, np.inf]):
         with pytest.raises(InputError, match="weights"):
             combine(systems, weights)
     combine(systems)
-    assert "differ in letter case" in caplog.text
+    assert "differ in letter case" in caplog.text and "word ids" not in caplog.text
+    combine([systems[0], {"u": make("1 2")}])
+    assert "integer word ids" in caplog.text
 
 
 def test_rover_by_frequency_weight_and_confidence():

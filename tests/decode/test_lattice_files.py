@@ -173,6 +173,7 @@ def test_an_nbest_list_needs_no_header(saved):
         ("u -1.5 a b\nu -2.5 a\n", "n-best"),
         ("u1 a b\nu2 a\n", "expected"),
         ("u1 hello world\n", "expected"),
+        ("u1 3 2 2 3\n", "expected"),
         ("# icefall_ts n-best 2\n", "reads n-best format 1"),
     ],
 )
