@@ -20,7 +20,7 @@ def read_cuts(path: PathLike) -> Iterator[Any]:
     if not Path(path).is_file():  # lhotse would also open addresses, and run `pipe:` commands.
         raise InputError(f"{path}: no such file")
     try:
-        for cut in lhotse.load_manifest_lazy_or_eager(Path(path).resolve()) or ():
+        for cut in lhotse.serialization.load_manifest_lazy_or_eager(Path(path).resolve()) or ():
             if not isinstance(cut, lhotse.cut.Cut):
                 raise TypeError(f"it is a {type(cut).__name__}")
             count += 1

@@ -172,7 +172,7 @@ class TeacherEnsemble(nn.Module):
                 "another frame rate than the student's can teach through WordKLLoss"
             )
         unchecked = self.subsampling_factor is None and not self._warned
-        if unchecked and frames > 1.25 * needed + LENGTH_TOLERANCE:
+        if unchecked and frames > 1.15 * needed + LENGTH_TOLERANCE:
             self._warned = True
             logger.warning(
                 "%s gives %d frames, but the last segment ends at frame %d. If its frame rate is "

@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-import scipy.stats
+import torch
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.lexicon import Pronunciation
@@ -29,7 +29,8 @@ def frames_of(width):
 
 
 def likelihood(x):
-    return scipy.stats.norm(x.mean(0), x.std(0)).logpdf(x).sum()
+    x = torch.from_numpy(x)
+    return torch.distributions.Normal(x.mean(0), x.std(0, unbiased=False)).log_prob(x).sum().item()
 
 
 def first_splits(questions):

@@ -1,0 +1,50 @@
+import numpy as np
+import torch
+from torch import nn
+
+from icefall_ts import MmiTrainingGraphCompiler, SequenceKLLoss, TeacherEnsemble
+from tests.toy import random_tree
+
+TREES = [random_tree("chain", width, seed) for seed, width in enumerate([2, 2, 3])]
+
+
+class Model(nn.Module):
+    """A third of the frame rate, and no frame sees another."""
+
+    def __init__(self, num_outputs=16, seed=0, stride=3):
+        super().__init__()
+        torch.manual_seed(seed)
+        self.stride, self.drop, self.output = stride, nn.Dropout(0.5), nn.Linear(4, num_outputs)
+
+    def forward(self, x, lengths):
+        scores = 3 * self.output(self.drop(x[:, :: self.stride]))
+        return scores.log_softmax(-1), (lengths + self.stride - 1) // self.stride
+
+
+def make_ensemble():
+    return TeacherEnsemble([Model(tree.num_leaves, seed) for seed, tree in enumerate(TREES[1:], 1)])
+
+
+def make_loss(lang, tree=TREES[0], **options):
+    compiler = MmiTrainingGraphCompiler(lang, topology="chain", tree=tree)
+    return SequenceKLLoss(compiler, TREES[1:], **options)
+
+
+def write_cuts(folder, count=8):
+    from lhotse import CutSet, Features, MonoCut, SupervisionSegment
+
+    random, cuts = np.random.default_rng(0), []
+    for index in range(count):
+        name, frames = f"../cut {index}", 24 + 3 * (index * 5 % 7)
+        np.save(folder / f"{index}.npy", random.normal(size=(frames, 4)).astype(np.float32))
+        stored = ("numpy_files", str(folder), f"{index}.npy")
+        features = Features("fbank", frames, 4, 0.01, 16000, 0, frames / 100, *stored, name, 0)
+        said = [SupervisionSegment(name, name, 0, frames / 100, text="X Y")]
+        cuts.append(MonoCut(name, 0, frames / 100, 0, said, features))
+    CutSet.from_cuts(cuts).to_file(folder / "cuts.jsonl.gz")
+    return folder / "cuts.jsonl.gz"
+
+
+def features_of(cuts):
+    parts = [torch.from_numpy(cut.load_features()) for cut in cuts]
+    return nn.utils.rnn.pad_sequence(parts, True), torch.tensor([len(part) for part in parts])
