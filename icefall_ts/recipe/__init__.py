@@ -1,1 +1,13 @@
-"""Data, models, training and reports for whole experiments."""
+"""Whole experiments: from a corpus to teachers, a student and a report."""
+
+from icefall_ts.errors import require
+
+for _package in ("yaml", "soundfile"):
+    require(_package, "Install it with: pip install 'icefall_ts[recipe]'")
+
+from icefall_ts.recipe.config import load_settings  # noqa: E402
+from icefall_ts.recipe.pipeline import run_experiment  # noqa: E402
+from icefall_ts.recipe.results import format_results  # noqa: E402
+from icefall_ts.recipe.settings import Settings  # noqa: E402
+
+__all__ = ["Settings", "format_results", "load_settings", "run_experiment"]

@@ -1,0 +1,108 @@
+"""icefall-ts run: a whole teacher-student experiment on a corpus."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any
+
+_STAGES = """stages:
+  1  manifests, filterbanks and the lang directory
+  2  a monophone model from random weights, and its alignments
+  3  decision trees
+  4  the teachers and the baseline, by LF-MMI
+  5  the student, by sequence KL
+  6  decode dev, and choose the decoding scales on it
+  7  decode test; write results.json and report.html
+
+Work that is up to date is skipped, so the same command resumes an interrupted run."""
+
+
+def register(commands: Any) -> None:
+    parser = add_experiment_parser(
+        commands, "run", "train, distil, decode and score the systems of an experiment"
+    )
+    parser.add_argument("corpus", help="an4, mini_librispeech or synthetic")
+    parser.add_argument(
+        "--corpus-dir",
+        type=Path,
+        metavar="DIR",
+        help="where the corpus lies (default: $ICEFALL_TS_DATA/corpora/CORPUS)",
+    )
+    parser.set_defaults(run=run)
+
+
+def add_experiment_parser(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    """A sub-command with the options that `run` and `demo` share."""
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=_STAGES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("--exp-dir", type=Path, metavar="DIR", help="where to work (default: exp/CORPUS)")
+    add("--config", action="append", default=[], metavar="FILE", help="YAML settings; repeatable")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change one setting, such as systems.student.combine=product; repeatable",
+    )
+    add("--show-settings", action="store_true", help="print all settings as YAML, and stop")
+    add(
+        "--systems",
+        type=lambda names: names.split(","),
+        default=[],
+        metavar="A,B",
+        help="build only these systems, and what they need",
+    )
+    add("--stage", type=int, default=1, metavar="N", help="the first stage that may run")
+    add("--stop-stage", type=int, default=7, metavar="N", help="the last stage to run")
+    add("--jobs", type=int, metavar="N", help="tasks at once (default: by the cores, at most 5)")
+    add("--threads", type=int, default=1, metavar="N", help="threads for each task (default: 1)")
+    add("--device", default="cpu", help="where models run, such as cuda:0 (default: cpu)")
+    return parser
+
+
+def shared_corpus(corpus: str) -> Path | None:
+    """The folder of a corpus under ICEFALL_TS_DATA, if it is there."""
+    root = os.environ.get("ICEFALL_TS_DATA")
+    folder = Path(root or "", "corpora", corpus)
+    return folder if root and folder.is_dir() else None
+
+
+def run(args: argparse.Namespace) -> None:
+    from icefall_ts.recipe import format_results, load_settings, run_experiment
+    from icefall_ts.recipe.config import format_settings
+
+    settings = load_settings(args.corpus, args.config, args.set)
+    if args.show_settings:
+        print(format_settings(settings), end="")
+        return
+    exp_dir = args.exp_dir or Path("exp", args.corpus)
+    results = run_experiment(
+        args.corpus,
+        args.corpus_dir or shared_corpus(args.corpus),
+        exp_dir,
+        settings,
+        systems=args.systems,
+        stage=args.stage,
+        stop_stage=args.stop_stage,
+        jobs=_default_jobs(args) if args.jobs is None else args.jobs,
+        threads=args.threads,
+        device=args.device,
+    )
+    if results is None:
+        print(f"{exp_dir} is up to date as far as stage {args.stop_stage}")
+        return
+    print(f"\n{format_results(results)}")
+    if "ref" in results:
+        print(f"\nWrote {exp_dir / 'results.json'} and {exp_dir / 'report.html'}")
+
+
+def _default_jobs(args: argparse.Namespace) -> int:
+    """The standard experiment never has more than five models to train at once."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min((cores or 1) // max(args.threads, 1), 5)) if args.device == "cpu" else 1

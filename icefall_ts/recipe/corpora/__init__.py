@@ -1,0 +1,39 @@
+"""The corpora. Each is one function from a folder to a `Corpus`, with an entry in `CORPORA`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from icefall_ts.recipe.corpora import an4, mini_librispeech, synthetic
+from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus
+from icefall_ts.recipe.settings import CorpusSettings
+
+__all__ = ["CORPORA", "SPLITS", "Corpus", "CorpusRecipe"]
+
+
+@dataclass(frozen=True)
+class CorpusRecipe:
+    """How to get a corpus.
+
+    Attributes:
+        prepare: a function of the corpus's folder and the settings. A synthetic corpus is given
+            an empty folder, to fill.
+        defaults: the settings that differ from the general defaults.
+    """
+
+    title: str
+    prepare: Callable[[Path, CorpusSettings], Corpus]
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    synthetic: bool = False
+
+
+CORPORA = {
+    "an4": CorpusRecipe("CMU AN4", an4.prepare_an4),
+    "mini_librispeech": CorpusRecipe(
+        "Mini LibriSpeech", mini_librispeech.prepare_mini_librispeech, mini_librispeech.DEFAULTS
+    ),
+    "synthetic": CorpusRecipe(
+        "Synthetic speech from eSpeak NG", synthetic.prepare_synthetic, synthetic=True
+    ),
+}

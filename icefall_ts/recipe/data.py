@@ -1,0 +1,144 @@
+"""Stored features, and the batches made from them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from icefall_ts.formats.archive import read_archive, write_archive
+from icefall_ts.formats.transcripts import read_transcripts
+from icefall_ts.recipe.augment import distort, shortest_length, stretch_alignment
+from icefall_ts.recipe.model import SUBSAMPLING
+from icefall_ts.recipe.settings import AugmentationSettings
+from icefall_ts.trees.alignment import Alignment
+
+FRAME_SHIFT = 0.01 * SUBSAMPLING
+"""Seconds from one output frame to the next."""
+
+_FEATURES_VERSION = 1
+# Padding to a multiple keeps the shapes few, and the convolutions compile once for each shape.
+_LENGTH_STEP = 4 * SUBSAMPLING
+
+
+def save_features(path: Path, features: Mapping[str, np.ndarray]) -> None:
+    """Store the features [T, F] of each utterance, in half precision."""
+    fields = {
+        "ids": list(features),
+        "lengths": np.array([len(rows) for rows in features.values()]),
+        "frames": np.concatenate([rows.astype(np.float16) for rows in features.values()]),
+    }
+    write_archive(path, "features", _FEATURES_VERSION, fields)
+
+
+def load_features(path: Path) -> dict[str, np.ndarray]:
+    stored = read_archive(path, "features", _FEATURES_VERSION)
+    frames = stored["frames"].astype(np.float32)
+    return dict(zip(stored["ids"], np.split(frames, np.cumsum(stored["lengths"])[:-1])))
+
+
+@dataclass(frozen=True, eq=False)
+class Utterance:
+    """Features [3 T, F] with what is known of them."""
+
+    name: str
+    features: np.ndarray
+    text: str = ""
+    alignment: Alignment | None = None
+
+    @property
+    def num_frames(self) -> int:
+        """T, at the model's output."""
+        return -(-len(self.features) // SUBSAMPLING)
+
+
+@dataclass(frozen=True)
+class Split:
+    """The files of the training, dev or test set."""
+
+    features: Path
+    text: Path
+
+    def load(self) -> list[Utterance]:
+        texts = read_transcripts(self.text, "text")
+        features = load_features(self.features)
+        return [Utterance(name, rows, " ".join(texts[name])) for name, rows in features.items()]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Utterances with their zero-padded features [B, 3 T, F] and the lengths [B] of those."""
+
+    utterances: Sequence[Utterance]
+    features: Tensor
+    lengths: Tensor
+
+    @classmethod
+    def of(cls, utterances: Sequence[Utterance]) -> "Batch":
+        lengths = [len(utterance.features) for utterance in utterances]
+        padded = -(-max(lengths) // _LENGTH_STEP) * _LENGTH_STEP
+        features = np.zeros((len(lengths), padded, utterances[0].features.shape[1]), np.float32)
+        for rows, utterance in zip(features, utterances):
+            rows[: len(utterance.features)] = utterance.features
+        return cls(utterances, torch.from_numpy(features), torch.tensor(lengths))
+
+    @property
+    def texts(self) -> list[str]:
+        return [utterance.text for utterance in self.utterances]
+
+    @property
+    def alignments(self) -> list[Alignment] | None:
+        """None unless every utterance has one."""
+        found = [u.alignment for u in self.utterances if u.alignment is not None]
+        return found if len(found) == len(self.utterances) else None
+
+
+def plain_batches(utterances: Sequence[Utterance], seconds: float = 120.0) -> Iterator[Batch]:
+    """The utterances as they are, from short to long."""
+    for group in _group([utterance.num_frames for utterance in utterances], seconds):
+        yield Batch.of([utterances[index] for index in group])
+
+
+class Epoch:
+    """One shuffled pass over freshly augmented utterances. `rng` alone decides what is drawn."""
+
+    def __init__(
+        self,
+        utterances: Sequence[Utterance],
+        seconds: float,
+        augmentation: AugmentationSettings,
+        rng: np.random.Generator,
+    ) -> None:
+        self._utterances, self._augmentation, self._rng = utterances, augmentation, rng
+        stretches = 1 + augmentation.stretch * rng.uniform(-1, 1, len(utterances))
+        self._lengths = [
+            max(round(u.num_frames * stretch), shortest_length(u.alignment) if u.alignment else 1)
+            for u, stretch in zip(utterances, stretches.tolist())
+        ]
+        groups = _group(self._lengths, seconds)
+        self._groups = [groups[index] for index in rng.permutation(len(groups))]
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __iter__(self) -> Iterator[Batch]:
+        for group in self._groups:
+            yield Batch.of([self._augmented(index) for index in group])
+
+    def _augmented(self, index: int) -> Utterance:
+        source, length = self._utterances[index], self._lengths[index]
+        features = distort(source.features, length * SUBSAMPLING, self._augmentation, self._rng)
+        alignment = source.alignment and stretch_alignment(source.alignment, length)
+        return Utterance(source.name, features, source.text, alignment)
+
+
+def _group(lengths: Sequence[int], seconds: float) -> list[list[int]]:
+    """Indexes of utterances of like length, in groups that pad to at most `seconds`."""
+    groups: list[list[int]] = [[]]
+    for index in sorted(range(len(lengths)), key=lengths.__getitem__):
+        if groups[-1] and (len(groups[-1]) + 1) * lengths[index] * FRAME_SHIFT > seconds:
+            groups.append([])
+        groups[-1].append(index)
+    return groups

@@ -1,0 +1,192 @@
+"""The report of an experiment: one HTML file that needs nothing beside it."""
+
+import io
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+_Histories = Mapping[str, Sequence[Mapping[str, float]]]
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
+       max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.2rem }
+div { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
+th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd }
+th { border-bottom: 2px solid #888 }
+.text { text-align: left }
+svg { max-width: 100%; height: auto }
+.notice { background: #fff3cd; padding: .6rem 1rem }
+"""
+_MONOPHONE, _TEACHER, _OTHER = "#999999", "#56b4e9", "#222222"
+_STUDENT, _COMBINATION = "#d55e00", "#009e73"
+_DASHES = ("-", "--", "-.", ":")
+
+
+def render_report(
+    results: Mapping[str, Any], main_table: list[list[str]], histories: _Histories
+) -> str:
+    """The page for the content of results.json, and for each model's epochs."""
+    systems, title = results["systems"], escape(results["title"])
+    colours = _colours(systems)
+    parts = [f"<h1>{title}</h1>"]
+    if results["synthetic"]:
+        parts.append(
+            "<p class=notice>These results are <b>synthetic</b>. They show that the pipeline "
+            "works, and say nothing about real speech.</p>"
+        )
+    parts += [
+        "<h2>Word error rate</h2>",
+        _table(main_table, text_columns=2),
+        f"<p>In percent, on {results['data']['test']['words']} test words. Intervals come from "
+        "resampling test utterances, and p from the matched-pairs sentence-segment test. Neither "
+        "covers the luck of training, so a small test set and one seed cannot rank methods. "
+        "Decoding scales were chosen on dev.</p>",
+        _svg(_wer_chart(systems, colours), "wer"),
+        "<h2>Learning curves</h2>",
+        "<p>Per output frame. The training loss is each model's own criterion on augmented "
+        "features, so a student's is a divergence from its teachers. The dev loss is LF-MMI for "
+        "all models, before their last epochs are averaged.</p>",
+        _svg(_learning_curves(histories, colours), "curves"),
+        *_diversity(results),
+        "<h2>Errors and decoding scales</h2>",
+        _table(_error_rows(systems)),
+        "<h2>Models</h2>",
+        _table(_model_rows(systems)),
+        "<h2>Data</h2>",
+        _table(_data_rows(results["data"])),
+        f"<p>Made by icefall_ts {escape(results['icefall_ts'])}. The settings are in "
+        "settings.yaml, and the figures in results.json.</p>",
+    ]
+    head = (
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{title}</title>\n<style>{_STYLE}</style>"
+    )
+    return "\n".join([head, *parts, "</html>\n"])
+
+
+def _table(rows: Sequence[Sequence[Any]], text_columns: int = 1) -> str:
+    def line(row: Sequence[Any], tag: str) -> str:
+        cells = (
+            f"<{tag}{' class=text' * (column < text_columns)}>{escape(str(cell))}</{tag}>"
+            for column, cell in enumerate(row)
+        )
+        return f"<tr>{''.join(cells)}</tr>\n"
+
+    body = "".join(line(row, "td") for row in rows[1:])
+    return f"<div><table>\n{line(rows[0], 'th')}{body}</table></div>"
+
+
+def _diversity(results: Mapping[str, Any]) -> list[str]:
+    distances = results["cross_wer"]
+    if len(distances) < 2:
+        return []
+    rows = [["", *distances]]
+    for name, row in distances.items():
+        rows.append([name, *(f"{row[other]:.1f}" if other in row else "" for other in distances)])
+    groups = {
+        ", ".join(system.get("teachers") or system["members"]): system["cross_wer"]
+        for system in results["systems"].values()
+        if "cross_wer" in system
+    }
+    means = "".join(f" Among {escape(g)} it is <b>{wer:.2f}%</b>." for g, wer in groups.items())
+    return [
+        "<h2>Diversity</h2>",
+        "<p>Cross-WER scores one system's test hypotheses against another's. Systems that "
+        f"disagree more have more to gain from being combined.{means}</p>",
+        _table(rows),
+    ]
+
+
+def _error_rows(systems: Mapping[str, Any]) -> list[list[Any]]:
+    counts = ("substitutions", "insertions", "deletions")
+    rows = [["system", *counts, "LM scale", "word penalty", "posterior scale"]]
+    for name, system in systems.items():
+        scales = [system["scales"].get(s) for s in ("lm_scale", "word_penalty", "posterior_scale")]
+        shown = ["" if scale is None else f"{scale:.3g}" for scale in scales]
+        rows.append([name, *(system[count] for count in counts), *shown])
+    return rows
+
+
+def _model_rows(systems: Mapping[str, Any]) -> list[list[Any]]:
+    rows = [["model", "outputs", "parameters", "updates", "precision", "training CPU seconds"]]
+    for name, system in systems.items():
+        if "history" in system:
+            sizes = (f"{system[size]:,}" for size in ("outputs", "parameters", "updates"))
+            rows.append([name, *sizes, system["precision"], round(system["training_cpu_seconds"])])
+    return rows
+
+
+def _data_rows(data: Mapping[str, Any]) -> list[list[Any]]:
+    header = ["set", "utterances", "speakers", "minutes", "words", "words not in the lexicon"]
+    keys = [*header[1:-1], "unknown_words"]
+    return [header, *([split, *(sizes[key] for key in keys)] for split, sizes in data.items())]
+
+
+def _colours(systems: Mapping[str, Any]) -> dict[str, str]:
+    """One colour for each role."""
+    teachers = {name for system in systems.values() for name in system.get("teachers", ())}
+
+    def colour(name: str, system: Mapping[str, Any]) -> str:
+        if "members" in system:
+            return _COMBINATION
+        if system["teachers"]:
+            return _STUDENT
+        return _TEACHER if name in teachers else _MONOPHONE if name == "monophone" else _OTHER
+
+    return {name: colour(name, system) for name, system in systems.items()}
+
+
+def _wer_chart(systems: Mapping[str, Any], colours: Mapping[str, str]) -> Figure:
+    figure = Figure((9, 0.9 + 0.36 * len(systems)), layout="constrained")
+    axes = figure.subplots()
+    for row, (name, system) in enumerate(systems.items()):
+        axes.plot(system["interval"], [row, row], "|-", color=colours[name])
+        axes.plot(system["wer"], row, "o", color=colours[name])
+        place = {"xytext": (0, 5), "textcoords": "offset points", "ha": "center", "size": 8}
+        axes.annotate(f"{system['wer']:.2f}", (system["wer"], row), **place)
+    axes.set_yticks(range(len(systems)), list(systems))
+    axes.set(ylim=(len(systems) - 0.5, -0.8), xlabel="test WER (%), with its 95% interval")
+    axes.set_xlim(left=0)
+    axes.grid(axis="x", color="#eeeeee")
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _learning_curves(histories: _Histories, colours: Mapping[str, str]) -> Figure:
+    figure = Figure((9, 3.6), layout="constrained")
+    panels = {"loss": "training loss", "dev_mmi": "dev LF-MMI loss"}
+    for axes, (key, title) in zip(figure.subplots(1, 2), panels.items()):
+        drawn: list[str] = []
+        for name, epochs in histories.items():
+            dashes = _DASHES[drawn.count(colours[name]) % len(_DASHES)]
+            drawn.append(colours[name])
+            points = [epoch["epoch"] for epoch in epochs], [epoch[key] for epoch in epochs]
+            marker = "o" if len(epochs) == 1 else None
+            axes.plot(*points, dashes, marker=marker, color=colours[name], label=name, lw=1.3)
+        axes.set(title=title, xlabel="epoch")
+        if all(epoch[key] > 0 for epochs in histories.values() for epoch in epochs):
+            axes.set_yscale("log")
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter(NullFormatter())
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.grid(color="#eeeeee")
+        axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def _svg(figure: Figure, name: str) -> str:
+    """Inline SVG. The name keeps the ids of two pictures apart, and the same from run to run."""
+    text = io.StringIO()
+    with matplotlib.rc_context({"svg.hashsalt": name, "svg.fonttype": "none"}):
+        unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(text, format="svg", metadata=unsigned)
+    return text.getvalue()[text.getvalue().index("<svg") :]

@@ -1,0 +1,165 @@
+"""Turns YAML and `key=value` flags into typed dataclasses, and says where a bad value was given."""
+
+import difflib
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, is_dataclass
+from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
+
+import yaml
+
+from icefall_ts.errors import InputError
+from icefall_ts.formats.files import PathLike, read_text
+
+Key = tuple[str, ...]
+_MAX_DEPTH = 8
+_NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
+
+
+@dataclass(frozen=True)
+class Range:
+    """Marks a number's inclusive limits, as in `Annotated[int, Range(1)]`."""
+
+    low: float
+    high: float = math.inf
+
+    def __str__(self) -> str:
+        if self.high == math.inf:
+            return f"at least {self.low:g}"
+        return f"from {self.low:g} to {self.high:g}"
+
+
+def merge(base: Any, changes: Any) -> Any:
+    """`changes` laid over `base`: mappings merge key by key, and anything else replaces."""
+    if not isinstance(base, Mapping) or not isinstance(changes, Mapping):
+        return changes
+    return {**base, **{key: merge(base.get(key), value) for key, value in changes.items()}}
+
+
+class Layers:
+    """Values from several sources, each later one overriding the earlier ones."""
+
+    def __init__(self) -> None:
+        self.values: dict[str, Any] = {}
+        self._origins: dict[Key, str] = {}
+
+    def add_file(self, path: PathLike) -> None:
+        values = self._parse(read_text(path), (), lambda line: f"{path}:{line}")
+        if not isinstance(values, dict | None):
+            raise InputError(f"{path}:1: a settings file must hold `name: value` lines")
+        self.values = merge(self.values, values or {})
+
+    def add_flag(self, assignment: str) -> None:
+        """Apply `a.b.c=value`, where the value is YAML."""
+        dotted, equals, text = assignment.partition("=")
+        key = tuple(dotted.strip().split("."))
+        if not equals or not all(key) or len(key) > _MAX_DEPTH:
+            raise InputError(f"{assignment!r} is not of the form training.epochs=10")
+        value = self._parse(text, key, lambda line: assignment)
+        for depth in reversed(range(len(key))):
+            self._origins[key[: depth + 1]] = assignment
+            value = {key[depth]: value}
+        self.values = merge(self.values, value)
+
+    def error(self, key: Key, cause: str) -> InputError:
+        """An error that names `key` and the place where it, or its section, was last set."""
+        places = (self._origins.get(key[:depth]) for depth in range(len(key), 0, -1))
+        return InputError(f"{next(filter(None, places), 'settings')}: {'.'.join(key)} {cause}")
+
+    def build(self, kind: Any, value: Any, key: Key = ()) -> Any:
+        """`value` as the type `kind`. The depth of recursion is that of the type."""
+        origin, arguments = get_origin(kind), get_args(kind)
+        if origin is Annotated:
+            number, limits = self.build(arguments[0], value, key), arguments[1]
+            if not limits.low <= number <= limits.high:
+                raise self.error(key, f"must be {limits}, not {number}")
+            return number
+        if origin is Literal:
+            if value not in arguments:
+                raise self.error(key, f"must be one of {', '.join(arguments)}; not {value!r}")
+            return value
+        if origin is tuple:
+            items = value if isinstance(value, list | tuple) else [value]
+            return tuple(self.build(arguments[0], item, key) for item in items)
+        if origin is dict or is_dataclass(kind):
+            if not isinstance(value, Mapping):
+                raise self.error(key, f"must hold `name: value` lines, not {value!r}")
+            if origin is dict:
+                return self._build_named(arguments[1], value, key)
+            return self._build_section(kind, value, key)
+        return self._build_scalar(kind, value, key)
+
+    def _build_named(self, kind: Any, values: Mapping[str, Any], key: Key) -> dict[str, Any]:
+        """Entries under names that the user chose, and that become folders. Null removes one."""
+        for name in values:
+            if not _NAME.fullmatch(name):
+                raise self.error(
+                    (*key, name), "is not a usable name: use lower-case letters, digits, - and _"
+                )
+        return {
+            name: self.build(kind, value, (*key, name))
+            for name, value in values.items()
+            if value is not None
+        }
+
+    def _build_section(self, kind: Any, values: Mapping[str, Any], key: Key) -> Any:
+        types = get_type_hints(kind, include_extras=True)
+        for name in values:
+            if name not in types:
+                close = difflib.get_close_matches(name, types, n=1)
+                hint = f"did you mean {close[0]}?" if close else f"choose from {', '.join(types)}"
+                raise self.error((*key, name), f"is not a setting; {hint}")
+        return kind(
+            **{name: self.build(types[name], values[name], (*key, name)) for name in values}
+        )
+
+    def _build_scalar(self, kind: type, value: Any, key: Key) -> Any:
+        if kind is float and type(value) in (int, float, str):  # YAML takes 1e-3 for text.
+            try:
+                if math.isfinite(number := float(value)):
+                    return number
+            except (ValueError, OverflowError):
+                pass
+        elif type(value) is kind:
+            return value
+        wanted = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+        raise self.error(key, f"must be {wanted[kind]}, not {value!r}")
+
+    def _parse(self, text: str, root: Key, place: Any) -> Any:
+        """The value of a YAML text. `place(line)` describes a line of it."""
+        try:
+            depth = 0
+            for event in yaml.parse(text, yaml.SafeLoader):
+                depth += isinstance(event, yaml.CollectionStartEvent)
+                depth -= isinstance(event, yaml.CollectionEndEvent)
+                if depth > _MAX_DEPTH or isinstance(event, yaml.AliasEvent):
+                    raise InputError(
+                        f"{place(event.start_mark.line + 1)}: settings take no aliases, and "
+                        f"nest at most {_MAX_DEPTH} deep"
+                    )
+            return self._value(yaml.compose(text, yaml.SafeLoader), root, place)
+        except yaml.YAMLError as error:
+            line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
+            problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+            raise InputError(f"{place(line)}: not valid YAML: {problem}") from error
+
+    def _value(self, node: Any, key: Key, place: Any) -> Any:
+        if isinstance(node, yaml.SequenceNode):
+            return [self._value(item, key, place) for item in node.value]
+        if isinstance(node, yaml.MappingNode):
+            values: dict[str, Any] = {}
+            for name, item in node.value:
+                where = place(name.start_mark.line + 1)
+                if not isinstance(name, yaml.ScalarNode):
+                    raise InputError(f"{where}: expected a name before the colon")
+                if name.value in values:
+                    raise InputError(f"{where}: {name.value} is given twice")
+                self._origins[(*key, name.value)] = where
+                values[name.value] = self._value(item, (*key, name.value), place)
+            return values
+        try:
+            return node and yaml.constructor.SafeConstructor().construct_object(node)
+        except (ValueError, LookupError, AttributeError) as error:  # Such as the date 2020-13-01.
+            where = place(node.start_mark.line + 1)
+            raise InputError(f"{where}: cannot read the value {node.value!r}") from error
