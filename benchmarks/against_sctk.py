@@ -2,7 +2,7 @@
 
     python benchmarks/against_sctk.py exp/an4
 
-It reads the test hypotheses that the experiment's results.json names, and the hyp.ctm beside
+It reads the hypotheses that the experiment's results.json names, and the hyp.ctm beside
 each. It needs Debian's sctk.
 """
 
@@ -73,12 +73,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("experiment", type=Path, help="a folder with results.json")
     parser.add_argument("--voters", nargs="+", help="for ROVER (default: teacher-1 onwards)")
+    parser.add_argument("--dev", action="store_true", help="take dev decodes, not test decodes")
     args = parser.parse_args()
     if not nist_tools.is_installed():
         sys.exit("this needs NIST's tools: apt-get install sctk")
     results = json.loads(read_text(args.experiment / "results.json"))
-    paths = {name: args.experiment / each["hyp"] for name, each in results["systems"].items()}
-    ref = read_transcripts(args.experiment / results["ref"])
+    paths = {
+        name: args.experiment / (system["dev"] if args.dev else system)["hyp"]
+        for name, system in results["systems"].items()
+    }
+    ref = read_transcripts(args.experiment / results["dev_ref" if args.dev else "ref"])
     hyps = {name: read_transcripts(path) for name, path in paths.items()}
     voters = args.voters or [name for name in paths if name.startswith("teacher-")]
     with tempfile.TemporaryDirectory() as folder:
