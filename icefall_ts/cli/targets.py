@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import json
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -30,6 +31,7 @@ def register(commands: Any) -> None:
     add("--combine", choices=("sum", "product"), default="sum")
     add("--adapter", nargs="+", default=["plain"], help="such as conformer_mmi; one, or one each")
     add("--make-model", metavar="MODULE:FUNCTION", nargs="+", help="builds a checkpoint's model")
+    add("--padding", type=float, default=math.log(1e-10), help="of features (default: lhotse's)")
 
     add = parser.add_argument_group("the student's graph, as in its loss").add_argument
     add("--lang-dir", required=True)
@@ -74,7 +76,7 @@ def _targets(args: argparse.Namespace) -> None:
         ensemble.to(_device(args.device)),
         SequenceKLLoss(compiler, trees or None, **scales),
         args.out_dir,
-        **options("keep_mass max_outputs shard_size max_duration"),
+        **options("keep_mass max_outputs shard_size max_duration padding"),
     )
     if args.json:
         rates = {"mass_kept": report.mass_kept, "bytes_per_hour": report.bytes_per_hour}

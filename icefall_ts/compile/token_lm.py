@@ -19,7 +19,7 @@ import numpy as np
 
 from icefall_ts.compile.prepare import SILENCE_WORD
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, normalise, read_lines
+from icefall_ts.formats.files import PathLike, normalise
 from icefall_ts.formats.lexicon import Pronunciation, read_lexicon
 from icefall_ts.formats.openfst import Fst, write_fst
 from icefall_ts.formats.symbols import read_symbols
@@ -49,7 +49,7 @@ def token_sequences(
     spellings: dict[str, list[list[int]]] = defaultdict(list)
     weights: dict[str, list[float]] = defaultdict(list)
     for word, tokens, probability in _lang_lexicon(Path(lang_dir)):
-        if not tokens or not ids.keys() >= set(tokens):
+        if not ids.keys() >= set(tokens):
             raise InputError(f"{lang_dir}: tokens.txt does not spell {word!r}: {list(tokens)}")
         spellings[word].append([ids[token] for token in tokens])
         weights[word].append(probability)
@@ -80,9 +80,7 @@ def token_sequences(
 def _lang_lexicon(lang_dir: Path) -> list[Pronunciation]:
     if (lang_dir / "lexiconp.txt").exists():
         return read_lexicon(lang_dir / "lexiconp.txt")
-    # Taken literally, as icefall does: a word piece may look like a comment or a number.
-    rows = (line.split() for _, line in read_lines(lang_dir / "lexicon.txt"))
-    return [Pronunciation(word, tuple(tokens)) for word, *tokens in rows]
+    return read_lexicon(lang_dir / "lexicon.txt", literal=True)
 
 
 def write_token_lm(

@@ -20,13 +20,18 @@ class Pronunciation(NamedTuple):
     probability: float = 1.0
 
 
-def read_lexicon(path: PathLike) -> list[Pronunciation]:
+def read_lexicon(path: PathLike, literal: bool = False) -> list[Pronunciation]:
     """Read `word [probability] token token ...` lines, in order. A repeated entry counts once.
 
     `WORD(2)` is a further pronunciation of `WORD`. A line that starts with `;;;` is a comment,
     and so is what follows a `#` or `##` that stands alone.
+
+    Args:
+        literal: read a lang directory's lexicon.txt as icefall does, with no comments, variants
+            or probabilities, since a word piece may look like any of those.
     """
-    rows = [(number, fields) for number, line in read_lines(path) if (fields := _fields(line))]
+    split = str.split if literal else _fields
+    rows = [(number, fields) for number, line in read_lines(path) if (fields := split(line))]
     if not rows:
         raise InputError(f"{path}: holds no pronunciations")
     # A bare 1 is a probability only in a file of probabilities; elsewhere it may name a token.
@@ -35,16 +40,22 @@ def read_lexicon(path: PathLike) -> list[Pronunciation]:
     entries: dict[tuple[str, tuple[str, ...]], float] = {}
     for number, (word, *tokens) in rows:
         place, probability = f"{path}:{number}", 1.0
-        if weighted and tokens and (tokens[0].isdecimal() or _FRACTION.fullmatch(tokens[0])):
+        if (
+            weighted
+            and not literal
+            and tokens
+            and (tokens[0].isdecimal() or _FRACTION.fullmatch(tokens[0]))
+        ):
             probability = _probability(tokens.pop(0), place)
         if not tokens:
             raise InputError(f"{place}: expected `word token token ...`, found only {word[:80]!r}")
-        if _FRACTION.fullmatch(tokens[0]):
+        if _FRACTION.fullmatch(tokens[0]) and not literal:
             raise InputError(f"{place}: silence probabilities cannot be used; give lexiconp.txt")
         for symbol in (word, *tokens):
             if _RESERVED.fullmatch(symbol):
                 raise InputError(f"{place}: {symbol!r} is reserved, and cannot be in a lexicon")
-        entries.setdefault((_VARIANT.sub("", word), tuple(tokens)), probability)
+        word = word if literal else _VARIANT.sub("", word)
+        entries.setdefault((word, tuple(tokens)), probability)
     return [Pronunciation(*entry, probability) for entry, probability in entries.items()]
 
 

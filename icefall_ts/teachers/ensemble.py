@@ -147,7 +147,7 @@ class TeacherEnsemble(nn.Module):
                 "Check its feature dimension and device, and `adapter`."
             ) from e
         if isinstance(output, list | tuple) and len(output) == 2:
-            output = Scores(*output)
+            output = _as_scores(*output)
         if not isinstance(output, Scores) or len(output) != len(x):
             raise InputError(
                 f"returned a {type(output).__name__}, not (log_probs [B, T, C], lengths [B]); "
@@ -183,6 +183,15 @@ class TeacherEnsemble(nn.Module):
         times = (first[:, None] + torch.arange(int(count.max()))).clamp(max=frames - 1)
         device = scores.log_probs.device
         return Scores(scores.log_probs[sequence[:, None].to(device), times.to(device)], count)
+
+
+def _as_scores(log_probs: Any, lengths: Any) -> Scores:
+    """A model that rounds its lengths up may declare a frame or two more than it gives."""
+    if torch.is_tensor(log_probs) and log_probs.dim() == 3 and torch.is_tensor(lengths):
+        frames = log_probs.size(1)
+        if (lengths <= frames + LENGTH_TOLERANCE).all():
+            lengths = lengths.clamp(max=frames)
+    return Scores(log_probs, lengths)
 
 
 def _sequence_lengths(features: Tensor, lengths: Tensor, segments: Tensor) -> Tensor:

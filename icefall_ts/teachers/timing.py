@@ -22,7 +22,7 @@ def timing_overlap(
     graph_compiler: Any,
     teacher_trees: Sequence[Tree | None] | None = None,
     acoustic_scale: float = 1.0,
-    warn_below: float = 0.5,
+    warn_below: float = 0.65,
 ) -> np.ndarray:
     """[M, M]: for each pair of teachers, the share of their frame posteriors that coincides.
 

@@ -31,6 +31,12 @@ def test_probabilities_and_numbered_tokens(path):
     assert read_lexicon(path) == [("A", ("1", "2"), 1), ("B", ("3",), 1)]
 
 
+def test_a_lang_directorys_lexicon_is_literal(path):
+    path.write_text("C# ▁C #\nF(2) 1.5 x\n", encoding="utf-8")
+    expected = [("C#", ("▁C", "#"), 1), ("F(2)", ("1.5", "x"), 1)]
+    assert read_lexicon(path, literal=True) == expected
+
+
 @pytest.mark.parametrize(
     "line", ["B", "B 0.5", "B 1.5 B", "B 0,5 B", "B 0.0 B", "B 1.0 0.2 1.0 1.0 B", "B B #1"]
 )

@@ -66,6 +66,12 @@ def test_each_teacher_may_have_its_own_features_and_adapter():
     assert torch.equal(first.log_probs, second.log_probs)
 
 
+def test_lengths_rounded_up_past_the_output_are_trimmed():
+    assert TeacherEnsemble([Model()])(X, LENGTHS + 1)[0].lengths.tolist() == [20, 11, 16]
+    with pytest.raises(InputError, match="after subsampling"):
+        TeacherEnsemble([Model()])(X, LENGTHS * 3)
+
+
 def test_segments_line_up():
     ensemble = TeacherEnsemble([Model()])
     (whole,), (parts,) = ensemble(X, LENGTHS), ensemble(X, torch.tensor([54, 45, 18, 9]), SEGMENTS)
