@@ -1,5 +1,6 @@
 """References that share no code with the engine: all paths listed, and a plain recursion."""
 
+import functools
 import math
 
 import numpy as np
@@ -25,24 +26,38 @@ def random_graph(seed, states=4, arcs=9, labels=4, epsilons=2):
 
 
 def all_paths(graph, frames, leak=0.0):
-    """Every path of so many frames: labels [P, frames] and log weights [P]."""
+    """Every path of so many frames: labels [P, frames] and log weights [P].
+
+    With a leak there are too many, so those with the same labels are listed as one.
+    """
     leaving = [[] for _ in range(graph.num_states)]
     for src, *arc in zip(*(a.tolist() for a in (graph.src, graph.dst, graph.label, graph.weight))):
         leaving[src].append(arc)
-    found = []
 
-    def walk(state, labels, weight, just_arrived):
+    @functools.cache
+    def onward(state, remaining, just_arrived):
+        found = []
         if leak and just_arrived:
-            walk(graph.start, labels, weight + math.log(leak), False)
-        if len(labels) == frames and graph.final[state] > -math.inf:
-            found.append((labels, weight + graph.final[state]))
-        for dst, label, cost in leaving[state]:
+            found += [
+                (rest, w + math.log(leak)) for rest, w in onward(graph.start, remaining, False)
+            ]
+        if not remaining and graph.final[state] > -math.inf:
+            found.append(((), graph.final[state]))
+        for dst, label, weight in leaving[state]:
             if label < 0:
-                walk(dst, labels, weight + cost, False)
-            elif len(labels) < frames:
-                walk(dst, (*labels, label), weight + cost, True)
+                found += [(rest, w + weight) for rest, w in onward(dst, remaining, False)]
+            elif remaining:
+                found += [
+                    ((label, *rest), w + weight) for rest, w in onward(dst, remaining - 1, True)
+                ]
+        if not leak:
+            return found
+        merged = {}
+        for labels, weight in found:
+            merged[labels] = merged.get(labels, 0) + math.exp(weight)
+        return [(labels, math.log(total)) for labels, total in merged.items()]
 
-    walk(graph.start, (), 0.0, True)
+    found = onward(graph.start, frames, True)
     labels = torch.tensor([path for path, _ in found], dtype=torch.long)
     weights = torch.tensor([weight for _, weight in found], dtype=torch.float64)
     return labels.reshape(len(found), frames), weights

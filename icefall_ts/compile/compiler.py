@@ -197,7 +197,7 @@ class MmiTrainingGraphCompiler:
         path = self.lang_dir / self.uniq_filename
         token_ids = {token: index for index, token in enumerate(self.tokens)}
         spellings: dict[int, list[int]] = {}
-        for entry in read_lexicon(path):
+        for entry in read_lexicon(path, literal=True):
             if entry.word not in self.lang.words or not token_ids.keys() >= set(entry.tokens):
                 raise InputError(f"{path}: {entry.word!r} does not fit words.txt and tokens.txt")
             if self.lang.words[entry.word] in spellings:

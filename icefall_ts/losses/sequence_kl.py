@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
-from icefall_ts.engine import Scores, forward_backward
+from icefall_ts.engine import Graph, Scores, forward_backward
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.base import SequenceLoss, in_range
@@ -48,7 +49,8 @@ class SequenceKLLoss(SequenceLoss):
     def fingerprint(self) -> str:
         """A hash of what stored targets must have in common with this loss."""
         numbers = [float(each) for each in (self.acoustic_scale, self.graph_scale, self.leaky_hmm)]
-        return hashlib.sha256(f"{self._compiler.fingerprint} {numbers}".encode()).hexdigest()
+        parts = self._compiler.fingerprint, numbers, self._student_graph()[1] is None
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def forward(
         self,
@@ -74,8 +76,8 @@ class SequenceKLLoss(SequenceLoss):
         targets = _fitted(targets, student)
         batch = self._batch(student.with_lengths(targets.lengths), texts, alignments)
 
-        # The student's own denominator has the same paths as the one over intersect states.
-        den = forward_backward(self._denominator, batch.scores, None, self.leaky_hmm, self.backend)
+        graph, student_map = self._student_graph()
+        den = forward_backward(graph, batch.scores, student_map, self.leaky_hmm, self.backend)
         kl = functional.kl_to_targets(den.log_z, batch.scores, targets)
         if teachers is not None:
             kl = kl - kl.detach().clamp(max=0)  # Rounding can take a true zero just below it.
@@ -95,15 +97,15 @@ class SequenceKLLoss(SequenceLoss):
         graph, student_map, maps = compiler.denominator, None, None
         sizes = [num_outputs] * len(scores)
         if self.teacher_trees is not None:
-            trees = [self._tree(index, each) for index, each in enumerate(self.teacher_trees)]
+            trees = self._trees()
             expansion = compiler.intersect(trees)
             graph, (student_map, *maps) = expansion.graph, expansion.state_maps
             sizes = [compiler.topology.num_outputs(tree, compiler.tokens) for tree in trees]
         for number, (teacher, size) in enumerate(zip(scores, sizes), start=1):
             if teacher.num_outputs != size:
                 raise InputError(
-                    f"teacher {number} has {teacher.num_outputs} outputs, not {size}. Give its tree "
-                    "in teacher_trees; if it has another token table, use WordKLLoss"
+                    f"teacher {number} has {teacher.num_outputs} outputs, not {size}. Give its "
+                    "tree in teacher_trees; if it has another token table, use WordKLLoss"
                 )
         return functional.sequence_targets(
             graph.scaled(self.graph_scale),
@@ -116,6 +118,25 @@ class SequenceKLLoss(SequenceLoss):
             self.leaky_hmm,
             self.backend,
         )
+
+    def _student_graph(self) -> tuple[Graph, np.ndarray | None]:
+        """The student's denominator, with its state map if it needs one.
+
+        The student's own graph is the smallest, and has the same paths as the one over intersect
+        states. But a triphone graph weighs each phone one step ahead, which a leak makes visible.
+        """
+
+        def looks_ahead(tree: Tree | None) -> bool:
+            return getattr(tree, "context_width", 1) == 3
+
+        compiler, trees = self._compiler, self._trees()
+        if self.leaky_hmm and any(map(looks_ahead, trees)) and not looks_ahead(compiler.tree):
+            expansion = compiler.intersect(trees)
+            return expansion.graph.scaled(self.graph_scale), expansion.state_maps[0]
+        return self._denominator, None
+
+    def _trees(self) -> list[Tree | None]:
+        return [self._tree(index, each) for index, each in enumerate(self.teacher_trees or ())]
 
     def _tree(self, index: int, given: Any) -> Tree | None:
         if not hasattr(given, "compile"):

@@ -1,0 +1,106 @@
+"""The torch backend keeps to the device of the scores, and never waits inside a time loop."""
+
+from collections import Counter
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from icefall_ts import (
+    FrameKLLoss,
+    LFMMILoss,
+    LFSMBRLoss,
+    MmiTrainingGraphCompiler,
+    Scores,
+    SequenceKLLoss,
+    WordKLLoss,
+    forward_backward,
+)
+from tests.oracle import assert_close, gradient, randn, random_graph
+from tests.toy import random_tree
+
+CRITERIA = ["mmi", "smbr", "sum", "product", "frame", "word"]
+WAITS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "_unique2"}
+
+
+class Recorder(TorchDispatchMode):
+    """Counts operations, and notes the largest tensor and any mixing of devices."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.mixed, self.largest = Counter(), [], 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        name = function.__name__.split(".")[0]
+        flat = [each for arg in args for each in (arg if isinstance(arg, list | tuple) else [arg])]
+        if len({each.device for each in flat if torch.is_tensor(each) and each.dim()}) > 1:
+            self.mixed.append(name)
+        if not any(
+            each.alias_info and not each.alias_info.is_write for each in function._schema.returns
+        ):
+            self.calls[name] += 1  # Views launch nothing.
+        self.largest = max(self.largest, result.numel() if torch.is_tensor(result) else 0)
+        return result
+
+
+def loss_and_gradient(toy_lang, criterion, device, scale=2):
+    tree = random_tree("chain", 2, 0)
+    compiler = MmiTrainingGraphCompiler(toy_lang, topology="chain", tree=tree)
+    x = randn(2, 6, tree.num_leaves, scale=scale).detach().to(device).requires_grad_()
+    scores, texts = Scores(x, [5, 6]), ["X Y", "Z"]
+    teachers = [Scores(x.detach().roll(k, 2), [5, 6]) for k in (1, 2)]
+    options = {"leaky_hmm": 0.1, "l2_weight": 0.01, "xent_weight": 0.1, "reduction": "none"}
+    if criterion == "mmi":
+        aligned = [[1, 1, 2, 2, 2], None]
+        loss = LFMMILoss(compiler, boost=0.1, **options)(scores, texts, aligned)
+    elif criterion == "smbr":
+        loss = LFSMBRLoss(compiler, silence_scale=0.1, mmi_weight=0.1, **options)(scores, texts)
+    elif criterion == "frame":
+        loss = FrameKLLoss(compiler, hard_weight=0.5, **options)(scores, texts, teachers)
+    elif criterion == "word":
+        loss = WordKLLoss(compiler, **options)(scores, texts, [[["X", "Y"], ["Z", "Z Y"]]])
+    else:
+        trees = [random_tree("chain", 2, seed) for seed in (1, 2)]
+        loss = SequenceKLLoss(compiler, trees, None, criterion, 0.5, **options)(
+            scores, texts, teachers
+        )
+    return loss, gradient(loss.sum(), x)
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_everything_stays_on_the_device(toy_lang, criterion):
+    # A meta tensor has no values, so reading one on the host would raise.
+    with Recorder() as recorder:
+        loss, grad = loss_and_gradient(toy_lang, criterion, "meta")
+    assert loss.is_meta
+    assert grad.is_meta
+    assert not recorder.mixed
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("scale", [2, 200])
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_gpu_equals_cpu(toy_lang, criterion, scale):
+    on_gpu, on_cpu = (loss_and_gradient(toy_lang, criterion, d, scale) for d in ("cuda", "cpu"))
+    for ours, theirs in zip(on_gpu, on_cpu):
+        assert ours.is_cuda
+        assert_close(ours.cpu(), theirs, 1e-4)
+
+
+@pytest.mark.parametrize(("one_each", "most"), [(False, 25), (True, 40)])
+def test_few_launches_a_frame_no_waits_and_no_frames_by_arcs(one_each, most):
+    graph = random_graph(0, states=6, arcs=400, epsilons=0)
+
+    def record(frames):
+        scores = Scores(randn(2, frames, 4), [frames, frames])
+        with Recorder() as recorder:
+            forward_backward([graph] * 2 if one_each else graph, scores, backend="torch")
+        return recorder
+
+    record(2)
+    short, long = record(50), record(100)
+    extra = long.calls - short.calls
+    assert not WAITS & set(extra)
+    assert extra.total() / 50 <= most
+    assert long.largest < 100 * graph.num_arcs / 4
