@@ -194,7 +194,7 @@ def _cutting_planes(
             slopes @ slopes.T * (variance / 2), heights, alpha, (upper - lower) / 100
         )
         shift = -variance / 2 * (alpha @ slopes)
-        lower = max(lower, alpha @ heights - shift @ shift / variance)
+        lower = max(lower, float(alpha @ heights - shift @ shift / variance))
     return best, upper, upper - lower
 
 

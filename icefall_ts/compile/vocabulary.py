@@ -85,9 +85,6 @@ class Vocabulary:
         chance = self.silence_probability
         return math.log1p(-chance), math.log(chance) if chance else -math.inf
 
-    def word_of(self, ending: int) -> str:
-        return self.pronunciations[ending // 2][0]
-
     def spell(self, pronunciation: int, src: int, dst: int, spare: int) -> tuple[list[Arc], int]:
         """Arcs that say a pronunciation, by states numbered from `spare`; and the next spare."""
         _, tokens, weight = self.pronunciations[pronunciation]

@@ -9,14 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from icefall_ts.decode.prefetch import prefetch
 from icefall_ts.engine.graph import EPSILON, Graph
 from icefall_ts.engine.jit import kernel
 
 # `level` says when the epsilon arcs of `dst` are due within a frame; it is -1 if there are none.
 _ARC = np.dtype([("dst", "u4"), ("label", "u4"), ("weight", "f4"), ("level", "i4")])
 _TOKEN = np.dtype([("score", "f8"), ("state", "u4"), ("frame", "i4")])
-_LINK = np.dtype([("score", "f8"), ("src", "u4"), ("dst", "u4"), ("arc", "u4")], align=True)
-_FIRST_CAPACITY = 1 << 19
+_LINK = np.dtype([("score", "f8"), ("src", "u4"), ("dst", "u4"), ("arc", "u4"), ("level", "i4")])
+_FIRST_CAPACITY = 1 << 21
+_AHEAD = 16  # How many items before its use a piece of the graph is fetched into the cache.
 _BINS = 256
 # Taken from a link that only equals the best so far: each token has one link without slack.
 _TIE = 1e-7
@@ -89,8 +91,13 @@ class TokenPasser:
     def __init__(self, graph: SearchGraph) -> None:
         self.graph = graph
         self.slots = np.zeros(len(graph.final), np.uint32)
-        self.tokens = np.empty(_FIRST_CAPACITY, _TOKEN)
-        self.links = np.empty(_FIRST_CAPACITY, _LINK)
+        self.due = np.zeros((len(graph.final) + _AHEAD + 1, 3), np.uint32)
+        self.later = np.zeros((len(graph.final) + 1, 2), np.int32)
+        self._allocate(_FIRST_CAPACITY)
+
+    def _allocate(self, capacity: int) -> None:
+        self.tokens, self.links = np.empty(capacity, _TOKEN), np.empty(capacity, _LINK)
+        self.rest = np.empty(capacity)
 
     def search(
         self,
@@ -109,10 +116,9 @@ class TokenPasser:
         self.tokens[0] = (0.0, graph.start, 0)
         frame, begin, num_tokens, num_links = -1, 0, 1, 0
         while True:
-            queue = np.empty((len(self.tokens), 2), np.int32)
             frame, begin, num_tokens, num_links = _advance(
                 graph.arcs, graph.offsets, graph.num_levels, frames,
-                self.slots, self.tokens, self.links, queue,
+                self.slots, self.tokens, self.links, self.due, self.later,
                 frame, begin, num_tokens, num_links,
                 beam, *active, lattice_beam,
             )  # fmt: skip
@@ -128,18 +134,15 @@ class TokenPasser:
         self, begin: int, num_tokens: int, num_links: int, beam: float
     ) -> tuple[int, int, int]:
         """Drop what lies beyond `beam` of every live token, and grow if that frees little."""
-        rest = np.full(num_tokens, np.inf)
-        rest[begin:] = 0.0
-        excess = _sweep_back(self.tokens, self.links[:num_links], rest)
-        kept = np.flatnonzero(rest <= beam)
-        tokens, links = self.tokens[kept], self.links[np.flatnonzero(excess <= beam)]
-        for end in ("src", "dst"):
-            links[end] = np.searchsorted(kept, links[end])
-        if num_links - len(links) < len(self.links) // 2:
-            self.tokens = np.empty(2 * len(self.tokens), _TOKEN)
-            self.links = np.empty(2 * len(self.links), _LINK)
-        self.tokens[: len(tokens)], self.links[: len(links)] = tokens, links
-        return len(tokens) - (num_tokens - begin), len(tokens), len(links)
+        rest = self.rest[:num_tokens]
+        rest[:begin], rest[begin:] = np.inf, 0.0
+        kept, _ = _sweep_back(self.tokens, self.links[:num_links], rest, beam)
+        tokens_left, links_left = _compact(self.tokens, self.links, rest, kept), len(kept)
+        if num_links - links_left < len(self.links) // 2:
+            tokens, links = self.tokens[:tokens_left], self.links[:links_left]
+            self._allocate(2 * len(self.links))
+            self.tokens[:tokens_left], self.links[:links_left] = tokens, links
+        return tokens_left - (num_tokens - begin), tokens_left, links_left
 
     def _finish(
         self, begin: int, num_tokens: int, num_links: int, beam: float, max_links: int
@@ -150,12 +153,14 @@ class TokenPasser:
         totals = tokens["score"][begin:] + (final if complete else 0.0)
         ending = totals.max() - totals + _TIE
         ending[totals.argmax()] = 0.0
-        rest = np.append(np.full(begin, np.inf), ending)
-        excess = np.append(_sweep_back(tokens, links, rest), ending)
-        kept = np.flatnonzero(excess <= beam)
+        rest = self.rest[:num_tokens]
+        rest[:begin], rest[begin:] = np.inf, ending
+        kept, excess = _sweep_back(tokens, links, rest, beam)
+        (ends,) = np.nonzero(ending <= beam)
+        kept, excess = np.append(kept, num_links + ends), np.append(excess, ending[ends])
         if len(kept) > max_links:
-            beam = max(float(np.partition(excess[kept], max_links)[max_links]) - _TIE, 0.0)
-            kept = kept[excess[kept] <= beam]
+            beam = max(float(np.partition(excess, max_links)[max_links]) - _TIE, 0.0)
+            kept, excess = kept[excess <= beam], excess[excess <= beam]
 
         links, ends = links[kept[kept < num_links]], kept[kept >= num_links] - num_links
         src = np.append(links["src"], begin + ends)
@@ -175,7 +180,7 @@ class TokenPasser:
             arc[order],
             left["frame"],
             left["state"],
-            excess[kept[order]],
+            excess[order],
             beam,
             complete,
         )
@@ -190,7 +195,8 @@ def _advance(
     slots: np.ndarray,
     tokens: np.ndarray,
     links: np.ndarray,
-    queue: np.ndarray,
+    due: np.ndarray,
+    later: np.ndarray,
     frame: int,
     begin: int,
     num_tokens: int,
@@ -204,62 +210,90 @@ def _advance(
 
     The live tokens are those from `begin` on. Frame -1 stands for the epsilon arcs that leave
     the start state. slots[s] is the token of state s, if that token is live and agrees.
+    Scratch space: `due` has rows (token, first arc, end of arcs), `later` rows (token, level).
     """
     no_scores = np.zeros(frames.shape[1], np.float32)
     while frame < len(frames) and begin < num_tokens:
         scores, cutoff, width = no_scores, -np.inf, np.inf
-        new_begin, new_tokens, new_links = num_tokens, num_tokens, num_links
+        new_begin, new_tokens, new_links, waiting = num_tokens, num_tokens, num_links, 0
         if frame < 0:
-            new_begin, survivors, queued = 0, 0, 1
-            queue[0, 0], queue[0, 1] = 0, 0
+            new_begin, count = 0, 0
+            later[0, 0], later[0, 1], waiting = 0, 0, 1
         else:
             scores = frames[frame]
-            survivors, width = _select(
-                tokens, begin, num_tokens, beam, min_active, max_active, queue
-            )
-            queued = survivors
+            count, width = _select(tokens, begin, num_tokens, beam, min_active, max_active, due)
             if frame == len(frames) - 1:
                 width = np.inf  # A path that can end may be far behind one that cannot.
 
         # Level -1 takes the frame; each later level takes the epsilon arcs of one depth.
         for level in range(-1, num_levels):
-            free = 0 if level < 0 else 1
-            for place in range(survivors * free, queued):
-                if queue[place, 1] != level or (frame < 0 and level < 0):
+            if level >= 0:
+                count = 0
+                for i in range(waiting):
+                    due[count, 0] = later[i, 0]
+                    count += (later[i, 1] == level) & (tokens[later[i, 0]].score >= cutoff)
+            room = max(new_links, new_tokens) + _AHEAD
+            for i in range(count):
+                group = 2 * tokens[due[i, 0]].state + (level >= 0)
+                due[i, 1], due[i, 2] = offsets[np.uint32(group)], offsets[np.uint32(group + 1)]
+                room += due[i, 2] - due[i, 1]
+            if room > len(links):
+                return frame, begin, num_tokens, num_links
+            end, cutoff = _extend(arcs, scores, tokens, due, count, links, new_links, cutoff, width)
+
+            for i in range(new_links, end):
+                prefetch(slots, links[np.uint32(i + _AHEAD)].dst)
+                link = links[np.uint32(i)]
+                score, state = link.score, link.dst
+                if score <= cutoff:
                     continue
-                src = queue[place, 0]
-                so_far, group = tokens[src].score, 2 * tokens[src].state + free
-                if free and so_far < cutoff:
-                    continue
-                first, end = offsets[group], offsets[group + 1]
-                if max(new_links, new_tokens, queued) + (end - first) > len(links):
-                    return frame, begin, num_tokens, num_links
-                for a in range(first, end):
-                    arc = arcs[np.uint32(a)]
-                    score = so_far + arc.weight + scores[arc.label]
-                    if score <= cutoff:
-                        continue
-                    cutoff = max(cutoff, score - width)
-                    dst = slots[arc.dst]
-                    if not (new_begin <= dst < new_tokens and tokens[dst].state == arc.dst):
-                        dst = slots[arc.dst] = np.uint32(new_tokens)
-                        new_tokens += 1
-                        token = tokens[dst]
-                        token.score, token.state, token.frame = score, arc.dst, frame + 1
-                        if arc.level >= 0:
-                            queue[queued, 0], queue[queued, 1] = dst, arc.level
-                            queued += 1
-                    elif score > tokens[dst].score:
-                        tokens[dst].score = score
-                    else:
-                        score -= _TIE
-                        if score < tokens[dst].score - lattice_beam:
-                            continue
-                    link = links[np.uint32(new_links)]
-                    link.score, link.src, link.dst, link.arc = score, src, dst, a
-                    new_links += 1
+                dst = slots[state]
+                if not (new_begin <= dst < new_tokens and tokens[dst].state == state):
+                    dst = slots[state] = np.uint32(new_tokens)
+                    token = tokens[dst]
+                    token.score, token.state, token.frame = score, state, frame + 1
+                    later[np.uint32(waiting), 0], later[np.uint32(waiting), 1] = dst, link.level
+                    new_tokens, waiting = new_tokens + 1, waiting + (link.level >= 0)
+                else:
+                    best = tokens[dst].score
+                    tokens[dst].score = max(best, score)
+                    score -= _TIE * (score <= best)
+                kept = links[np.uint32(new_links)]
+                kept.score, kept.src, kept.dst, kept.arc = score, link.src, dst, link.arc
+                new_links += score >= tokens[dst].score - lattice_beam
         frame, begin, num_tokens, num_links = frame + 1, new_begin, new_tokens, new_links
     return frame, begin, num_tokens, num_links
+
+
+@kernel
+def _extend(
+    arcs: np.ndarray,
+    scores: np.ndarray,
+    tokens: np.ndarray,
+    due: np.ndarray,
+    count: int,
+    links: np.ndarray,
+    end: int,
+    cutoff: float,
+    width: float,
+) -> tuple[int, float]:
+    """Append a link, with a state for its `dst`, for each arc that is due and beats the cutoff.
+
+    Returns where they end, and the cutoff, which rises to `width` below the best. The test of
+    each arc is arithmetic: as a branch it could not be predicted.
+    """
+    for i in range(count):
+        prefetch(arcs, due[np.uint32(i + _AHEAD), 1])
+        src = due[i, 0]
+        so_far, best = tokens[src].score, -np.inf
+        for a in range(due[i, 1], due[i, 2]):
+            arc, link = arcs[np.uint32(a)], links[np.uint32(end)]
+            score = so_far + arc.weight + scores[arc.label]
+            link.score, link.src, link.dst, link.arc, link.level = score, src, arc.dst, a, arc.level
+            end += score > cutoff
+            best = max(best, score)
+        cutoff = max(cutoff, best - width)
+    return end, cutoff
 
 
 @kernel
@@ -270,9 +304,9 @@ def _select(
     beam: float,
     min_active: int,
     max_active: int,
-    queue: np.ndarray,
+    due: np.ndarray,
 ) -> tuple[int, float]:
-    """Queue the tokens that survive, the best first. Returns their number and the beam in force.
+    """List the tokens that survive, the best first. Returns their number and the beam in force.
 
     Where a limit on their number decides, a histogram of the scores stands in for a sort.
     """
@@ -300,27 +334,46 @@ def _select(
             last_bin += 1
         width = (last_bin + 1) / per_nat + 0.5
 
-    queue[0, 0], queue[0, 1] = best, -1
-    count = 1
+    due[0, 0], count = best, 1
     for i in range(begin, end):
-        gap = high - tokens[i].score
-        if i == best or gap > span or int(gap * per_nat) > last_bin:
-            continue
-        if int(gap * per_nat) == last_bin:
-            if spare == 0:
-                continue
-            spare -= 1
-        queue[count, 0], queue[count, 1] = i, -1
-        count += 1
+        gap = high - tokens[np.uint32(i)].score
+        place = int(min(gap, span) * per_nat)
+        keep = (i != best) & (gap <= span) & (place <= last_bin)
+        if place == last_bin and keep:
+            keep, spare = spare > 0, spare - 1
+        due[np.uint32(count), 0] = i
+        count += keep
     return count, np.inf if count < min_active else width
 
 
 @kernel
-def _sweep_back(tokens: np.ndarray, links: np.ndarray, rest: np.ndarray) -> np.ndarray:
-    """The least slack from each link to the end. Fills in that of each token, `rest`."""
-    excess = np.empty(len(links))
+def _sweep_back(
+    tokens: np.ndarray, links: np.ndarray, rest: np.ndarray, beam: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The links within the beam, and the least slack from each to the end.
+
+    That of each token is `rest`, which comes with those of the last frame and is filled in.
+    """
+    kept, excess, first = np.empty(len(links), np.int64), np.empty(len(links)), len(links)
     for i in range(len(links) - 1, -1, -1):
-        link = links[i]
-        excess[i] = rest[link.dst] + (tokens[link.dst].score - link.score)
-        rest[link.src] = min(rest[link.src], excess[i])
-    return excess
+        link = links[np.uint32(i)]
+        if rest[link.dst] <= beam:
+            slack = rest[link.dst] + (tokens[link.dst].score - link.score)
+            if slack <= beam:
+                first -= 1
+                kept[first], excess[first], rest[link.src] = i, slack, min(rest[link.src], slack)
+    return kept[first:], excess[first:]
+
+
+@kernel
+def _compact(tokens: np.ndarray, links: np.ndarray, rest: np.ndarray, kept: np.ndarray) -> int:
+    """Move what `_sweep_back` kept to the front, and count the tokens. Spoils `rest`."""
+    count = 0
+    for i in range(len(rest)):
+        if rest[i] < np.inf:
+            tokens[count], rest[i] = tokens[i], count
+            count += 1
+    for i in range(len(kept)):
+        links[i] = links[kept[i]]
+        links[i].src, links[i].dst = rest[links[i].src], rest[links[i].dst]
+    return count

@@ -20,6 +20,7 @@ from icefall_ts.engine.jit import kernel
 
 # Subsets whose members' scores agree to within this are one state.
 _RESOLUTION = 1e-4
+_ROUNDING = 1e-9
 
 
 def word_lattice(
@@ -36,15 +37,13 @@ def word_lattice(
         max_subsets: the limit of step 2. Reaching it narrows the beam.
     """
     vocabulary, real = graph.vocabulary, states.arc >= 0
-    label = np.where(real, graph.graph.label[states.arc], -1)
-    enters = real & graph.enters[states.arc]
     offsets = np.searchsorted(states.src, np.arange(states.dst.max() + 1))
     segments, cost, trace = _cut(
         offsets,
         states.dst,
         states.slack,
         states.excess,
-        enters,
+        real & graph.enters[states.arc],
         np.where(real, graph.endings[states.arc], -1).astype(np.int64),
         vocabulary.ending_lengths,
         states.beam,
@@ -56,63 +55,82 @@ def word_lattice(
     number = np.full(segments[:, :2].max() + 2, -1)
     number[np.append(src[fresh], -1)] = np.arange(fresh.sum() + 1)
     offsets = np.append(np.flatnonzero(fresh), len(src))
-    arcs, finals, beam = _disambiguate(offsets, number[dst], word, cost, states.beam, max_subsets)
+    arcs, nodes, beam = _disambiguate(offsets, number[dst], word, cost, states.beam, max_subsets)
+    rank = np.argsort(np.argsort(nodes, kind="stable"))
+    arcs[:, :2] = rank[arcs[:, :2]]
+    arcs = arcs[np.argsort(arcs[:, 0], kind="stable")]
+    offsets = np.searchsorted(arcs[:, 0], np.arange(len(nodes) + 1))
+    arcs = _tidy(arcs, offsets, cost, np.sort(nodes) == fresh.sum(), beam + _ROUNDING)
 
     # The links of the segments that are left, each segment's in order of time.
-    used, segment = np.unique(arcs[:, 2], return_inverse=True)
+    used, arcs[:, 2] = np.unique(arcs[:, 2], return_inverse=True)
     sizes = np.diff(trace_end, prepend=0)[used]
-    owner = np.repeat(np.arange(len(used)), sizes)
-    starts = np.cumsum(sizes) - sizes
-    links = trace[trace_end[used][owner] - 1 - (np.arange(len(owner)) - starts[owner])]
-    weight = np.where(real, graph.graph.weight[states.arc], 0.0)
+    shift = np.repeat(trace_end[used] - 1 + np.cumsum(sizes) - sizes, sizes)
+    links = trace[shift - np.arange(len(shift))]
+    return _with_pauses(arcs, ending[used], links, sizes, states, graph, frames, frame_shift), beam
+
+
+def _with_pauses(
+    arcs: np.ndarray,
+    ending: np.ndarray,
+    links: np.ndarray,
+    sizes: np.ndarray,
+    states: StateLattice,
+    graph: DecodingGraph,
+    frames: np.ndarray,
+    frame_shift: float,
+) -> Lattice:
+    """Step 3, from arcs (src, dst, segment). Segment k has ending[k], and sizes[k] of `links`."""
+    vocabulary, segment, count = graph.vocabulary, arcs[:, 2], len(sizes)
+    owner, starts = np.repeat(np.arange(count), sizes), np.cumsum(sizes) - sizes
+    arc, frame = states.arc[links], states.frame[links]
+    real = arc >= 0
+    weight = np.where(real, graph.graph.weight[arc], 0.0)
     if states.complete:
-        weight[~real] = graph.graph.final[states.state[~real]]
-    lm = np.bincount(owner, weight[links])
-    first_frame = states.frame[links[starts]]
+        weight[~real] = graph.graph.final[states.state[links[~real]]]
+    lm, first_frame = np.bincount(owner, weight), frame[starts]
 
     # A word lasts until the last frame of its last phone.
-    entered = np.cumsum(enters[links])
-    entered -= (entered - enters[links])[starts][owner]
-    timed = label[links] >= 0
-    links, owner, entered = links[timed], owner[timed], entered[timed]
-    labels, frame = label[links].astype(np.int32), states.frame[links]
-    spoken = (entered <= vocabulary.word_lengths[ending[used]][owner]) & (graph.phones[labels] > 0)
-    bounds = np.searchsorted(owner, np.arange(len(used) + 1))
+    enters = real & graph.enters[arc]
+    entered = np.cumsum(enters)
+    entered -= (entered - enters)[starts][owner]
+    timed = real & (graph.graph.label[arc] >= 0)
+    labels, frame, owner = graph.graph.label[arc[timed]], frame[timed], owner[timed]
+    spoken = (entered[timed] <= vocabulary.word_lengths[ending][owner]) & (graph.phones[labels] > 0)
+    bounds = np.searchsorted(owner, np.arange(count + 1))
     middle = bounds[:-1].copy()
     np.maximum.at(middle, owner[spoken], np.flatnonzero(spoken) + 1)
     edges = np.append(np.stack([bounds[:-1], middle], axis=1), len(labels))
-    part = np.repeat(np.arange(2 * len(used)), np.diff(edges))
-    acoustic = np.bincount(part, frames[frame, labels], 2 * len(used))
+    part = np.repeat(np.arange(2 * count), np.diff(edges))
+    acoustic = np.bincount(part, frames[frame, labels], 2 * count)
     alignments = [labels[a:b] for a, b in pairwise(edges.tolist())]
 
-    # Parts 2 k and 2 k + 1 are the word of segment k and the pause after it.
-    names = [name for e in ending[used].tolist() for name in (vocabulary.word_of(e), "")]
-    rows: list[tuple[int, int, int, float]] = []
-    times = [0] * (int(arcs[:, 1].max()) + 1)
-    pauses: dict[tuple[int, bytes], int] = {}
-    first_frames, lms = first_frame.tolist(), lm.tolist()
-    for tail, head, k in zip(arcs[:, 0].tolist(), arcs[:, 1].tolist(), segment.tolist()):
-        speech, pause = alignments[2 * k], alignments[2 * k + 1]
-        times[head] = first_frames[k] + len(speech) + len(pause)
-        if len(speech) and len(pause):
-            between = pauses.setdefault((head, pause.tobytes()), len(times))
-            if between == len(times):
-                times.append(first_frames[k] + len(speech))
-                rows.append((between, head, 2 * k + 1, 0.0))
-            head = between
-        rows.append((tail, head, 2 * k + (len(speech) == 0), lms[k]))
-    tails, heads, parts, arc_lm = zip(*rows)
-    lattice = Lattice.from_arcs(
+    # Parts 2 k and 2 k + 1 are the word of segment k and the pause after it. Words that the same
+    # pause follows into the same state share one arc for it.
+    speech, pause = np.diff(edges).reshape(-1, 2)[segment].T
+    (split,) = np.nonzero((speech > 0) & (pause > 0))
+    kinds: dict[bytes, int] = {}
+    kind = np.array([kinds.setdefault(p.tobytes(), k) for k, p in enumerate(alignments[1::2])])
+    keys = arcs[split, 1] * count + kind[segment[split]]
+    _, first, between = np.unique(keys, return_index=True, return_inverse=True)
+    shared, end = split[first], int(arcs[:, 1].max())
+    tails = np.append(arcs[:, 0], end + 1 + np.arange(len(shared)))
+    heads = np.append(arcs[:, 1], arcs[shared, 1])
+    heads[split] = end + 1 + between
+    parts = np.append(2 * segment + (speech == 0), 2 * segment[shared] + 1)
+    times = np.full(end + 1 + len(shared), len(frames))
+    times[tails] = np.append(first_frame[segment], (first_frame[segment] + speech)[shared])
+    said = np.where(parts % 2, 0, ending[parts // 2] // 2)
+    return Lattice.from_arcs(
         tails,
         heads,
-        [names[p] for p in parts],
-        acoustic[list(parts)],
-        arc_lm,
-        dict.fromkeys(finals.tolist(), 0.0),
-        times=np.array(times) * frame_shift,
-        alignments=[alignments[p] for p in parts],
+        [vocabulary.pronunciations[p][0] for p in said.tolist()],
+        acoustic[parts],
+        np.append(lm[segment], np.zeros(len(shared))),
+        {end: 0.0},
+        times=times * frame_shift,
+        alignments=[alignments[p] for p in parts.tolist()],
     )
-    return lattice, beam
 
 
 @kernel
@@ -218,7 +236,7 @@ def _disambiguate(
 
     Returns:
         arcs: [N, 3], each (from member, to member, the input arc), from member 0.
-        finals: the members at the last node.
+        nodes: the node of each member.
         beam: narrower than given if `max_subsets` was reached.
     """
     last = len(offsets) - 1
@@ -264,8 +282,9 @@ def _disambiguate(
                         reached.append(dst[a])
                     best[dst[a]], winner[dst[a]], least = total, move, min(least, total)
                 move = older
-            if so_far[subset] + least <= beam:
-                key = 0  # A hash of the new subset that does not depend on its members' order.
+            if excess + least <= beam:
+                # Who belongs to a subset must not depend on the way to it, or few would merge.
+                key = 0  # A hash of the members, in any order.
                 for node in reached:
                     if best[node] - least <= beam:
                         key += _mix(_mix(node + 1) + int((best[node] - least) / _RESOLUTION + 0.5))
@@ -278,31 +297,48 @@ def _disambiguate(
                     bounds.append(len(nodes))
                     so_far.append(np.inf)
                     expanded.append(False)
-                if so_far[subset] + least < so_far[target]:
-                    so_far[target] = so_far[subset] + least
+                if excess + least < so_far[target]:
+                    so_far[target] = excess + least
                     heapq.heappush(agenda, (so_far[target], target))
                 for member in range(bounds[target], bounds[target + 1]):
-                    move = winner[nodes[member]]
-                    arcs.append((moves[move][0], member, moves[move][1]))
+                    if excess + best[nodes[member]] <= beam:
+                        move = winner[nodes[member]]
+                        arcs.append((moves[move][0], member, moves[move][1]))
             for node in reached:
                 best[node] = np.inf
+    return np.array(arcs)[1:], np.array(nodes), beam
 
-    # Most members lead nowhere: another member of their subset wins whatever follows.
-    useful = np.zeros(len(nodes), np.bool_)
-    newest_arc, older_arc = np.full(len(nodes), -1), np.full(len(arcs), -1)
-    for a in range(1, len(arcs)):
-        older_arc[a], newest_arc[arcs[a][1]] = newest_arc[arcs[a][1]], a
-    stack = [member for member in range(len(nodes)) if nodes[member] == last]
-    finals, kept = np.array(stack), [(0, 0, 0)]
-    while stack:
-        a = newest_arc[stack.pop()]
-        while a >= 0:
-            kept.append(arcs[a])
-            if not useful[arcs[a][0]]:
-                useful[arcs[a][0]] = True
-                stack.append(arcs[a][0])
-            a = older_arc[a]
-    return np.array(kept)[1:], finals, beam
+
+@kernel
+def _tidy(
+    arcs: np.ndarray, offsets: np.ndarray, cost: np.ndarray, last: np.ndarray, beam: float
+) -> np.ndarray:
+    """Drop the arcs on no path within the beam, and merge states that have the same future.
+
+    Args:
+        arcs: [N, 3], each (src, dst, input arc), in order of `src`, which is topological.
+        last: [S], true for the final states. They become state S.
+    """
+    before, after = np.full(len(last), np.inf), np.full(len(last), np.inf)
+    before[0] = 0.0
+    for a in range(len(arcs)):
+        before[arcs[a, 1]] = min(before[arcs[a, 1]], before[arcs[a, 0]] + cost[arcs[a, 2]])
+    merged, futures, kept = np.full(len(last), len(last)), {0: 0}, [(0, 0, 0)]
+    for state in range(len(last) - 1, -1, -1):
+        if last[state]:
+            after[state] = 0.0
+            continue
+        key, size = 1, len(kept)
+        for a in range(offsets[state], offsets[state + 1]):
+            onward = cost[arcs[a, 2]] + after[arcs[a, 1]]
+            if before[state] + onward <= beam:
+                after[state] = min(after[state], onward)
+                key += _mix(_mix(arcs[a, 2] + 1) + merged[arcs[a, 1]])
+                kept.append((state, merged[arcs[a, 1]], arcs[a, 2]))
+        merged[state] = futures.setdefault(key, state)
+        while merged[state] != state and len(kept) > size:
+            kept.pop()
+    return np.array(kept)[1:]
 
 
 @kernel

@@ -6,6 +6,7 @@ version in the comment of the zip file; a file without one is version 1.
 
 import io
 import math
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -96,6 +97,9 @@ class _FrameScores(Mapping[str, np.ndarray]):
             OSError,
             OverflowError,
             RuntimeError,
+            SyntaxError,
+            tokenize.TokenError,
+            TypeError,
             ValueError,
         ) as error:
             raise InputError(
