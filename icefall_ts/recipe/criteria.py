@@ -32,6 +32,7 @@ def make_criterion(
     training = settings.training
     options = {
         "leaky_hmm": training.leaky_hmm,
+        "xent_weight": training.xent_weight,
         "l2_weight": training.l2_weight,
         "tolerance": training.tolerance,
     }

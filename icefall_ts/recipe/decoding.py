@@ -34,8 +34,11 @@ _SCALES = "scales.json"
 
 
 def compile_words(folder: Path, lang: Path, lm: Path) -> None:
-    """Write graph.npz, the lexicon composed with the word LM, which all systems share."""
-    WordGraph.compile(lang, lm).save(folder / "graph.npz")
+    """Write graph.npz, the lexicon composed with the word LM, which all systems share.
+
+    <UNK> is left out: it is in no reference, so it could only ever be an error.
+    """
+    WordGraph.compile(lang, lm, exclude=["<UNK>"]).save(folder / "graph.npz")
 
 
 def compile_graph(folder: Path, words: Path, topology: str, trees: Sequence[Path | None]) -> None:
@@ -116,7 +119,8 @@ def _frame_scores(
     system: TrainedSystem, utterances: Sequence[Utterance], hardware: Hardware
 ) -> dict[str, np.ndarray]:
     """[T, C] for each utterance, in their order."""
-    model, found = system.load_model(hardware.device), {}
+    model = system.load_model(hardware.device)
+    found: dict[str, np.ndarray] = {}
     for batch in plain_batches(utterances):
         scores = hardware.score(model, batch.features, batch.lengths).log_probs.cpu().numpy()
         found |= {u.name: rows[: u.num_frames] for u, rows in zip(batch.utterances, scores)}

@@ -19,6 +19,7 @@ SUBSAMPLING = 3
 """Feature frames for each output frame."""
 
 _CHECKPOINT_VERSION = 1
+_BYPASS_SCALE = 0.66
 
 
 class Tdnn(nn.Module):
@@ -30,10 +31,8 @@ class Tdnn(nn.Module):
         self.description |= asdict(settings)
         self.dropout = settings.dropout
         width = settings.width
-        self.front = _layer(num_features, width, 3 * SUBSAMPLING, SUBSAMPLING, padding=SUBSAMPLING)
-        self.layers = nn.ModuleList(
-            _layer(width, width, 3, padding=step, dilation=step) for step in settings.dilations
-        )
+        self.front = _layer(num_features, width, taps=3 * SUBSAMPLING, stride=SUBSAMPLING)
+        self.layers = nn.ModuleList(_layer(width, width, dilation=d) for d in settings.dilations)
         self.output = nn.Linear(width, num_outputs)
         nn.init.zeros_(self.output.weight)  # A flat start: at first every output is as likely.
         nn.init.zeros_(self.output.bias)
@@ -41,26 +40,31 @@ class Tdnn(nn.Module):
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Unnormalised scores [B, T, C] and lengths, from zero-padded features [B, 3 T, F]."""
         lengths = (lengths + SUBSAMPLING - 1) // SUBSAMPLING
-        hidden = self.front(features.transpose(1, 2))
-        frames = torch.arange(hidden.size(2), device=hidden.device)
-        real = (frames < lengths.to(hidden.device)[:, None, None]).to(hidden.dtype)
+        hidden = self.front(features[:, None].permute(0, 3, 1, 2))  # [B, width, 1, T]
+        frames = torch.arange(hidden.size(3), device=hidden.device)
+        real = (frames < lengths.to(hidden.device).view(-1, 1, 1, 1)).to(hidden.dtype)
         for layer in self.layers:
             hidden = hidden * real
-            hidden = 0.66 * hidden + self._drop(layer(hidden))
+            hidden = torch.add(self._drop(layer(hidden)), hidden, alpha=_BYPASS_SCALE)
         with torch.autocast(features.device.type, enabled=False):
-            return self.output(hidden.transpose(1, 2).float()), lengths
+            return self.output(hidden.permute(0, 2, 3, 1).flatten(1, 2).float()), lengths
 
     def _drop(self, hidden: Tensor) -> Tensor:
         """Dropout as a random gain on each channel, held for the whole utterance."""
         if not self.training or not self.dropout:
             return hidden
-        gain = hidden.new_empty(*hidden.shape[:2], 1)
+        gain = hidden.new_empty(*hidden.shape[:2], 1, 1)
         return hidden * gain.uniform_(1 - 2 * self.dropout, 1 + 2 * self.dropout)
 
 
-def _layer(inputs: int, outputs: int, *shape: int, **options: Any) -> nn.Module:
-    convolution = nn.Conv1d(inputs, outputs, *shape, **options)
-    return nn.Sequential(convolution, nn.ReLU(), nn.BatchNorm1d(outputs))
+def _layer(
+    inputs: int, outputs: int, taps: int = 3, stride: int = 1, dilation: int = 1
+) -> nn.Module:
+    """A convolution over time. It is two-dimensional because channels-last is faster."""
+    padding = dilation * (taps - stride) // 2
+    convolution = nn.Conv2d(inputs, outputs, (1, taps), (1, stride), (0, padding), (1, dilation))
+    convolution.weight.data = convolution.weight.data.to(memory_format=torch.channels_last)
+    return nn.Sequential(convolution, nn.ReLU(inplace=True), nn.BatchNorm2d(outputs))
 
 
 @dataclass(frozen=True)

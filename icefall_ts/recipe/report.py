@@ -149,8 +149,8 @@ def _wer_chart(systems: Mapping[str, Any], colours: Mapping[str, str]) -> Figure
     for row, (name, system) in enumerate(systems.items()):
         axes.plot(system["interval"], [row, row], "|-", color=colours[name])
         axes.plot(system["wer"], row, "o", color=colours[name])
-        place = {"xytext": (0, 5), "textcoords": "offset points", "ha": "center", "size": 8}
-        axes.annotate(f"{system['wer']:.2f}", (system["wer"], row), **place)
+        label, point = f"{system['wer']:.2f}", (system["wer"], row)
+        axes.annotate(label, point, (0, 5), textcoords="offset points", ha="center", size=8)
     axes.set_yticks(range(len(systems)), list(systems))
     axes.set(ylim=(len(systems) - 0.5, -0.8), xlabel="test WER (%), with its 95% interval")
     axes.set_xlim(left=0)

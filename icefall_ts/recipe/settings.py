@@ -1,4 +1,4 @@
-"""Every setting of an experiment, with its type, limits and default. The defaults suit AN4."""
+"""Every setting of an experiment, with its type, limits and default."""
 
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
@@ -55,7 +55,7 @@ class TreeSettings:
 
 @dataclass(frozen=True)
 class ModelSettings:
-    width: Count = 160
+    width: Count = 128
     dilations: tuple[Count, ...] = (1, 1, 1, 2, 2)  # One hidden layer each.
     dropout: Annotated[float, Range(0, 0.5)] = 0.15
 
@@ -74,13 +74,14 @@ class AugmentationSettings:
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    epochs: Count = 36
+    epochs: Count = 32
     average: Count = 5  # The final model is the mean of so many last epochs.
     batch_seconds: Positive = 40.0
     learning_rate: Positive = 0.004  # At its peak.
     weight_decay: NonNegative = 0.05
     leaky_hmm: NonNegative = 0.0
-    l2_weight: NonNegative = 0.0005
+    xent_weight: NonNegative = 0.0
+    l2_weight: NonNegative = 0.00005
     tolerance: Whole = 2  # Output frames by which a phone may stray from the alignment.
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
 
@@ -89,9 +90,9 @@ class TrainingSettings:
 class DecodingSettings:
     beam: Positive = 18.0
     max_active: Count = 5000
-    lattice_beam: Positive = 10.0
+    lattice_beam: Positive = 8.0
     # The candidates that dev chooses from.
-    lm_scales: tuple[Positive, ...] = (0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
+    lm_scales: tuple[Positive, ...] = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
     word_penalties: tuple[float, ...] = (-2.0, -1.0, 0.0, 1.0, 2.0)
     posterior_scales: tuple[Positive, ...] = (0.25, 0.5, 1.0)  # For MBR combination.
 
@@ -144,7 +145,11 @@ _TEACHERS = {number: f"teacher-{number}" for number in (1, 2, 3, 4)}
 STANDARD_EXPERIMENT: dict[str, Any] = {
     "trees": {"greedy": {}, "random": {"method": "random-forest"}},
     "systems": {
-        "monophone": {"tree": MONOPHONE, "training": {"epochs": 12, "average": 1}},
+        "monophone": {
+            "tree": MONOPHONE,
+            "model": {"width": 96},
+            "training": {"epochs": 10, "average": 1},
+        },
         **{name: {"tree": f"random-{n}", "seed": n} for n, name in _TEACHERS.items()},
         "baseline": {},
         "student": {"criterion": "sequence-kl", "teachers": [*_TEACHERS.values()]},

@@ -21,6 +21,7 @@ from icefall_ts.recipe.settings import SystemSettings
 from icefall_ts.recipe.system import TrainedSystem, load_tree
 from icefall_ts.recipe.tasks import write_json
 from icefall_ts.scoring.wer import listing
+from icefall_ts.teachers import average_checkpoints
 from icefall_ts.trees import load_alignments
 
 _HISTORY_VERSION = 1
@@ -75,7 +76,7 @@ def train_system(
         (folder / f"epoch-{epoch - kept}.pt").unlink(missing_ok=True)
 
     last = [folder / f"epoch-{training.epochs - back}.pt" for back in range(kept)]
-    model.load_state_dict(average_parameters([read_checkpoint(path)["model"] for path in last]))
+    model.load_state_dict(average_checkpoints([read_checkpoint(path)["model"] for path in last]))
     save_checkpoint(folder / "model.pt", model)
     summary = {
         "version": _HISTORY_VERSION,
@@ -84,10 +85,6 @@ def train_system(
         "precision": "bfloat16" if hardware.bfloat16 else "float32",
     }
     write_json(folder / "history.json", summary | {"epochs": history})
-
-
-def average_parameters(states: list[dict[str, Any]]) -> dict[str, Any]:
-    return {k: (sum(s[k] for s in states) / len(states)).to(v.dtype) for k, v in states[0].items()}
 
 
 def _draw_from(*seeds: int) -> np.random.Generator:

@@ -29,11 +29,11 @@ class CorpusRecipe:
 
 
 CORPORA = {
-    "an4": CorpusRecipe("CMU AN4", an4.prepare_an4),
+    "an4": CorpusRecipe("CMU AN4", an4.prepare_an4, an4.DEFAULTS),
     "mini_librispeech": CorpusRecipe(
         "Mini LibriSpeech", mini_librispeech.prepare_mini_librispeech, mini_librispeech.DEFAULTS
     ),
     "synthetic": CorpusRecipe(
-        "Synthetic speech from eSpeak NG", synthetic.prepare_synthetic, synthetic=True
+        "Synthetic speech from eSpeak NG", synthetic.prepare_synthetic, an4.DEFAULTS, synthetic=True
     ),
 }

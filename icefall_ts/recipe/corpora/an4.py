@@ -10,6 +10,8 @@ from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe.corpora.corpus import Corpus, evenly_spaced, find_audio, whole_file_cut
 from icefall_ts.recipe.settings import CorpusSettings
 
+DEFAULTS: dict[str, Any] = {}
+
 
 def prepare_an4(folder: Path, settings: CorpusSettings) -> Corpus:
     """AN4 has no dev set, so some training speakers become one.

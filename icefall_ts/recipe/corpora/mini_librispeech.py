@@ -10,8 +10,8 @@ from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus, find_audio, whole_f
 from icefall_ts.recipe.settings import CorpusSettings
 
 DEFAULTS = {
-    "model": {"width": 256},
-    "training": {"epochs": 14, "average": 2, "batch_seconds": 120},
+    "model": {"width": 192, "dilations": [1, 1, 1, 2, 3, 3]},
+    "training": {"epochs": 14, "average": 2, "batch_seconds": 100},
     "tree": {"leaves": 500},
     "decoding": {"beam": 14, "lattice_beam": 6},
     "systems": {"monophone": {"training": {"epochs": 4}}},

@@ -1,0 +1,3 @@
+# The settings of `icefall-ts demo`, to copy and change. `./run.sh --show-settings` prints all.
+seed: 1
+topology: chain

@@ -1,0 +1,110 @@
+import pytest
+
+from icefall_ts.errors import InputError
+from icefall_ts.recipe.tasks import Task, locked, run_tasks, with_prerequisites
+
+
+def write(folder, number):
+    (folder / "out").write_text(str(abs(number)))
+
+
+def add(folder, parts):
+    (folder / "out").write_text(str(sum(int(part.read_text()) for part in parts)))
+
+
+def count_attempts(folder, needed):
+    (folder / f"attempt-{len(list(folder.glob('attempt-*')))}").touch()
+    if len(list(folder.glob("attempt-*"))) < needed:
+        (folder / ".partial-0123-out").touch()
+        raise OSError("No space left on device")
+
+
+def plan(root, a=1, b=2):
+    return [
+        Task(2, root / "sum", add, {"parts": [root / "a/out", root / "b/out"]}),
+        Task(2, root / "copy", add, {"parts": [root / "b/out"]}),
+        Task(1, root / "a", write, {"number": a}),
+        Task(1, root / "b", write, {"number": b}),
+    ]
+
+
+def rerun(root, **numbers):
+    return {task.folder.name for task in run_tasks(root, plan(root, **numbers))}
+
+
+def test_a_change_reruns_just_what_depends_on_it(tmp_path):
+    assert rerun(tmp_path) == {"a", "b", "sum", "copy"}
+    assert rerun(tmp_path) == set()
+    assert rerun(tmp_path, a=5) == {"a", "sum"}
+    assert (tmp_path / "sum/out").read_text() == "7"
+    assert rerun(tmp_path, a=-5) == {"a"}  # Its output is the same as before.
+
+
+@pytest.mark.parametrize("damaged", ["a/out", "a/stamp.json"])
+def test_damaged_results_are_made_again(tmp_path, damaged):
+    rerun(tmp_path)
+    (tmp_path / damaged).write_text("")
+    assert rerun(tmp_path) == {"a"}
+
+
+def test_a_moved_experiment_is_still_current(tmp_path):
+    rerun(tmp_path / "here")
+    assert rerun((tmp_path / "here").rename(tmp_path / "there")) == set()
+
+
+def test_a_file_outside_the_experiment_is_an_input(tmp_path):
+    root, source = tmp_path / "exp", tmp_path / "source"
+    tasks = [Task(1, root / "copy", add, {"parts": [source]})]
+    for number in ("1", "22"):
+        source.write_text(number)
+        assert run_tasks(root, tasks) == tasks
+        assert (root / "copy/out").read_text() == number
+    assert run_tasks(root, tasks) == []
+
+
+def test_an_unfinished_task_resumes_only_under_the_same_settings(tmp_path):
+    def attempt(needed):
+        run_tasks(tmp_path, [Task(1, tmp_path / "t", count_attempts, {"needed": needed})])
+
+    for needed in (9, 2):
+        with pytest.raises(OSError, match="No space"):
+            attempt(needed)
+    attempt(2)
+    left = {path.name for path in (tmp_path / "t").iterdir()}
+    assert left == {"attempt-0", "attempt-1", "stamp.json"}
+
+
+def test_stages_before_the_first_must_be_current(tmp_path):
+    rerun(tmp_path)
+    assert run_tasks(tmp_path, plan(tmp_path), first_stage=2) == []
+    with pytest.raises(InputError, match="start from --stage 1"):
+        run_tasks(tmp_path, plan(tmp_path, a=3), first_stage=2)
+
+
+def test_a_summary_does_not_outlive_what_it_sums_up(tmp_path):
+    rerun(tmp_path)
+    (summary := tmp_path / "results.json").touch()
+    run_tasks(tmp_path, plan(tmp_path), outdates=[summary])
+    assert summary.exists()
+    run_tasks(tmp_path, plan(tmp_path, a=3), outdates=[summary])
+    assert not summary.exists()
+
+
+def test_a_users_own_folder_is_not_emptied(tmp_path):
+    (tmp_path / "a").mkdir()
+    (tmp_path / "a/notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="move them"):
+        rerun(tmp_path)
+    assert (tmp_path / "a/notes.txt").read_text() == "mine"
+
+
+def test_prerequisites_follow_the_files(tmp_path):
+    tasks = plan(tmp_path)
+    assert with_prerequisites([tasks[1]], tasks) == [tasks[1], tasks[3]]
+
+
+def test_one_run_at_a_time(tmp_path):
+    with locked(tmp_path), pytest.raises(InputError, match="another run"), locked(tmp_path):
+        pass
+    with locked(tmp_path):
+        assert rerun(tmp_path)
