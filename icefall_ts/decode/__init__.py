@@ -13,6 +13,7 @@ from icefall_ts.decode.nbest import nbest_lattice, nbest_paths, sample_paths
 from icefall_ts.decode.oracle import oracle_errors, oracle_path
 from icefall_ts.decode.rescore import AcousticRescorer, rescore_lm
 from icefall_ts.decode.search import BeamSearch, Decoded
+from icefall_ts.decode.training_lattice import LatticeGenerator, TrainingLattice
 
 __all__ = [
     "AcousticRescorer",
@@ -21,7 +22,9 @@ __all__ = [
     "Decoded",
     "Hypothesis",
     "Lattice",
+    "LatticeGenerator",
     "MbrResult",
+    "TrainingLattice",
     "bayes_risk",
     "lattices_from_k2",
     "lattices_to_k2",

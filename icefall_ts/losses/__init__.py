@@ -4,6 +4,7 @@ from icefall_ts.losses import functional
 from icefall_ts.losses.base import SequenceLoss
 from icefall_ts.losses.frame_kl import FrameKLLoss
 from icefall_ts.losses.functional import SequenceTargets
+from icefall_ts.losses.lattice import LatticeKLLoss, LatticeMBRLoss, LatticeMMILoss
 from icefall_ts.losses.mmi import LFMMILoss
 from icefall_ts.losses.sequence_kl import SequenceKLLoss
 from icefall_ts.losses.smbr import LFSMBRLoss
@@ -14,6 +15,9 @@ __all__ = [
     "FrameKLLoss",
     "LFMMILoss",
     "LFSMBRLoss",
+    "LatticeKLLoss",
+    "LatticeMBRLoss",
+    "LatticeMMILoss",
     "SequenceKLLoss",
     "SequenceLoss",
     "SequenceTargets",
