@@ -203,7 +203,8 @@ class MmiTrainingGraphCompiler:
             if self.lang.words[entry.word] in spellings:
                 raise InputError(f"{path}: {entry.word!r} has more than one pronunciation")
             spellings[self.lang.words[entry.word]] = [token_ids[token] for token in entry.tokens]
-        return spellings
+        # icefall leaves these out, since a BPE lexicon lacks them.
+        return spellings | {self.lang.words.get(w, 0): [] for w in ("!SIL", "<SPOKEN_NOISE>")}
 
 
 def _alignment(expansion: Expansion, arcs: np.ndarray) -> Alignment:

@@ -1,0 +1,58 @@
+"""Time and peak memory of a call, within this process. Memory figures need Linux."""
+
+import ctypes
+import gc
+import re
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from icefall_ts.engine.cpu import threads
+
+Work = Callable[[], object]
+
+
+def seconds(work: Work) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def median_times(works: Mapping[str, Work], repeats: int) -> dict[str, float]:
+    """Median seconds after a warm-up. The works take turns, so that drift hits them alike."""
+    rounds = [{name: seconds(work) for name, work in works.items()} for _ in range(repeats + 1)]
+    return {name: statistics.median(times[name] for times in rounds[1:]) for name in works}
+
+
+def median_time(work: Work, repeats: int) -> float:
+    return median_times({"": work}, repeats)[""]
+
+
+def _status(field: str) -> float:
+    (kilobytes,) = re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
+    return int(kilobytes) * 1024 / 1e6
+
+
+def resident_peak() -> float:
+    """The MB that the whole process has held at most since `time_and_memory` last began."""
+    return _status("VmHWM")
+
+
+def time_and_memory(work: Work) -> tuple[float, float]:
+    """The seconds of one call, and the MB by which it raises resident memory at its peak.
+
+    Memory that the engine or the allocator has kept from earlier calls is given back first.
+    """
+    threads.release_scratch()
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _status("VmRSS")
+    return seconds(work), resident_peak() - before
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(row), "|", flush=True)
