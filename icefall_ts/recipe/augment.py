@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from icefall_ts.recipe.settings import AugmentationSettings
+from icefall_ts.recipe.data_settings import AugmentationSettings
 from icefall_ts.trees.alignment import Alignment
 
 _WARP_KNOTS = 5

@@ -1,6 +1,7 @@
 """The training criteria, each as a function from a batch and its scores to a loss."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Protocol
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.engine.scores import Scores
 from icefall_ts.losses import LFMMILoss, SequenceKLLoss
-from icefall_ts.recipe.data import Batch
+from icefall_ts.recipe.data import Batch, Utterance
 from icefall_ts.recipe.model import Hardware
 from icefall_ts.recipe.settings import SystemSettings
 from icefall_ts.recipe.system import TrainedSystem, load_tree
@@ -22,12 +23,17 @@ class Criterion(Protocol):
 
     def __call__(self, scores: Scores, batch: Batch) -> Tensor: ...
 
+    def prepare(self, model: torch.nn.Module) -> None:
+        """Set what the model needs before its first update."""
+
 
 def make_criterion(
     compiler: MmiTrainingGraphCompiler,
     settings: SystemSettings,
     teachers: Sequence[TrainedSystem],
     hardware: Hardware,
+    utterances: Sequence[Utterance],
+    lattices: Sequence[Path],
 ) -> Criterion:
     training = settings.training
     options = {
@@ -42,7 +48,7 @@ def make_criterion(
     return SequenceKl(compiler, teachers, hardware, **distillation, **options)
 
 
-class Mmi:
+class Mmi(Criterion):
     """LF-MMI. Numerators are held to the batch's alignments, where it has them."""
 
     def __init__(self, compiler: MmiTrainingGraphCompiler, **options: Any) -> None:
@@ -52,7 +58,7 @@ class Mmi:
         return self.loss(scores, batch.texts, alignments=batch.alignments)
 
 
-class SequenceKl:
+class SequenceKl(Criterion):
     """Sequence KL from teachers that hear the same augmented features as the student."""
 
     def __init__(

@@ -11,8 +11,8 @@ from torch import Tensor
 from icefall_ts.formats.archive import read_archive, write_archive
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe.augment import distort, shortest_length, stretch_alignment
+from icefall_ts.recipe.data_settings import AugmentationSettings
 from icefall_ts.recipe.model import SUBSAMPLING
-from icefall_ts.recipe.settings import AugmentationSettings
 from icefall_ts.trees.alignment import Alignment
 
 FRAME_SHIFT = 0.01 * SUBSAMPLING

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import read_bytes, write_bytes
-from icefall_ts.recipe.settings import ModelSettings
+from icefall_ts.recipe.data_settings import ModelSettings
 
 SUBSAMPLING = 3
 """Feature frames for each output frame."""
@@ -116,10 +116,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return content
 
 
-def load_model(path: Path, device: str = "cpu") -> Tdnn:
+def load_model(path: Path, device: str = "cpu", network: str = "tdnn") -> Tdnn:
     """The model of a checkpoint, ready for inference."""
     content = read_checkpoint(path)
-    network = dict(content["network"])
-    model = Tdnn(network.pop("num_features"), network.pop("num_outputs"), ModelSettings(**network))
+    shape = dict(content["network"]) | {"network": network}
+    model = Tdnn(shape.pop("num_features"), shape.pop("num_outputs"), ModelSettings(**shape))
     model.load_state_dict(content["model"])
     return model.to(device).eval()

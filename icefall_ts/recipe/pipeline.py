@@ -7,11 +7,10 @@ from typing import Any
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, write_text
-from icefall_ts.recipe import clustering, decoding, prepare
-from icefall_ts.recipe.config import corpus_recipe, format_settings
-from icefall_ts.recipe.corpora import SPLITS
-from icefall_ts.recipe.data import Split
+from icefall_ts.recipe import clustering, decoding
+from icefall_ts.recipe.config import format_settings
 from icefall_ts.recipe.model import Hardware
+from icefall_ts.recipe.plan_data import plan_data
 from icefall_ts.recipe.results import collect_results, publish_results
 from icefall_ts.recipe.settings import MONOPHONE, Settings
 from icefall_ts.recipe.system import TrainedSystem
@@ -54,7 +53,7 @@ def run_experiment(
         raise InputError(f"no stage lies from {stage} to {stop_stage}; stages are 1 to {TEST}")
     if min(jobs, threads) < 1:
         raise InputError(f"jobs and threads must be at least 1, not {jobs} and {threads}")
-    plan = _Plan(corpus, _source(corpus, corpus_dir, root), root, settings, device)
+    plan = _Plan(corpus, corpus_dir, root, settings, device)
     goals = [plan.tasks[f"decode/{name}/test"] for name in systems or known]
     tasks = with_prerequisites(goals, list(plan.tasks.values()))
     tasks = sorted((task for task in tasks if task.stage <= stop_stage), key=plan.urgency)
@@ -73,37 +72,21 @@ def run_experiment(
         return results
 
 
-def _source(corpus: str, corpus_dir: PathLike | None, root: Path) -> Path | str:
-    if corpus_recipe(corpus).synthetic:
-        if corpus_dir is not None:
-            raise InputError(f"the {corpus} corpus is made on the spot, and takes no --corpus-dir")
-        return str(root / "corpus/audio")
-    if corpus_dir is None:
-        raise InputError(f"say where {corpus} lies, with --corpus-dir or ICEFALL_TS_DATA")
-    source = Path(corpus_dir).resolve()
-    if not source.is_dir():
-        raise InputError(f"{corpus_dir}: there is no such folder, so {corpus} cannot be read")
-    if root.is_relative_to(source) or source.is_relative_to(root):
-        raise InputError(f"{root} and {source}: the experiment and the corpus must lie apart")
-    return source
-
-
 class _Plan:
     """All tasks of an experiment, by the name of their folder."""
 
     def __init__(
-        self, corpus: str, source: Path | str, root: Path, settings: Settings, device: str
+        self, corpus: str, corpus_dir: PathLike | None, root: Path, settings: Settings, device: str
     ) -> None:
         self.tasks: dict[str, Task] = {}
         self._root, self._settings, self._device = root, settings, device
-        self._splits = {
-            split: Split(root / f"features/{split}.npz", root / f"corpus/{split}.txt")
-            for split in SPLITS
-        }
-        self._units = {"lang": root / "lang", "topology": settings.topology}
+        prepared, data = plan_data(corpus, corpus_dir, root, settings)
+        self.tasks |= {task.folder.relative_to(root).as_posix(): task for task in prepared}
+        self._splits = data.splits
+        self._units = {"lang": data.lang, "topology": settings.topology}
         self._alignments = root / "alignments/train.npz"
         self._trees: dict[str, Path | None] = {MONOPHONE: None}
-        self._add_preparation(corpus, source)
+        self._add(DEV, "word-graph", decoding.compile_words, lang=data.lang, lm=data.lm)
         self._add_trees()
         for name in settings.systems:
             self._add_training(name)
@@ -125,36 +108,8 @@ class _Plan:
         return self._trees[self._settings.systems[system].tree]
 
     def _trained(self, system: str) -> TrainedSystem:
-        return TrainedSystem(self._root / f"models/{system}/model.pt", self._tree(system))
-
-    def _add_preparation(self, corpus: str, source: Path | str) -> None:
-        settings, data = self._settings, self._root / "corpus"
-        self._add(
-            PREPARE,
-            "corpus",
-            prepare.prepare_corpus,
-            name=corpus,
-            source=source,
-            settings=settings.corpus,
-        )
-        self._add(
-            PREPARE,
-            "features",
-            prepare.compute_features,
-            manifests={split: data / f"{split}.jsonl.gz" for split in SPLITS},
-            settings=settings.features,
-        )
-        self._add(
-            PREPARE,
-            "lang",
-            prepare.prepare_lang,
-            lexicon=data / "lexicon.txt",
-            text=data / "train.txt",
-            settings=settings.lang,
-        )
-        self._add(
-            DEV, "word-graph", decoding.compile_words, lang=self._root / "lang", lm=data / "lm.arpa"
-        )
+        network = self._settings.systems[system].model.network
+        return TrainedSystem(self._root / f"models/{system}/model.pt", self._tree(system), network)
 
     def _add_trees(self) -> None:
         self._add(

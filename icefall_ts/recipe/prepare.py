@@ -17,8 +17,8 @@ from icefall_ts.formats.transcripts import read_transcripts, write_transcripts
 from icefall_ts.recipe.corpora import CORPORA, SPLITS, Corpus
 from icefall_ts.recipe.corpora.corpus import evenly_spaced
 from icefall_ts.recipe.data import save_features
+from icefall_ts.recipe.data_settings import CorpusSettings, FeatureSettings, LangSettings
 from icefall_ts.recipe.progress import progress
-from icefall_ts.recipe.settings import CorpusSettings, FeatureSettings, LangSettings
 from icefall_ts.recipe.tasks import hash_file, write_json
 
 _MAX_UNKNOWN_SHARE = 0.2

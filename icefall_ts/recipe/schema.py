@@ -1,6 +1,7 @@
 """Turns YAML and `key=value` flags into typed dataclasses, and says where a bad value was given."""
 
 import difflib
+import json
 import math
 import re
 from collections.abc import Mapping
@@ -70,6 +71,8 @@ class Layers:
     def build(self, kind: Any, value: Any, key: Key = ()) -> Any:
         """`value` as the type `kind`. The depth of recursion is that of the type."""
         origin, arguments = get_origin(kind), get_args(kind)
+        if kind is Any:
+            return self._plain(value, key)
         if origin is Annotated:
             number, limits = self.build(arguments[0], value, key), arguments[1]
             if not limits.low <= number <= limits.high:
@@ -85,10 +88,19 @@ class Layers:
         if origin is dict or is_dataclass(kind):
             if not isinstance(value, Mapping):
                 raise self.error(key, f"must hold `name: value` lines, not {value!r}")
+            if origin is dict and arguments[1] is Any:
+                return self._plain(value, key)
             if origin is dict:
                 return self._build_named(arguments[1], value, key)
             return self._build_section(kind, value, key)
         return self._build_scalar(kind, value, key)
+
+    def _plain(self, value: Any, key: Key) -> Any:
+        """A value that is passed on unread. It must survive a stamp, which is JSON."""
+        try:
+            return json.loads(json.dumps(value, allow_nan=False))
+        except (TypeError, ValueError):
+            raise self.error(key, "may hold only numbers, text, lists and mappings") from None
 
     def _build_named(self, kind: Any, values: Mapping[str, Any], key: Key) -> dict[str, Any]:
         """Entries under names that the user chose, and that become folders. Null removes one."""

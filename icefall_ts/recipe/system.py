@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from icefall_ts.recipe.model import Tdnn, load_model
+from torch import nn
+
+from icefall_ts.recipe.model import load_model
 from icefall_ts.trees import Tree
 
 
@@ -13,9 +15,10 @@ class TrainedSystem:
 
     model: Path
     tree: Path | None
+    network: str = "tdnn"
 
-    def load_model(self, device: str) -> Tdnn:
-        return load_model(self.model, device)
+    def load_model(self, device: str) -> nn.Module:
+        return load_model(self.model, device, self.network)
 
 
 def load_tree(path: Path | None) -> Tree | None:

@@ -20,6 +20,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, is_dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +46,14 @@ class Task:
 
     def reads(self, other: "Task") -> bool:
         """Whether an input of this task is an output of `other`."""
+        return other.folder in self._places
+
+    @cached_property
+    def _places(self) -> set[Path]:
+        """The inputs, and the folders above them."""
         inputs: list[Path] = []
         _as_json(self.arguments, inputs.append)
-        return any(path.is_relative_to(other.folder) for path in inputs)
+        return {place for path in inputs for place in (path, *path.parents)}
 
 
 def with_prerequisites(goals: Iterable[Task], tasks: Sequence[Task]) -> list[Task]:

@@ -42,8 +42,15 @@ def train_system(
     tree: Path | None,
     alignments: Path | None,
     teachers: Sequence[TrainedSystem],
+    init: Path | None = None,
+    lattices: Sequence[Path] = (),
 ) -> None:
-    """Train from random weights, or on from the last epoch-N.pt, to model.pt and history.json."""
+    """Train to model.pt and history.json, or go on from the last epoch-N.pt.
+
+    Args:
+        init: a checkpoint of the same network to start from, in place of random weights.
+        lattices: of the training set, for the criteria that need them.
+    """
     compiler = MmiTrainingGraphCompiler(
         lang, device=hardware.device, topology=topology, tree=load_tree(tree)
     )
@@ -55,7 +62,10 @@ def train_system(
         ]
     _draw_from(seed, settings.seed, 0)
     model = Tdnn(utterances[0].features.shape[1], compiler.num_outputs, settings.model)
-    criterion = make_criterion(compiler, settings, teachers, hardware)
+    if init:
+        model.load_state_dict(read_checkpoint(init)["model"])
+    criterion = make_criterion(compiler, settings, teachers, hardware, utterances, lattices)
+    criterion.prepare(model)
     trainer = _Trainer(model.to(hardware.device), criterion, settings, hardware)
 
     training = settings.training

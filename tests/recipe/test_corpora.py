@@ -13,7 +13,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.corpora import CORPORA, SPLITS
 from icefall_ts.recipe.data import load_features
-from icefall_ts.recipe.settings import CorpusSettings
+from icefall_ts.recipe.data_settings import CorpusSettings
 from icefall_ts.recipe.tasks import read_json
 
 RUN_SH = Path(__file__).parents[2] / "egs/an4/ASR/run.sh"

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from icefall_ts.errors import InputError
 from icefall_ts.recipe.augment import distort, shortest_length, stretch_alignment
 from icefall_ts.recipe.data import FRAME_SHIFT, Batch, Epoch, Utterance, load_features
+from icefall_ts.recipe.data_settings import AugmentationSettings, ModelSettings
 from icefall_ts.recipe.decoding import steadiest_minimum
 from icefall_ts.recipe.model import Tdnn, load_model, save_checkpoint
-from icefall_ts.recipe.settings import AugmentationSettings, ModelSettings
 from icefall_ts.trees import Alignment
 
 DATA = Path(__file__).parents[1] / "data/recipe"
