@@ -36,11 +36,11 @@ bench: .venv-k2/ready
 	.venv/bin/pip install --quiet '$(TORCH)' --editable '.[dev]'
 	touch $@
 
-# k2 is tied to one build of torch, so it lives apart. icefall needs pypinyin and tensorboard.
+# k2 is tied to one build of torch, so it lives apart. icefall needs pypinyin.
 .venv-k2/ready: setup.cfg
 	test -x .venv-k2/bin/pip || $(K2_PYTHON) -m venv .venv-k2
 	.venv-k2/bin/pip install --quiet torch==1.13.1 'numpy<2' --editable '.[test]' \
-		graphviz six pypinyin tensorboard
+		graphviz six pypinyin
 	echo '$(K2)' > .venv-k2/k2.txt
 	.venv-k2/bin/pip install --quiet --no-deps --require-hashes -r .venv-k2/k2.txt
 	.venv-k2/bin/python -c 'import k2'
