@@ -1,6 +1,7 @@
 """Combination of several recognisers."""
 
 from icefall_ts.combine.cnc import cnc_combine
+from icefall_ts.combine.cross_adaptation import FeatureTransform, adapt_to_speaker
 from icefall_ts.combine.log_linear import LogLinearModel
 from icefall_ts.combine.log_linear_training import train_log_linear
 from icefall_ts.combine.mbr import mbr_combine
@@ -8,7 +9,9 @@ from icefall_ts.combine.rover import rover_combine
 from icefall_ts.decode.frames import combine_frames
 
 __all__ = [
+    "FeatureTransform",
     "LogLinearModel",
+    "adapt_to_speaker",
     "cnc_combine",
     "combine_frames",
     "mbr_combine",
