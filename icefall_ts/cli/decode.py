@@ -4,6 +4,8 @@ import argparse
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from icefall_ts.cli.combine import numbers
+
 _TOPOLOGIES = ("ctc", "chain", "three-state")
 _SEARCH_OPTIONS: dict[str, tuple[type, float, str]] = {
     "beam": (float, 16.0, "drop states this far behind the best"),
@@ -85,7 +87,7 @@ def progress(items: Iterable[Any], total: int) -> Iterator[Any]:
 
 
 def _add_combination_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--weights", nargs="+", type=float, help="one a system (default: 1/M)")
+    parser.add_argument("--weights", type=numbers, help="one a system, as 0.7,0.3 (default: 1/M)")
     parser.add_argument("--method", choices=("log-linear", "linear"), default="log-linear")
 
 
@@ -139,13 +141,14 @@ def _decode(args: argparse.Namespace) -> None:
         options["lattice_beam"] = 0.0
     search = BeamSearch(graph, threads=args.threads, **options)
     results = dict(progress(search.decode_corpus(systems, weights, args.method), len(systems[0])))
-    if args.lattices:
-        write_lattices(args.lattices, {name: result.lattice for name, result in results.items()})
     if args.output:
         write_transcripts(args.output, {name: list(r.words) for name, r in results.items()})
     else:
         for name, result in results.items():
             print(name, *result.words)
+    if args.lattices:
+        lattices = {name: result.lattice for name, result in results.items()}
+        write_lattices(args.lattices, lattices, words=graph.vocabulary.word_ids)
 
 
 def _combine_frames(args: argparse.Namespace) -> None:

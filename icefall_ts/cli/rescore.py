@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from icefall_ts.cli.combine import numbers
 from icefall_ts.cli.decode import (
     add_model_arguments,
     add_search_arguments,
@@ -10,6 +11,7 @@ from icefall_ts.cli.decode import (
     progress,
     search_options,
 )
+from icefall_ts.cli.lattice import add_reading_options, word_table
 
 
 def register(commands: Any) -> None:
@@ -24,6 +26,7 @@ def register(commands: Any) -> None:
     old.add_argument("--old-lm", metavar="ARPA", help="for another decoder's lattices: its LM")
     old.add_argument("--replace", action="store_true", help="discard the old LM scores whole")
     lm.add_argument("--weight", type=float, default=1.0, help="the new LM's share (default: 1)")
+    add_reading_options(lm)
     lm.add_argument("-o", "--output", required=True, metavar="LATTICES")
     lm.set_defaults(run=_rescore_lm)
 
@@ -34,6 +37,7 @@ def register(commands: Any) -> None:
     add_model_arguments(acoustic)
     acoustic.add_argument("--graph", help="the graph that made the lattices, if it is ours")
     add_search_arguments(acoustic)
+    acoustic.add_argument("--words", metavar="FILE", help="words.txt, to spell integer word ids")
     acoustic.add_argument("-o", "--output", required=True, metavar="LATTICES")
     acoustic.set_defaults(run=_rescore_acoustic)
 
@@ -51,22 +55,24 @@ def register(commands: Any) -> None:
         parser.add_argument("-o", "--output", required=True, metavar="FILE")
     train.add_argument("--ref", required=True, help="reference transcripts")
     train.add_argument("--criterion", choices=("likelihood", "large-margin"), default="likelihood")
-    train.add_argument("--weights", nargs="+", type=float, help="prior means (default: 1/M)")
+    train.add_argument("--weights", type=numbers, help="prior means, as 0.7,0.3 (default: 1/M)")
     train.add_argument("--lm-weight", type=float, default=1.0, help="prior mean (default: 1)")
     train.add_argument("--variance", type=float, default=1e-3, help="of the prior (default: 0.001)")
     train.add_argument("--margin", type=float, default=1.0, help="a wrong frame's (default: 1)")
     train.add_argument("--max-iterations", type=int, default=1000, help="(default: 1000)")
     train.set_defaults(run=_train)
-    apply.set_defaults(run=_apply)
+    apply.set_defaults(run=_apply, words=None, frame_shift=0.01)
     show.set_defaults(run=_show)
 
 
 def _each_lattice(args: argparse.Namespace, systems: list[Any], change: Any) -> None:
     """Write change(name, lattice, [each system's scores]) for each lattice."""
-    from icefall_ts.decode.lattice_io import read_lattices, write_lattices
+    from icefall_ts.decode.lattice_io import read_lattices, warn_of_empty, write_lattices
     from icefall_ts.errors import InputError
 
-    lattices = read_lattices(args.lattices)
+    words = word_table(args)
+    lattices = read_lattices(args.lattices, words, args.frame_shift)
+    warn_of_empty(lattices)
     for number, system in enumerate(systems):
         for name in lattices:
             if name not in system:
@@ -79,7 +85,7 @@ def _each_lattice(args: argparse.Namespace, systems: list[Any], change: Any) -> 
             if str(error).startswith(f"utterance {name}"):
                 raise
             raise InputError(f"utterance {name}: {error}") from error
-    write_lattices(args.output, changed)
+    write_lattices(args.output, changed, words=words)
 
 
 def _rescore_lm(args: argparse.Namespace) -> None:

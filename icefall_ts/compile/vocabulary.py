@@ -47,7 +47,7 @@ class Vocabulary:
         path = path if path.exists() else path.with_name("lexicon.txt")
         ids = {token: index for index, token in enumerate(lang.tokens) if index}
         entries: list[tuple[str, tuple[int, ...], float]] = [("", (), 0.0)]
-        for word, tokens, probability in read_lexicon(path):
+        for word, tokens, probability in read_lexicon(path, literal=path.name == "lexicon.txt"):
             if not lang.words.get(word):
                 raise InputError(f"{path}: the word {word!r} is not in words.txt")
             for token in tokens:

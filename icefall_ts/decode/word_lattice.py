@@ -61,6 +61,8 @@ def word_lattice(
     arcs = arcs[np.argsort(arcs[:, 0], kind="stable")]
     offsets = np.searchsorted(arcs[:, 0], np.arange(len(nodes) + 1))
     arcs = _tidy(arcs, offsets, cost, np.sort(nodes) == fresh.sum(), beam + _ROUNDING)
+    # Where arcs tie, as homophones may, a lattice takes the first. So put the search's own first.
+    arcs = arcs[np.argsort(cost[arcs[:, 2]], kind="stable")]
 
     # The links of the segments that are left, each segment's in order of time.
     used, arcs[:, 2] = np.unique(arcs[:, 2], return_inverse=True)

@@ -47,11 +47,12 @@ def test_graph_decode_and_rescore(scores, ngrams, tmp_path, capsys):
     expected = {name: list(result.words) for name, result in search.decode_corpus(scores[0])}
     assert read_transcripts("a.txt") == expected == best_words("lat.npz")
     capsys.readouterr()
-    run("decode joint.npz a.npz b.npz --weights 1 0 --method linear")
+    run("decode joint.npz a.npz b.npz --weights 1,0 --method linear")
     assert capsys.readouterr().out == (tmp_path / "a.txt").read_text()
 
     run("rescore lm lat.npz big --graph a.graph -o one.npz")
-    run("rescore lm lat.npz big --old-lm lm -o other.npz")
+    run("decode a.graph a.npz --lattice-beam 100 --beam 100 --lattices kaldi.ark -o a.txt")
+    run("rescore lm kaldi.ark big --words lang/words.txt --old-lm lm -o other.npz")
     one, other, before = (
         read_lattices(f"{n}.npz")["u9"].best_path() for n in ("one", "other", "lat")
     )
@@ -65,7 +66,7 @@ def test_graph_decode_and_rescore(scores, ngrams, tmp_path, capsys):
 
 @pytest.mark.parametrize("criterion", ["likelihood", "large-margin"])
 def test_log_linear(scores, capsys, criterion):
-    run("decode joint.npz a.npz b.npz --weights 1 0 -o ref.txt")
+    run("decode joint.npz a.npz b.npz --weights 1,0 -o ref.txt")
     run("decode joint.npz a.npz b.npz --lattices lat.npz -o joint.txt")
     run("log-linear train joint.npz lat.npz a.npz b.npz --ref ref.txt --variance 1 "
         f"--criterion {criterion} -o model.npz")  # fmt: skip
@@ -87,7 +88,7 @@ def test_log_linear(scores, capsys, criterion):
 
 
 def test_combine_frames(scores):
-    run("combine-frames a.npz a.npz --weights 1 2 -o mixed.npz")
+    run("combine-frames a.npz a.npz --weights 1,2 -o mixed.npz")
     np.testing.assert_allclose(read_frame_scores("mixed.npz")["u6"], 3 * scores[0]["u6"], 1e-6)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from icefall_ts.compile.decoding import DecodingGraph
+from icefall_ts.compile.decoding import DecodingGraph, WordGraph
 from icefall_ts.decode import token_passing
 from icefall_ts.decode.search import BeamSearch
 from icefall_ts.engine import Scores, viterbi
@@ -146,6 +146,16 @@ def test_flat_scores_give_a_bounded_lattice_and_say_so(word_graph):
     (result,) = BeamSearch(graph, lm_scale=0, max_density=10).decode(scores)
     assert result.complete and result.score == 0 and result.lattice_beam < 8
     assert result.lattice.num_arcs < 2000
+
+
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_homophones_that_tie_are_settled_alike_at_any_lattice_beam(lang, tmp_path, width):
+    table = {(word,): (-1, 0) for word in ("<s>", "</s>", *tiny.WORDS)}
+    graph, _ = system(WordGraph.compile(lang, tiny.write_lm(tmp_path / "lm", table)), width=width)
+    scores = tiny.batch(*(tiny.random_frames(n, 40, graph.num_outputs[0]) for n in range(5)))
+    alone, among = (BeamSearch(graph, lattice_beam=beam).decode(scores) for beam in (0, 4))
+    assert [result.words for result in alone] == [result.words for result in among]
+    assert any({"BA", "BAH"} & set(result.words) for result in alone)
 
 
 def test_no_final_state_is_reported(word_graph, caplog):
