@@ -1,4 +1,4 @@
-"""Two operations on whole [B, T, C] tensors. On the CPU each takes one pass and no scratch."""
+"""Operations on whole [B, T, C] tensors. On the CPU each takes one pass and no scratch."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -48,6 +48,13 @@ def mix(
 
     threads.for_each(one, range(len(sums)))
     return torch.from_numpy(sums)
+
+
+def times_each(values: Tensor, factors: Tensor) -> Tensor:
+    """`values` [B, T, C] with each utterance multiplied by its one of `factors` [B]."""
+    # NumPy asks for huge pages, which makes a large fresh array much cheaper than torch's.
+    out = torch.from_numpy(np.empty_like(values.numpy())) if _on_host(values) else None
+    return torch.mul(values, factors.to(values.dtype)[:, None, None], out=out)
 
 
 def _on_host(tensor: Tensor) -> bool:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from icefall_ts.engine import cpu, tensor
-from icefall_ts.engine.dense import inner
+from icefall_ts.engine.dense import inner, times_each
 from icefall_ts.engine.graph import Graph
 from icefall_ts.engine.job import Backend, Job, Mixture, Result
 from icefall_ts.engine.k2_backend import K2Backend
@@ -188,4 +188,4 @@ class _KnownGradient(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         (gradient,) = context.saved_tensors
-        return gradient * upstream.to(gradient.dtype)[:, None, None], None, None
+        return times_each(gradient.detach(), upstream), None, None

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 import torch
 
-from icefall_ts.engine import Graph, Scores, forward_backward, viterbi
+from icefall_ts.engine import Graph, Scores, cpu, forward_backward, viterbi
 from icefall_ts.engine.cpu import exact
+from icefall_ts.engine.job import Job
 from icefall_ts.errors import InputError
 from tests.oracle import (
     along,
@@ -174,6 +175,22 @@ def test_viterbi_is_the_best_of_all_paths(seed):
         assert_close(path.score, scores.max())
         assert path.labels.tolist() == labels[scores.argmax()].tolist()
         assert graph.dst[path.arcs[:-1]].tolist() == graph.src[path.arcs[1:]].tolist()
+
+
+@pytest.mark.parametrize("one_each", [False, True])
+def test_indexes_hold_past_2_to_the_31(one_each):
+    graph, outputs = random_graph(0), 2**20
+    try:
+        huge = np.zeros((3, 1100, outputs), dtype=np.float32)  # Untouched pages cost nothing.
+    except MemoryError:
+        pytest.skip("the system will not reserve 14 GB of address space")
+    x, columns = randn(3, 2, 4).detach(), np.arange(4, dtype=np.uint32)
+    huge[:, :2, -4:] = x
+    graphs, lengths = [graph] * 3 if one_each else graph, np.full(3, 2)
+    job = Job(graphs, torch.from_numpy(huge), lengths, columns + outputs - 4, columns, 4)
+    result, expected = cpu.run(job), forward_backward(graph, Scores(x, lengths))
+    assert_close(result.log_z, expected.log_z)
+    assert_close(result.occupancy[:, :2], expected.occupancy)
 
 
 def _log_z_with_two_threads(connection=None):

@@ -15,6 +15,7 @@ from icefall_ts import (
     SequenceKLLoss,
     WordKLLoss,
     forward_backward,
+    functional,
 )
 from tests.oracle import assert_close, gradient, randn, random_graph
 from tests.toy import random_tree
@@ -44,10 +45,12 @@ class Recorder(TorchDispatchMode):
         return result
 
 
-def loss_and_gradient(toy_lang, criterion, device, scale=2):
-    tree = random_tree("chain", 2, 0)
-    compiler = MmiTrainingGraphCompiler(toy_lang, topology="chain", tree=tree)
-    x = randn(2, 6, tree.num_leaves, scale=scale).detach().to(device).requires_grad_()
+def toy_compiler(toy_lang):
+    return MmiTrainingGraphCompiler(toy_lang, topology="chain", tree=random_tree("chain", 2, 0))
+
+
+def loss_and_gradient(compiler, criterion, device, scale=2):
+    x = randn(2, 6, compiler.num_outputs, scale=scale).detach().to(device).requires_grad_()
     scores, texts = Scores(x, [5, 6]), ["X Y", "Z"]
     teachers = [Scores(x.detach().roll(k, 2), [5, 6]) for k in (1, 2)]
     options = {"leaky_hmm": 0.1, "l2_weight": 0.01, "xent_weight": 0.1, "reduction": "none"}
@@ -72,17 +75,34 @@ def loss_and_gradient(toy_lang, criterion, device, scale=2):
 def test_everything_stays_on_the_device(toy_lang, criterion):
     # A meta tensor has no values, so reading one on the host would raise.
     with Recorder() as recorder:
-        loss, grad = loss_and_gradient(toy_lang, criterion, "meta")
+        loss, grad = loss_and_gradient(toy_compiler(toy_lang), criterion, "meta")
     assert loss.is_meta
     assert grad.is_meta
     assert not recorder.mixed
+
+
+@pytest.mark.skipif(torch.__version__ < "2.1", reason="older fake tensors lack operations")
+def test_fake_tensors_pass_through():
+    from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
+
+    graph = random_graph(0)
+    with FakeTensorMode():
+        x = torch.empty(2, 6, 4, requires_grad=True)
+        scores = Scores(x, [6, 4])
+        loss = functional.sequence_kl(graph, scores, [scores, scores], backend="torch")
+        loss = loss + functional.mmi(graph, [graph, graph], scores, backend="torch")
+        assert isinstance(gradient(loss.sum(), x), FakeTensor)
+    # Nothing fake was cached on the graph.
+    assert forward_backward(graph, Scores(randn(1, 6, 4), [6]), backend="torch").log_z.isfinite()
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("scale", [2, 200])
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_gpu_equals_cpu(toy_lang, criterion, scale):
-    on_gpu, on_cpu = (loss_and_gradient(toy_lang, criterion, d, scale) for d in ("cuda", "cpu"))
+    on_gpu, on_cpu = (
+        loss_and_gradient(toy_compiler(toy_lang), criterion, d, scale) for d in ("cuda", "cpu")
+    )
     for ours, theirs in zip(on_gpu, on_cpu):
         assert ours.is_cuda
         assert_close(ours.cpu(), theirs, 1e-4)
