@@ -5,8 +5,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+from icefall_ts.errors import InputError
+
 _STAGES = """stages:
-  1  manifests, filterbanks and the lang directory
+  1  manifests, filterbanks, the lang directory and the language models
   2  a monophone model from random weights, and its alignments
   3  decision trees
   4  the teachers and the baseline, by LF-MMI
@@ -14,14 +16,15 @@ _STAGES = """stages:
   6  decode dev, and choose the decoding scales on it
   7  decode test; write results.json and report.html
 
-Work that is up to date is skipped, so the same command resumes an interrupted run."""
+Work that is up to date is skipped, so the same command resumes an interrupted run.
+To train on N GPUs: torchrun --nproc_per_node N -m icefall_ts run CORPUS --device cuda"""
 
 
 def register(commands: Any) -> None:
     parser = add_experiment_parser(
         commands, "run", "train, distil, decode and score the systems of an experiment"
     )
-    parser.add_argument("corpus", help="an4, mini_librispeech or synthetic")
+    parser.add_argument("corpus", help="ami, an4, kaldi, mgb3, mini_librispeech or synthetic")
     parser.add_argument(
         "--corpus-dir",
         type=Path,
@@ -74,7 +77,7 @@ def shared_corpus(corpus: str) -> Path | None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from icefall_ts.recipe import format_results, load_settings, run_experiment
+    from icefall_ts.recipe import format_results, load_settings, ranks, run_experiment
     from icefall_ts.recipe.config import format_settings
 
     settings = load_settings(args.corpus, args.config, args.set)
@@ -82,18 +85,23 @@ def run(args: argparse.Namespace) -> None:
         print(format_settings(settings), end="")
         return
     exp_dir = args.exp_dir or Path("exp", args.corpus)
-    results = run_experiment(
-        args.corpus,
-        args.corpus_dir or shared_corpus(args.corpus),
-        exp_dir,
-        settings,
-        systems=args.systems,
-        stage=args.stage,
-        stop_stage=args.stop_stage,
-        jobs=_default_jobs(args) if args.jobs is None else args.jobs,
-        threads=args.threads,
-        device=args.device,
-    )
+    with ranks.joined(args.device):
+        if ranks.rank():
+            return ranks.follow(args.threads)
+        if ranks.world_size() > 1 and (args.jobs or 1) > 1:
+            raise InputError("under torchrun the ranks share one task at a time; leave out --jobs")
+        results = run_experiment(
+            args.corpus,
+            args.corpus_dir or shared_corpus(args.corpus),
+            exp_dir,
+            settings,
+            systems=args.systems,
+            stage=args.stage,
+            stop_stage=args.stop_stage,
+            jobs=_default_jobs(args, ranks.world_size()) if args.jobs is None else args.jobs,
+            threads=args.threads,
+            device=args.device,
+        )
     if results is None:
         print(f"{exp_dir} is up to date as far as stage {args.stop_stage}")
         return
@@ -102,7 +110,9 @@ def run(args: argparse.Namespace) -> None:
         print(f"\nWrote {exp_dir / 'results.json'} and {exp_dir / 'report.html'}")
 
 
-def _default_jobs(args: argparse.Namespace) -> int:
+def _default_jobs(args: argparse.Namespace, world_size: int) -> int:
     """The standard experiment never has more than five models to train at once."""
+    if args.device != "cpu" or world_size > 1:
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min((cores or 1) // max(args.threads, 1), 5)) if args.device == "cpu" else 1
+    return max(1, min((cores or 1) // max(args.threads, 1), 5))

@@ -17,7 +17,7 @@ def distort(
     length, bins = features.shape
     shift = rng.uniform(-settings.shift, settings.shift)
     times = (np.arange(num_frames) + 0.5) * length / num_frames - 0.5 + shift
-    features = _interpolate(features, times)
+    features = _interpolate(features.astype(np.float32), times)
 
     # A longer or shorter vocal tract moves all formants one way; accents move each a little.
     knots = np.linspace(0, bins - 1, _WARP_KNOTS)

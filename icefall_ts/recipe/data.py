@@ -1,6 +1,8 @@
 """Stored features, and the batches made from them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import hashlib
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from icefall_ts.errors import InputError
 from icefall_ts.formats.archive import read_archive, write_archive
+from icefall_ts.formats.files import atomic_path
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe.augment import distort, shortest_length, stretch_alignment
 from icefall_ts.recipe.data_settings import AugmentationSettings
@@ -18,24 +22,40 @@ from icefall_ts.trees.alignment import Alignment
 FRAME_SHIFT = 0.01 * SUBSAMPLING
 """Seconds from one output frame to the next."""
 
-_FEATURES_VERSION = 1
+_FEATURES_VERSION = 2
+_STORED = np.dtype("<f2")
 # Padding to a multiple keeps the shapes few, and the convolutions compile once for each shape.
 _LENGTH_STEP = 4 * SUBSAMPLING
 
 
-def save_features(path: Path, features: Mapping[str, np.ndarray]) -> None:
-    """Store the features [T, F] of each utterance, in half precision."""
-    fields = {
-        "ids": list(features),
-        "lengths": np.array([len(rows) for rows in features.values()]),
-        "frames": np.concatenate([rows.astype(np.float16) for rows in features.values()]),
-    }
-    write_archive(path, "features", _FEATURES_VERSION, fields)
+def save_features(path: Path, features: Iterable[tuple[str, np.ndarray]]) -> None:
+    """Store the features [T, F] of each utterance, one at a time, in half precision.
+
+    The rows go to a .f16 file beside `path`. The index at `path` holds their hash, so it changes
+    whenever they do.
+    """
+    ids, lengths, bins, digest = [], [], 0, hashlib.sha256()
+    with atomic_path(path.with_suffix(".f16")) as scratch, open(scratch, "wb") as file:
+        for name, rows in features:
+            ids.append(name)
+            lengths.append(len(rows))
+            bins, data = rows.shape[1], rows.astype(_STORED).tobytes()
+            digest.update(data)
+            file.write(data)
+    index = {"ids": ids, "lengths": np.array(lengths), "bins": bins, "sha256": digest.hexdigest()}
+    write_archive(path, "features", _FEATURES_VERSION, index)
 
 
 def load_features(path: Path) -> dict[str, np.ndarray]:
+    """Read-only float16 [T, F] by utterance. They stay on the disk until they are used."""
     stored = read_archive(path, "features", _FEATURES_VERSION)
-    frames = stored["frames"].astype(np.float32)
+    if stored["version"] == 1:  # It holds the rows itself.
+        frames = stored["frames"]
+    else:
+        rows, shape = path.with_suffix(".f16"), (int(stored["lengths"].sum()), stored["bins"])
+        if not rows.is_file() or rows.stat().st_size != math.prod(shape) * _STORED.itemsize:
+            raise InputError(f"{rows}: missing or truncated; {path} lists {shape[0]} frames")
+        frames = np.asarray(np.memmap(rows, _STORED, "r", shape=shape))
     return dict(zip(stored["ids"], np.split(frames, np.cumsum(stored["lengths"])[:-1])))
 
 
@@ -102,7 +122,11 @@ def plain_batches(utterances: Sequence[Utterance], seconds: float = 120.0) -> It
 
 
 class Epoch:
-    """One shuffled pass over freshly augmented utterances. `rng` alone decides what is drawn."""
+    """One shuffled pass over freshly augmented utterances. `rng` alone decides what is drawn.
+
+    Ranks with like generators make the same batches, and each takes its share of every one. A
+    rank that gets none of a batch is given None.
+    """
 
     def __init__(
         self,
@@ -110,6 +134,8 @@ class Epoch:
         seconds: float,
         augmentation: AugmentationSettings,
         rng: np.random.Generator,
+        rank: int = 0,
+        world_size: int = 1,
     ) -> None:
         self._utterances, self._augmentation, self._rng = utterances, augmentation, rng
         stretches = 1 + augmentation.stretch * rng.uniform(-1, 1, len(utterances))
@@ -118,14 +144,19 @@ class Epoch:
             for u, stretch in zip(utterances, stretches.tolist())
         ]
         groups = _group(self._lengths, seconds)
-        self._groups = [groups[index] for index in rng.permutation(len(groups))]
+        groups = [groups[index] for index in rng.permutation(len(groups))]
+        self.frames = [sum(self._lengths[index] for index in group) for group in groups]
+        """The output frames of each batch, over all ranks."""
+        self._groups = [group[rank::world_size] for group in groups]
+        if world_size > 1:
+            self._rng = np.random.default_rng([rng.integers(2**62), rank])
 
     def __len__(self) -> int:
         return len(self._groups)
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch | None]:
         for group in self._groups:
-            yield Batch.of([self._augmented(index) for index in group])
+            yield Batch.of([self._augmented(index) for index in group]) if group else None
 
     def _augmented(self, index: int) -> Utterance:
         source, length = self._utterances[index], self._lengths[index]

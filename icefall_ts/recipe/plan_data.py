@@ -1,15 +1,20 @@
 """Stage 1 of an experiment: the tasks that prepare its data."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
-from icefall_ts.recipe import prepare
+from icefall_ts.recipe import language
 from icefall_ts.recipe.config import corpus_recipe
 from icefall_ts.recipe.corpora import SPLITS
 from icefall_ts.recipe.data import Split
+from icefall_ts.recipe.data_settings import CORPUS, TRAIN
+from icefall_ts.recipe.features import compute_features
+from icefall_ts.recipe.prepare import prepare_corpus
+from icefall_ts.recipe.pronunciations import CMUDICT, GRAPHEMES
 from icefall_ts.recipe.settings import Settings
 from icefall_ts.recipe.tasks import Task
 
@@ -22,12 +27,14 @@ class DataFiles:
 
     Attributes:
         splits, manifests: the features and transcripts, and the lhotse cuts, of each of `SPLITS`.
+        lang, decoding_lang: the same tokens, with the words to train on and to recognise.
         lm, rescoring_lm: ARPA files, to search with and to rescore the lattices with.
     """
 
     splits: Mapping[str, Split]
     manifests: Mapping[str, Path]
     lang: Path
+    decoding_lang: Path
     lm: Path
     rescoring_lm: Path | None = None
 
@@ -35,22 +42,59 @@ class DataFiles:
 def plan_data(
     corpus: str, corpus_dir: PathLike | None, root: Path, settings: Settings
 ) -> tuple[list[Task], DataFiles]:
-    data, source = root / "corpus", _source(corpus, corpus_dir, root)
+    source, data, lang = _source(corpus, corpus_dir, root), root / "corpus", root / "lang"
     manifests = {split: data / f"{split}.jsonl.gz" for split in SPLITS}
     splits = {s: Split(root / f"features/{s}.npz", data / f"{s}.txt") for s in SPLITS}
-    for_corpus = {"name": corpus, "source": source, "settings": settings.corpus}
-    for_features = {"manifests": manifests, "settings": settings.features}
-    for_lang = {
-        "lexicon": data / "lexicon.txt",
-        "text": data / "train.txt",
-        "settings": settings.lang,
+    tasks = []
+
+    def add(folder: str, function: Callable[..., None], /, **given: Any) -> None:
+        tasks.append(Task(PREPARE, root / folder, function, given))
+
+    def add_lm(folder: str, key: str, order: int, prune: float) -> Path:
+        add(
+            folder,
+            language.prepare_lm,
+            arpa=_file(f"lm.{key}", getattr(settings.lm, key), CORPUS, TRAIN),
+            corpus_arpa=data / "lm.arpa",
+            sentences=data / "sentences.txt",
+            texts=[_file("lm.texts", name) for name in settings.lm.texts],
+            letter_case=settings.corpus.letter_case,
+            order=order,
+            prune=prune,
+        )
+        return root / folder / "lm.arpa"
+
+    named = {key: getattr(settings.corpus, key) for key in ("segments", "stm", "glm")}
+    files = {key: _file(f"corpus.{key}", name) for key, name in named.items() if name}
+    add("corpus", prepare_corpus, name=corpus, source=source, settings=settings.corpus, files=files)
+    words = {
+        "lexicon": _file("lang.lexicon", settings.lang.lexicon, CORPUS, CMUDICT, GRAPHEMES),
+        "settings": replace(settings.lang, lexicon=""),  # The file counts, not its name.
     }
-    tasks = [
-        Task(PREPARE, data, prepare.prepare_corpus, for_corpus),
-        Task(PREPARE, root / "features", prepare.compute_features, for_features),
-        Task(PREPARE, root / "lang", prepare.prepare_lang, for_lang),
-    ]
-    return tasks, DataFiles(splits, manifests, root / "lang", data / "lm.arpa")
+    add(
+        "lang",
+        language.prepare_lang,
+        corpus_lexicon=data / "lexicon.txt",
+        sentences=data / "sentences.txt",
+        **words,
+    )
+    lm, second = add_lm("lm", "arpa", settings.lm.order, settings.lm.prune), None
+    if settings.lm.rescoring:
+        second = add_lm("rescoring-lm", "rescoring", settings.lm.rescoring_order, 0.0)
+    add("decoding-lang", language.prepare_decoding_lang, corpus=data, lang=lang, lm=lm, **words)
+    add("features", compute_features, manifests=manifests, settings=settings.features)
+    return tasks, DataFiles(splits, manifests, lang, root / "decoding-lang", lm, second)
+
+
+def _file(key: str, value: str, *keywords: str) -> Path | str:
+    """The file that a setting names, unless it is one of `keywords`."""
+    if value in keywords:
+        return value
+    path = Path(value).expanduser().resolve()
+    if not path.is_file():
+        others = f"; besides a file it may be {' or '.join(keywords)}" if keywords else ""
+        raise InputError(f"{key}: there is no file {path}{others}")
+    return path
 
 
 def _source(corpus: str, corpus_dir: PathLike | None, root: Path) -> Path | str:

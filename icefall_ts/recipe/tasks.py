@@ -19,7 +19,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -158,7 +158,7 @@ def _as_json(value: Any, describe_path: Callable[[Path], Any]) -> Any:
     if isinstance(value, Path):
         return describe_path(value)
     if is_dataclass(value):
-        value = vars(value)
+        value = {field.name: getattr(value, field.name) for field in fields(value) if field.compare}
     if isinstance(value, Mapping):
         return {name: _as_json(item, describe_path) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -169,7 +169,7 @@ def _as_json(value: Any, describe_path: Callable[[Path], Any]) -> Any:
 def _files(path: Path) -> list[Path]:
     """The file `path`, or the files under it, without stamps and hidden files."""
     if not path.is_dir():
-        return [path]
+        return [path] if path.exists() else []  # A task may have inputs that it can do without.
     found = (Path(top, name) for top, _, names in os.walk(path, followlinks=True) for name in names)
     return sorted(file for file in found if file.name != STAMP and not file.name.startswith("."))
 
@@ -229,11 +229,11 @@ class _Stamps:
         return {}
 
     def _outputs(self, task: Task) -> dict[str, int]:
-        """The size of each output. Checkpoints are left out: users delete them to free space."""
+        """The size of each output. Checkpoints and logs are left out: users delete them."""
         return {
             file.relative_to(task.folder).as_posix(): file.stat().st_size
             for file in _files(task.folder)
-            if not file.match("epoch-*.pt")
+            if not file.match("epoch-*.pt") and not file.match("tensorboard/*")
         }
 
     def _hash(self, path: Path) -> str:

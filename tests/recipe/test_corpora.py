@@ -41,8 +41,8 @@ def test_features_are_normalised(an4_folder, tmp_path, mean):
     prepare(an4_folder, tmp_path / "exp", f"features.subtract_mean={mean}")
     features = list(load_features(tmp_path / "exp/features/train.npz").values())
     assert features[0].shape == (50, 40)
-    assert np.concatenate(features).std() == pytest.approx(1, abs=0.01)
-    centred = [np.abs(np.concatenate(features[:n]).mean(0)).max() < 0.005 for n in (1, 2, 4)]
+    assert np.concatenate(features).std(dtype=float) == pytest.approx(1, abs=0.01)
+    centred = [np.abs(np.concatenate(features[:n]).mean(0, float)).max() < 0.005 for n in (1, 2, 4)]
     assert centred == [mean == "utterance", mean != "global", True]
 
 

@@ -11,7 +11,8 @@ from icefall_ts.recipe.augment import distort, shortest_length, stretch_alignmen
 from icefall_ts.recipe.data import FRAME_SHIFT, Batch, Epoch, Utterance, load_features
 from icefall_ts.recipe.data_settings import AugmentationSettings, ModelSettings
 from icefall_ts.recipe.decoding import steadiest_minimum
-from icefall_ts.recipe.model import Tdnn, load_model, save_checkpoint
+from icefall_ts.recipe.model import load_model, save_checkpoint
+from icefall_ts.recipe.networks import make_network
 from icefall_ts.trees import Alignment
 
 DATA = Path(__file__).parents[1] / "data/recipe"
@@ -74,9 +75,10 @@ def test_each_distortion_acts_on_a_copy(changes):
     assert np.allclose(distorted, features, atol=1e-5) == (not changes)
 
 
-def test_scores_do_not_depend_on_the_batch(tmp_path):
+@pytest.mark.parametrize("network", ["tdnn", "tdnn-lstm"])
+def test_scores_do_not_depend_on_the_batch(tmp_path, network):
     torch.manual_seed(0)
-    model = Tdnn(8, 5, ModelSettings(width=12))
+    model = make_network(8, 5, ModelSettings(network, width=12, cells=6, projection=3))
     torch.nn.init.normal_(model.output.weight)
     save_checkpoint(tmp_path / "model.pt", model)
     rng = np.random.default_rng(0)

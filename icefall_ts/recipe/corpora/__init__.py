@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from icefall_ts.recipe.corpora import an4, mini_librispeech, synthetic
+from icefall_ts.recipe.corpora import ami, an4, kaldi, mgb3, mini_librispeech, synthetic
 from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus
 from icefall_ts.recipe.data_settings import CorpusSettings
 
@@ -29,7 +29,10 @@ class CorpusRecipe:
 
 
 CORPORA = {
+    "ami": CorpusRecipe("AMI, individual headsets", ami.prepare_ami, ami.DEFAULTS),
     "an4": CorpusRecipe("CMU AN4", an4.prepare_an4, an4.DEFAULTS),
+    "kaldi": CorpusRecipe("Kaldi data directories", kaldi.prepare_kaldi),
+    "mgb3": CorpusRecipe("MGB-3, English", mgb3.prepare_mgb3, mgb3.DEFAULTS),
     "mini_librispeech": CorpusRecipe(
         "Mini LibriSpeech", mini_librispeech.prepare_mini_librispeech, mini_librispeech.DEFAULTS
     ),

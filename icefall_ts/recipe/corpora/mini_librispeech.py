@@ -1,4 +1,4 @@
-"""Five hours of LibriSpeech, split by speaker, with a lexicon and a trigram beside it."""
+"""Five hours of LibriSpeech, with a lexicon and a trigram if they lie beside it."""
 
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,29 @@ DEFAULTS = {
     "systems": {"monophone": {"training": {"epochs": 4}}},
 }
 
+_LEXICONS = ("lexicon.txt", "librispeech-lexicon.txt")
+_LANGUAGE_MODELS = ("3gram.arpa.gz", "3-gram.pruned.3e-7.arpa.gz", "3-gram.pruned.1e-7.arpa.gz")
+
 
 def prepare_mini_librispeech(folder: Path, settings: CorpusSettings) -> Corpus:
-    """Read {train,dev,test}/SPEAKER/CHAPTER/, lexicon.txt and 3gram.arpa.gz."""
-    cuts = {split: _read_split(folder / split) for split in SPLITS}
-    return Corpus(cuts, read_lexicon(folder / "lexicon.txt"), folder / "3gram.arpa.gz")
+    """Read {train,dev,test}/, or else OpenSLR's train-clean-5/ and dev-clean-2/.
+
+    OpenSLR's has no test set, so the speakers of dev-clean-2 go to dev and test in turn.
+    """
+    if (folder / "train").is_dir():
+        cuts = {split: _read_split(folder / split) for split in SPLITS}
+    else:
+        top = folder / "LibriSpeech" if (folder / "LibriSpeech").is_dir() else folder
+        cuts = {"train": _read_split(top / "train-clean-5")}
+        held_out = _read_split(top / "dev-clean-2")
+        speakers = sorted({cut.supervisions[0].speaker for cut in held_out})
+        for split, own in (("dev", speakers[::2]), ("test", speakers[1::2])):
+            cuts[split] = [cut for cut in held_out if cut.supervisions[0].speaker in own]
+    lexicon, lm = (
+        next((folder / name for name in names if (folder / name).exists()), None)
+        for names in (_LEXICONS, _LANGUAGE_MODELS)
+    )
+    return Corpus(cuts, read_lexicon(lexicon) if lexicon else (), lm)
 
 
 def _read_split(folder: Path) -> list[Any]:

@@ -1,0 +1,92 @@
+"""Training on several processes under torchrun.
+
+Rank 0 runs the experiment. The others wait in `follow`, and join it in each function that is
+marked `on_all_ranks`.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from icefall_ts.errors import InputError
+
+# Followers wait while rank 0 makes features or decodes. If it dies, torchrun ends them.
+_PATIENCE = timedelta(days=14)
+_control: Any = None  # The group that carries Python values, on the CPU.
+
+
+def rank() -> int:
+    return dist.get_rank() if _control else 0
+
+
+def world_size() -> int:
+    return dist.get_world_size() if _control else 1
+
+
+@contextmanager
+def joined(device: str) -> Iterator[None]:
+    """Meet the other ranks, if torchrun has started any."""
+    global _control
+    if int(os.environ.get("WORLD_SIZE", "1")) < 2:
+        yield
+        return
+    if device not in ("cpu", "cuda"):
+        raise InputError(f"under torchrun, --device is cpu or cuda (one GPU a rank), not {device}")
+    if device == "cuda":
+        local = int(os.environ.get("LOCAL_RANK", "0"))
+        if local >= torch.cuda.device_count():
+            raise InputError(
+                f"local rank {local} has no GPU: there are {torch.cuda.device_count()}"
+            )
+        torch.cuda.set_device(local)
+    dist.init_process_group("nccl" if device == "cuda" else "gloo", timeout=_PATIENCE)
+    _control = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    try:
+        yield
+        if rank() == 0:
+            _from_leader(None)
+    finally:
+        _control = None
+        dist.destroy_process_group()
+
+
+def follow(threads: int) -> None:
+    """Run what rank 0 hands out, until it has finished."""
+    torch.set_num_threads(max(threads, 1))
+    while call := _from_leader(None):
+        function, arguments, keywords = call
+        function(*arguments, **keywords)
+
+
+def on_all_ranks(function: Callable[..., None]) -> Callable[..., None]:
+    """Make the followers call a module-level function whenever rank 0 does."""
+
+    @functools.wraps(function)
+    def together(*arguments: Any, **keywords: Any) -> None:
+        if _control and rank() == 0:
+            _from_leader((together, arguments, keywords))
+        function(*arguments, **keywords)
+
+    return together
+
+
+def summed(counts: Mapping[str, float]) -> dict[str, float]:
+    """Each count, added over the ranks."""
+    if not _control:
+        return dict(counts)
+    parts: list[Any] = [None] * world_size()
+    dist.all_gather_object(parts, dict(counts), group=_control)
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: sum(part.get(name, 0) for part in parts) for name in names}
+
+
+def _from_leader(value: Any) -> Any:
+    box = [value]
+    dist.broadcast_object_list(box, src=0, group=_control)
+    return box[0]
