@@ -30,11 +30,11 @@ def register(commands: Any) -> None:
     graph.add_argument("--exclude", nargs="+", default=[], metavar="WORD", help="never say these")
     graph.add_argument("--save-word-graph", metavar="FILE", help="keep LG, for other trees")
     graph.add_argument("--k2", metavar="FILE", help="also write an HLG.pt for icefall")
-    graph.add_argument("-o", "--output", required=True, metavar="GRAPH")
+    graph.add_argument("-o", "--output", required=True, metavar="GRAPH", help="the file to write")
     graph.set_defaults(run=_graph)
 
     decode = commands.add_parser("decode", help="decode frame scores to words and lattices")
-    decode.add_argument("graph", metavar="GRAPH")
+    decode.add_argument("graph", metavar="GRAPH", help="what `icefall-ts graph` wrote")
     decode.add_argument("scores", nargs="+", metavar="SCORES", help=".npz file of each system")
     _add_combination_arguments(decode)
     decode.add_argument(
@@ -49,7 +49,7 @@ def register(commands: Any) -> None:
     frames = commands.add_parser("combine-frames", help="mix the frame scores of one tree's models")
     frames.add_argument("scores", nargs="+", metavar="SCORES", help=".npz file of each system")
     _add_combination_arguments(frames)
-    frames.add_argument("-o", "--output", required=True, metavar="SCORES")
+    frames.add_argument("-o", "--output", required=True, metavar="SCORES", help="the file to write")
     frames.set_defaults(run=_combine_frames)
 
 
@@ -88,7 +88,12 @@ def progress(items: Iterable[Any], total: int) -> Iterator[Any]:
 
 def _add_combination_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--weights", type=numbers, help="one a system, as 0.7,0.3 (default: 1/M)")
-    parser.add_argument("--method", choices=("log-linear", "linear"), default="log-linear")
+    parser.add_argument(
+        "--method",
+        choices=("log-linear", "linear"),
+        default="log-linear",
+        help="average log scores, or probabilities (default: %(default)s)",
+    )
 
 
 def _graph(args: argparse.Namespace) -> None:

@@ -47,7 +47,9 @@ def register(commands: Any) -> None:
     for action in (grapheme, bpe):
         action.add_argument("--words", metavar="FILE", help="more words: the first of each line")
     for action in (phone, grapheme, bpe, lm):
-        action.add_argument("lang_dir", metavar="LANG_DIR", type=Path)
+        action.add_argument(
+            "lang_dir", metavar="LANG_DIR", type=Path, help="a lang directory in icefall's layout"
+        )
         action.add_argument("--with-ids", action="store_true", help="lines have utterance ids")
         action.add_argument("--oov", default="<UNK>", help="stands for unknown words")
         action.add_argument("--order", type=int, default=2, help="of P (default: %(default)s)")

@@ -7,19 +7,37 @@ inside `run`, which keeps `--help` quick.
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import pkgutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NoReturn
 
 from icefall_ts import __version__
 from icefall_ts.errors import InputError, MissingDependencyError
 
 
+class _Commands(argparse._SubParsersAction):
+    """Sub-commands whose one-line help also opens their own `--help`, unless they say more."""
+
+    def add_parser(self, name: str, **options: Any) -> Any:  # type: ignore[override]
+        options.setdefault("description", options.get("help"))
+        return super().add_parser(name, **options)
+
+
+class _Parser(argparse.ArgumentParser):
+    def add_subparsers(self, **options: Any) -> Any:  # type: ignore[override]
+        return super().add_subparsers(action=_Commands, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="icefall-ts",
         description="Teacher-student training, decoding, system combination and scoring.",
     )
@@ -34,6 +52,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Words are printed as files hold them.
+        sys.stdout.reconfigure(encoding="utf-8")
     logging.basicConfig(format="%(levelname)s: %(message)s")
     try:
         return args.run(args) or 0

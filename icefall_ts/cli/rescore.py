@@ -19,26 +19,32 @@ def register(commands: Any) -> None:
     kinds = rescore.add_subparsers(title="models", metavar="MODEL", required=True)
 
     lm = kinds.add_parser("lm", help="by another ARPA language model")
-    lm.add_argument("lattices", metavar="LATTICES")
-    lm.add_argument("lm", metavar="ARPA")
+    lm.add_argument(
+        "lattices", metavar="LATTICES", help="word lattices in any format that can be read"
+    )
+    lm.add_argument("lm", metavar="ARPA", help="the new language model, in ARPA format")
     old = lm.add_mutually_exclusive_group(required=True)
     old.add_argument("--graph", help="the graph that made the lattices")
     old.add_argument("--old-lm", metavar="ARPA", help="for another decoder's lattices: its LM")
     old.add_argument("--replace", action="store_true", help="discard the old LM scores whole")
     lm.add_argument("--weight", type=float, default=1.0, help="the new LM's share (default: 1)")
     add_reading_options(lm)
-    lm.add_argument("-o", "--output", required=True, metavar="LATTICES")
+    lm.add_argument("-o", "--output", required=True, metavar="LATTICES", help="the file to write")
     lm.set_defaults(run=_rescore_lm)
 
     acoustic = kinds.add_parser("acoustic", help="by another acoustic model, with any tree")
-    acoustic.add_argument("lattices", metavar="LATTICES")
+    acoustic.add_argument(
+        "lattices", metavar="LATTICES", help="word lattices in any format that can be read"
+    )
     acoustic.add_argument("scores", nargs="+", metavar="SCORES", help="the new model's .npz file")
     acoustic.add_argument("--lang-dir", required=True, help="the new model's lang directory")
     add_model_arguments(acoustic)
     acoustic.add_argument("--graph", help="the graph that made the lattices, if it is ours")
     add_search_arguments(acoustic)
     acoustic.add_argument("--words", metavar="FILE", help="words.txt, to spell integer word ids")
-    acoustic.add_argument("-o", "--output", required=True, metavar="LATTICES")
+    acoustic.add_argument(
+        "-o", "--output", required=True, metavar="LATTICES", help="the file to write"
+    )
     acoustic.set_defaults(run=_rescore_acoustic)
 
     log_linear = commands.add_parser("log-linear", help="learn and apply phone-dependent weights")
@@ -47,14 +53,21 @@ def register(commands: Any) -> None:
     apply = actions.add_parser("rescore", help="rescore lattices with a model")
     show = actions.add_parser("show", help="print a model's weights")
     for parser in (apply, show):
-        parser.add_argument("model", metavar="MODEL")
+        parser.add_argument("model", metavar="MODEL", help="what `log-linear train` wrote")
     for parser in (train, apply):
-        parser.add_argument("graph", metavar="GRAPH")
+        parser.add_argument("graph", metavar="GRAPH", help="what `icefall-ts graph` wrote")
         parser.add_argument("lattices", metavar="LATTICES", help="from joint decoding with GRAPH")
         parser.add_argument("scores", nargs="+", metavar="SCORES", help=".npz file of each system")
-        parser.add_argument("-o", "--output", required=True, metavar="FILE")
+        parser.add_argument(
+            "-o", "--output", required=True, metavar="FILE", help="the file to write"
+        )
     train.add_argument("--ref", required=True, help="reference transcripts")
-    train.add_argument("--criterion", choices=("likelihood", "large-margin"), default="likelihood")
+    train.add_argument(
+        "--criterion",
+        choices=("likelihood", "large-margin"),
+        default="likelihood",
+        help="conditional maximum likelihood, or large margin (default: %(default)s)",
+    )
     train.add_argument("--weights", type=numbers, help="prior means, as 0.7,0.3 (default: 1/M)")
     train.add_argument("--lm-weight", type=float, default=1.0, help="prior mean (default: 1)")
     train.add_argument("--variance", type=float, default=1e-3, help="of the prior (default: 0.001)")

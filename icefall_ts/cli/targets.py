@@ -22,25 +22,52 @@ def register(commands: Any) -> None:
     )
     parser.set_defaults(run=_targets)
     parser.add_argument("cuts", metavar="CUTS", help="a lhotse CutSet with features")
-    parser.add_argument("out_dir", metavar="OUT_DIR")
+    parser.add_argument(
+        "out_dir", metavar="OUT_DIR", help="the folder for the targets and their manifests"
+    )
 
     add = parser.add_argument_group("teachers").add_argument
     add("--teachers", metavar="FILE", nargs="+", required=True, help="TorchScript or checkpoints")
     add("--teacher-trees", metavar="TREE", nargs="+", help="one each, or - for no context")
     add("--weights", metavar="W", type=float, nargs="+", help="one each (default: equal)")
-    add("--combine", choices=("sum", "product"), default="sum")
+    add(
+        "--combine",
+        choices=("sum", "product"),
+        default="sum",
+        help="of the teachers' posteriors (default: %(default)s)",
+    )
     add("--adapter", nargs="+", default=["plain"], help="such as conformer_mmi; one, or one each")
     add("--make-model", metavar="MODULE:FUNCTION", nargs="+", help="builds a checkpoint's model")
     add("--padding", type=float, default=math.log(1e-10), help="of features (default: lhotse's)")
 
     add = parser.add_argument_group("the student's graph, as in its loss").add_argument
-    add("--lang-dir", required=True)
-    add("--oov", default="<UNK>")
-    add("--topology", choices=("ctc", "chain", "three-state"), default="ctc")
+    add("--lang-dir", required=True, help="the student's lang directory")
+    add("--oov", default="<UNK>", help="stands for unknown words (default: %(default)s)")
+    add(
+        "--topology",
+        choices=("ctc", "chain", "three-state"),
+        default="ctc",
+        help="of the student and the teachers (default: %(default)s)",
+    )
     add("--tree", metavar="TREE", help="default: no context")
-    add("--acoustic-scale", type=float, default=1.0)
-    add("--graph-scale", type=float, default=1.0)
-    add("--leaky-hmm", type=float, default=0.0)
+    add(
+        "--acoustic-scale",
+        type=float,
+        default=1.0,
+        help="as in the student's loss (default: %(default)s)",
+    )
+    add(
+        "--graph-scale",
+        type=float,
+        default=1.0,
+        help="as in the student's loss (default: %(default)s)",
+    )
+    add(
+        "--leaky-hmm",
+        type=float,
+        default=0.0,
+        help="as in the student's loss (default: %(default)s)",
+    )
     add("--subsampling-factor", type=int, help="refuse teachers at another frame rate")
 
     add = parser.add_argument_group("storage and running").add_argument

@@ -30,61 +30,67 @@ def register(commands: Any) -> None:
         return added.add_argument
 
     add = action("stats", _stats, "gather statistics from alignments and features")
-    add("lang_dir", metavar="LANG_DIR", type=Path)
+    add("lang_dir", metavar="LANG_DIR", type=Path, help="a lang directory in icefall's layout")
     add("cuts", metavar="CUTS", help="a lhotse CutSet with features; one shard of the data will do")
     add("alignments", metavar="ALIGNMENTS", help="stored alignments, by cut id")
-    add("output", metavar="OUT")
+    add("output", metavar="OUT", help="the file to write")
     add("--context", choices=_CONTEXT_WIDTHS, default="biphone", help="default: %(default)s")
     add("--topology", choices=_NUM_STATES, default="chain", help="default: %(default)s")
     add("--subsampling-factor", type=int, default=3, help="of the aligning model (default: 3)")
 
     add = action("merge", _merge, "add up shards of statistics")
-    add("stats", metavar="STATS", nargs="+")
-    add("-o", "--output", metavar="OUT", required=True)
+    add("stats", metavar="STATS", nargs="+", help="tree statistics; shards are added up")
+    add("-o", "--output", metavar="OUT", required=True, help="the file to write")
 
     add = action("questions", _questions, "find questions by clustering the phones")
-    add("stats", metavar="STATS", nargs="+")
-    add("-o", "--output", metavar="OUT", required=True)
+    add("stats", metavar="STATS", nargs="+", help="tree statistics; shards are added up")
+    add("-o", "--output", metavar="OUT", required=True, help="the file to write")
 
     add = action("grow", _grow, "grow a greedy, random-forest or directed tree")
-    add("stats", metavar="STATS", nargs="+")
-    add("-o", "--output", metavar="OUT", required=True, type=Path)
+    add("stats", metavar="STATS", nargs="+", help="tree statistics; shards are added up")
+    add("-o", "--output", metavar="OUT", required=True, type=Path, help="the file to write")
     add("--num-leaves", type=int, help="stop at this many leaves")
     add("--min-gain", type=float, default=0.0, help="stop at this gain in log likelihood")
     add("--min-count", type=float, default=20.0, help="frames a leaf (default: %(default)s)")
     add("--questions", metavar="FILE", help="one set of phones a line (default: by clustering)")
     add("--forest", metavar="N", type=int, help="N distinct random trees; tree.npz: tree-1.npz...")
     add("--n-best", type=int, help="draw each split from the n best (default: 1; 5 in a forest)")
-    add("--seed", type=int, default=0)
+    add("--seed", type=int, default=0, help="of the random draws (default: %(default)s)")
     add("--directed", metavar="STATS", nargs="+", help="weighted statistics that choose questions")
 
     add = action("info", _info, "print a tree's size and fingerprint")
-    add("tree", metavar="TREE")
+    add("tree", metavar="TREE", help="a tree file")
 
     add = action("draw", _draw, "draw a tree")
-    add("tree", metavar="TREE")
+    add("tree", metavar="TREE", help="a tree file")
     add("output", metavar="OUT", help="a name that ends in .svg or .dot")
     add("--phones", metavar="PHONE", nargs="+", help="only these centre phones")
 
     add = action("intersect", _intersect, "make the tree whose leaves are the intersect states")
-    add("trees", metavar="TREE", nargs="+")
-    add("-o", "--output", metavar="OUT", required=True)
+    add("trees", metavar="TREE", nargs="+", help="tree files")
+    add("-o", "--output", metavar="OUT", required=True, help="the file to write")
 
     add = action("divergence", _divergence, "print the divergence between each pair of trees")
-    add("trees", metavar="TREE", nargs="+")
-    add("--stats", metavar="STATS", nargs="+", required=True)
-    add("--json", action="store_true")
+    add("trees", metavar="TREE", nargs="+", help="tree files")
+    add(
+        "--stats",
+        metavar="STATS",
+        nargs="+",
+        required=True,
+        help="tree statistics; shards are added up",
+    )
+    add("--json", action="store_true", help="print JSON")
 
     add = action("from-kaldi", _from_kaldi, "read a Kaldi tree, binary or text")
-    add("tree", metavar="KALDI_TREE")
+    add("tree", metavar="KALDI_TREE", help="a tree file")
     add("phones", metavar="PHONES", help="its phones.txt")
-    add("output", metavar="OUT")
+    add("output", metavar="OUT", help="the file to write")
     add("--num-states", type=int, help="pdf classes a phone (default: as the questions imply)")
     add("--lang-dir", type=Path, help="renumber the phones as in this directory's tokens.txt")
 
     add = action("to-kaldi", _to_kaldi, "write a Kaldi tree")
-    add("tree", metavar="TREE")
-    add("output", metavar="KALDI_TREE")
+    add("tree", metavar="TREE", help="a tree file")
+    add("output", metavar="KALDI_TREE", help="the file to write")
     add("--phones", metavar="FILE", help="also write phones.txt here")
     add("--text", action="store_true", help="text, not binary")
 
