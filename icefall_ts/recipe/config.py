@@ -1,8 +1,7 @@
-"""Gathers an experiment's settings from defaults, files and flags, and checks how they fit."""
+"""Gathers an experiment's settings from defaults, files and flags."""
 
-import graphlib
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -10,11 +9,20 @@ import yaml
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
+from icefall_ts.recipe.checks import CRITERION_SETTINGS, check_settings, in_order
 from icefall_ts.recipe.corpora import CORPORA, CorpusRecipe
-from icefall_ts.recipe.schema import Key, Layers, merge
-from icefall_ts.recipe.settings import MONOPHONE, STANDARD_EXPERIMENT, Settings
+from icefall_ts.recipe.ensembles import spelt_out, write_out
+from icefall_ts.recipe.schema import Layers, merge
+from icefall_ts.recipe.settings import (
+    CRITERIA,
+    ON_LATTICES,
+    STANDARD_EXPERIMENT,
+    Settings,
+    SystemSettings,
+    TreeSettings,
+)
 
-_SYSTEM_SECTIONS = ("model", "augmentation", "training")
+_SYSTEM_SECTIONS = ("model", "augmentation", "training", "decoding")
 
 
 def corpus_recipe(corpus: str) -> CorpusRecipe:
@@ -33,75 +41,82 @@ def load_settings(
         layers.add_file(path)
     for assignment in assignments:
         layers.add_flag(assignment)
-    given = layers.values
-    settings = layers.build(Settings, given)
+    settings = layers.build(Settings, layers.values)
+    trees = {
+        name: layers.build(
+            TreeSettings,
+            merge(asdict(settings.tree), layers.values["trees"][name]),
+            ("trees", name),
+        )
+        for name in settings.trees
+    }
+    given, groups = write_out(replace(settings, trees=trees), layers)
 
-    def inheriting(group: str, common: dict[str, Any]) -> dict[str, Any]:
+    def with_members(entries: Mapping[str, Any], key: str) -> dict[str, Any]:
         return {
-            name: layers.build(type(entry), merge(common, given[group][name]), (group, name))
-            for name, entry in getattr(settings, group).items()
+            name: replace(entry, **{key: spelt_out(getattr(entry, key), groups)})
+            for name, entry in entries.items()
         }
 
     settings = replace(
         settings,
-        trees=inheriting("trees", asdict(settings.tree)),
-        systems=inheriting("systems", {s: asdict(getattr(settings, s)) for s in _SYSTEM_SECTIONS}),
+        trees=with_members(trees, "systems"),
+        systems=with_members(_build_systems(settings, given, layers), "teachers"),
+        ensembles={},
+        combinations=with_members(settings.combinations, "systems"),
     )
-    _check(settings, layers)
+    check_settings(settings, layers)
     return settings
+
+
+def _build_systems(
+    settings: Settings, given: Mapping[str, Any], layers: Layers
+) -> dict[str, SystemSettings]:
+    """Each system with what it inherits, in the order given."""
+    own = {name: layers.build(SystemSettings, given[name], ("systems", name)) for name in given}
+    for name, system in own.items():
+        layers.refer(("systems", name, "criterion"), [system.criterion], CRITERIA)
+        layers.refer(("systems", name, "init"), filter(None, [system.init]), own)
+    starts = {("systems", n): [("systems", s.init)] if s.init else [] for n, s in own.items()}
+    built: dict[str, SystemSettings] = {}
+    for key in in_order(starts, layers):
+        values = merge(_inherited(settings, own[key[1]], built), given[key[1]])
+        built[key[1]] = layers.build(SystemSettings, values, key)
+    return {name: built[name] for name in given}
+
+
+def _inherited(
+    settings: Settings, system: SystemSettings, others: Mapping[str, SystemSettings]
+) -> dict[str, Any]:
+    """What a system has unless it says otherwise."""
+    values: dict[str, Any] = {name: asdict(getattr(settings, name)) for name in _SYSTEM_SECTIONS}
+    if system.init:
+        source = asdict(others[system.init])
+        values |= {name: source[name] for name in ("tree", "topology", "model", "decoding")}
+    if system.criterion in ON_LATTICES:
+        values["augmentation"]["stretch"] = 0.0
+    if system.criterion == "maximum-likelihood":
+        values["model"]["network"] = "tandem"
+    return values
 
 
 def format_settings(settings: Settings) -> str:
     """YAML that `load_settings` reads back, without what trees and systems merely inherit."""
-    values = json.loads(json.dumps(asdict(settings)))
 
     def own(section: dict[str, Any], common: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in section.items() if value != common[name]}
 
-    for system in values["systems"].values():
+    values = asdict(settings)
+    for name, system in settings.systems.items():
+        shown, inherited = values["systems"][name], _inherited(settings, system, settings.systems)
+        for unread in CRITERION_SETTINGS - {*CRITERIA[system.criterion], "teachers"}:
+            del shown[unread]
         for section in _SYSTEM_SECTIONS:
-            if changed := own(system.pop(section), values[section]):
-                system[section] = changed
+            if changed := own(shown.pop(section), inherited[section]):
+                shown[section] = changed
     values["trees"] = {name: own(tree, values["tree"]) for name, tree in values["trees"].items()}
     for group, standard in STANDARD_EXPERIMENT.items():
         values[group] |= {name: None for name in standard if name not in values[group]}
-    return yaml.safe_dump(values, sort_keys=False, default_flow_style=None, width=100)
-
-
-def _check(settings: Settings, layers: Layers) -> None:
-    def refer(key: Key, names: Iterable[str], known: Collection[str]) -> None:
-        for name in names:
-            if name not in known:
-                raise layers.error(key, f"names {name!r}, which is not among: {', '.join(known)}")
-
-    systems = settings.systems
-    trees = [MONOPHONE]
-    for name, tree in settings.trees.items():
-        if taken := set(tree.names(name)) & set(trees):
-            raise layers.error(("trees", name), f"makes a second tree called {min(taken)}")
-        trees += tree.names(name)
-    refer(("aligner",), [settings.aligner], [n for n in systems if systems[n].tree == MONOPHONE])
-    for name, system in systems.items():
-        refer(("systems", name, "tree"), [system.tree], trees)
-        refer(("systems", name, "teachers"), system.teachers, systems)
-        if bool(system.teachers) != (system.criterion == "sequence-kl"):
-            need = "must be empty" if system.teachers else "must name a system"
-            raise layers.error(("systems", name, "teachers"), f"{need} for {system.criterion}")
-        if system.teachers and system.tree == MONOPHONE:
-            raise layers.error(("systems", name, "tree"), "must be a grown tree for a student")
-    try:
-        graphlib.TopologicalSorter({name: s.teachers for name, s in systems.items()}).prepare()
-    except graphlib.CycleError as error:
-        cycle = error.args[1]
-        raise layers.error(
-            ("systems", cycle[0], "teachers"), f"go round in a circle: {' -> '.join(cycle)}"
-        ) from None
-    for name, combination in settings.combinations.items():
-        if name in systems:
-            raise layers.error(("combinations", name), "has the name of a system")
-        refer(("combinations", name, "systems"), combination.systems, systems)
-        if len(combination.systems) < 2:
-            raise layers.error(("combinations", name, "systems"), "must name two or more systems")
-    for name in ("lm_scales", "word_penalties", "posterior_scales"):
-        if not getattr(settings.decoding, name):
-            raise layers.error(("decoding", name), "must hold at least one number")
+    del values["ensembles"]
+    plain = json.loads(json.dumps(values))
+    return yaml.safe_dump(plain, sort_keys=False, default_flow_style=None, width=100)

@@ -1,36 +1,32 @@
-"""The decoding tasks. On dev they choose their scales, and on test they are given them.
+"""The tasks that compile decoding graphs and search them."""
 
-Each leaves hyp.txt and hyp.ctm; a search leaves lattices.npz too. On dev there is also
-scales.json, with the choice and the errors of every candidate.
-"""
-
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
-from scipy.ndimage import uniform_filter
 
-from icefall_ts.combine import mbr_combine
 from icefall_ts.compile.decoding import DecodingGraph, WordGraph
-from icefall_ts.decode.lattice import Lattice
-from icefall_ts.decode.lattice_io import read_lattices, write_lattices
-from icefall_ts.decode.mbr import MbrResult, bayes_risk
-from icefall_ts.decode.search import BeamSearch
-from icefall_ts.formats.ctm import write_ctm
+from icefall_ts.decode import (
+    BeamSearch,
+    Lattice,
+    LatticeGenerator,
+    rescore_lm,
+    write_lattices,
+)
+from icefall_ts.formats.arpa import read_arpa
 from icefall_ts.formats.frame_scores import write_frame_scores
-from icefall_ts.formats.transcripts import read_transcripts, write_transcripts
-from icefall_ts.recipe.data import FRAME_SHIFT, Utterance, load_features, plain_batches
+from icefall_ts.recipe.cost import costed
+from icefall_ts.recipe.data import FRAME_SHIFT, Split, Utterance, load_features, plain_batches
 from icefall_ts.recipe.model import Hardware
 from icefall_ts.recipe.progress import progress
-from icefall_ts.recipe.settings import DecodingSettings
+from icefall_ts.recipe.settings import LatticeSettings
 from icefall_ts.recipe.system import TrainedSystem, load_tree
-from icefall_ts.recipe.tasks import read_json, write_json
-from icefall_ts.scoring import word_errors
+from icefall_ts.recipe.tuning import Tuning
 
-_SCALES_VERSION = 1
-_SCALES = "scales.json"
+_AT_ONCE = 256  # Utterances whose frame scores are in memory.
+_KEPT_BYTES = 2**28
 
 
 def compile_words(folder: Path, lang: Path, lm: Path) -> None:
@@ -47,110 +43,130 @@ def compile_graph(folder: Path, words: Path, topology: str, trees: Sequence[Path
     graph.save(folder / "graph.npz")
 
 
-def search(
-    folder: Path,
-    systems: Sequence[TrainedSystem],
-    graph: Path,
-    features: Path,
-    hardware: Hardware,
-    settings: DecodingSettings,
-    tune_on: Path | None = None,
-    scales: Path | None = None,
-) -> None:
-    """Decode to lattices, with several systems jointly, and take the best paths.
+@dataclass(frozen=True)
+class SearchSpec:
+    """The files of one search: of one system, or of several jointly.
 
-    On dev a single system also leaves scores.npz, so that a search can be tried without it.
+    Attributes:
+        weights: multiply each system's scores.
     """
-    utterances = [Utterance(name, rows) for name, rows in load_features(features).items()]
-    scores = [_frame_scores(system, utterances, hardware) for system in systems]
-    decoder = BeamSearch(
-        DecodingGraph.load(graph),
-        beam=settings.beam,
-        max_active=settings.max_active,
-        lattice_beam=settings.lattice_beam,
-        frame_shift=FRAME_SHIFT,
-    )
-    title = f"decoding {folder.name} with {folder.parent.name}"
-    decoded = progress(decoder.decode_corpus(scores), title, total=len(utterances))
-    lattices = {name: result.lattice for name, result in decoded}
+
+    systems: Sequence[TrainedSystem]
+    weights: Sequence[float]
+    graph: Path
+    beams: LatticeSettings
+    hardware: Hardware
+    rescoring_lm: Path | None = None
+
+
+class Search:
+    """A `SearchSpec` in memory."""
+
+    def __init__(self, spec: SearchSpec) -> None:
+        self.graph, self._given = DecodingGraph.load(spec.graph), spec
+        self.models = [each.load_model(spec.hardware.device) for each in spec.systems]
+        self._search = BeamSearch(self.graph, frame_shift=FRAME_SHIFT, **vars(spec.beams))
+        self._lm = read_arpa(spec.rescoring_lm) if spec.rescoring_lm else None
+
+    def run(
+        self, utterances: Sequence[Utterance], folder: Path
+    ) -> Iterator[tuple[str, Lattice, list[np.ndarray]]]:
+        """Each utterance's name and lattice, and the scores [T, C] from each system."""
+        title = f"decoding for {folder.parent.name}/{folder.name}"
+        return iter(progress(self._run(utterances), title, total=len(utterances)))
+
+    def warm_up(self, utterances: Sequence[Utterance]) -> None:
+        """Load the compiled kernels, so that their time is not taken for the search's."""
+        list(self._run([min(utterances, key=lambda utterance: utterance.num_frames)]))
+
+    def _run(
+        self, everything: Sequence[Utterance]
+    ) -> Iterator[tuple[str, Lattice, list[np.ndarray]]]:
+        for first in range(0, len(everything), _AT_ONCE):
+            utterances = everything[first : first + _AT_ONCE]
+            scores = [_frame_scores(m, utterances, self._given.hardware) for m in self.models]
+            for name, result in self._search.decode_corpus(scores, self._given.weights):
+                lattice = result.lattice
+                if self._lm:
+                    lattice = rescore_lm(lattice, self._lm, self.graph)
+                yield name, lattice, [system[name] for system in scores]
+
+
+def load_speech(features: Path) -> list[Utterance]:
+    """Utterances without their transcripts."""
+    return [Utterance(name, rows) for name, rows in load_features(features).items()]
+
+
+def search(folder: Path, spec: SearchSpec, features: Path, tuning: Tuning) -> None:
+    """Write lattices.npz, and the words that `tuning` takes from them.
+
+    On a small dev set a single system also leaves scores.npz, to try a search without it.
+    """
+    decoder, utterances = Search(spec), load_speech(features)
+    size = 4 * sum(utterance.num_frames for utterance in utterances) * decoder.graph.num_outputs[0]
+    keeps = tuning.transcripts is not None and len(spec.systems) == 1 and size < _KEPT_BYTES
+    lattices, kept = {}, {}
+    decoder.warm_up(utterances)
+    with costed(folder):
+        for name, lattices[name], scores in decoder.run(utterances, folder):
+            if keeps:
+                kept[name] = scores[0]
+    if keeps:
+        write_frame_scores(folder / "scores.npz", kept)
     write_lattices(folder / "lattices.npz", lattices)
-    if tune_on:
-        _tune_best_paths(folder, lattices, tune_on, settings)
-        if len(scores) == 1:
-            write_frame_scores(folder / "scores.npz", scores[0])
-    chosen = read_json(scales or folder / _SCALES)["chosen"]
-    _write_hypotheses(folder, {n: bayes_risk(lattice, **chosen) for n, lattice in lattices.items()})
+    tuning.finish(folder, lattices)
 
 
-def combine_lattices(
+def search_training_set(folder: Path, spec: SearchSpec, features: Path) -> None:
+    """Write lattices.npz: what a teacher hears in the training set, for word KL."""
+    decoder = Search(spec)
+    with costed(folder):
+        lattices = {name: found for name, found, _ in decoder.run(load_speech(features), folder)}
+    write_lattices(folder / "lattices.npz", lattices)
+
+
+@torch.no_grad()
+def generate_lattices(
     folder: Path,
-    lattices: Sequence[Path],
-    member_scales: Sequence[Path],
-    settings: DecodingSettings,
-    tune_on: Path | None = None,
-    scales: Path | None = None,
+    system: TrainedSystem,
+    acoustic_scale: float,
+    hardware: Hardware,
+    beams: LatticeSettings,
+    train: Split,
+    lang: Path,
+    topology: str,
 ) -> None:
-    """MBR combination. Each member keeps its own scales, and one factor flattens them all."""
-    systems = [read_lattices(path) for path in lattices]
-    members = [read_json(path)["chosen"] for path in member_scales]
+    """Search the training set with a unigram.
 
-    def combine(posterior_scale: float) -> dict[str, MbrResult]:
-        own = {name: [posterior_scale * member[name] for member in members] for name in members[0]}
-        return mbr_combine(systems, acoustic_scale=posterior_scale, **own)
-
-    if tune_on:
-        ref, candidates = read_transcripts(tune_on, "text"), sorted(settings.posterior_scales)
-        errors = [word_errors(ref, _words(combine(scale))).errors for scale in candidates]
-        _write_choice(folder, {"posterior_scale": candidates}, np.array(errors))
-    _write_hypotheses(folder, combine(**read_json(scales or folder / _SCALES)["chosen"]))
-
-
-def steadiest_minimum(errors: np.ndarray) -> tuple[int, ...]:
-    """The place in a grid where errors are few, and few around it.
-
-    A dev set holds so few errors that the very lowest count is mostly luck.
+    found.npz holds the lattices as they were found, and complete.npz those with the transcripts.
     """
-    blended = errors + uniform_filter(errors.astype(float), size=3, mode="nearest")
-    return tuple(map(int, np.unravel_index(blended.round(6).argmin(), errors.shape)))
+    model, utterances = system.load_model(hardware.device), train.load()
+    texts, tree = [utterance.text for utterance in utterances], load_tree(system.tree)
+    generator = LatticeGenerator(
+        lang, texts, topology, tree, frame_shift=FRAME_SHIFT, **vars(beams)
+    )
+    found, complete = {}, {}
+    with costed(folder):
+        for batch in progress(
+            plain_batches(utterances), f"lattices of {folder.name}", unit="batch"
+        ):
+            scores = hardware.score(model, batch.features, batch.lengths).scaled(acoustic_scale)
+            for u, x, timed in zip(batch.utterances, scores.log_probs, generator.generate(scores)):
+                found[u.name] = timed.lattice
+                complete[u.name] = generator.with_transcript(
+                    timed, x[: u.num_frames], u.text
+                ).lattice
+    write_lattices(folder / "found.npz", found)
+    write_lattices(folder / "complete.npz", complete)
 
 
 @torch.no_grad()
 def _frame_scores(
-    system: TrainedSystem, utterances: Sequence[Utterance], hardware: Hardware
+    model: torch.nn.Module, utterances: Sequence[Utterance], hardware: Hardware
 ) -> dict[str, np.ndarray]:
     """[T, C] for each utterance, in their order."""
-    model = system.load_model(hardware.device)
     found: dict[str, np.ndarray] = {}
     for batch in plain_batches(utterances):
         scores = hardware.score(model, batch.features, batch.lengths).log_probs.cpu().numpy()
         found |= {u.name: rows[: u.num_frames] for u, rows in zip(batch.utterances, scores)}
     return {utterance.name: found[utterance.name] for utterance in utterances}
-
-
-def _tune_best_paths(
-    folder: Path, lattices: Mapping[str, Lattice], text: Path, settings: DecodingSettings
-) -> None:
-    ref = read_transcripts(text, "text")
-    grid = {"lm_scale": sorted(settings.lm_scales), "word_penalty": sorted(settings.word_penalties)}
-    errors = []
-    for lm_scale, penalty in itertools.product(*grid.values()):
-        hyp = {n: each.best_path(lm_scale, 1.0, penalty).words for n, each in lattices.items()}
-        errors.append(word_errors(ref, hyp).errors)
-    _write_choice(folder, grid, np.reshape(errors, [len(values) for values in grid.values()]))
-
-
-def _write_choice(folder: Path, grid: Mapping[str, Sequence[float]], errors: np.ndarray) -> None:
-    place = steadiest_minimum(errors)
-    chosen = {name: values[index] for (name, values), index in zip(grid.items(), place)}
-    record = {"chosen": chosen, "candidates": grid, "errors": errors.tolist()}
-    write_json(folder / _SCALES, {"version": _SCALES_VERSION, **record})
-
-
-def _words(results: Mapping[str, MbrResult]) -> dict[str, tuple[str, ...]]:
-    return {name: result.words for name, result in results.items()}
-
-
-def _write_hypotheses(folder: Path, results: Mapping[str, MbrResult]) -> None:
-    write_transcripts(folder / "hyp.txt", _words(results))
-    timed = {name: result.timed_words() if result.words else [] for name, result in results.items()}
-    write_ctm(folder / "hyp.ctm", timed)

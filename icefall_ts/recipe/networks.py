@@ -16,6 +16,8 @@ from torch import Tensor, nn
 
 from icefall_ts.errors import InputError
 from icefall_ts.recipe.data_settings import ModelSettings
+from icefall_ts.recipe.hybrid import FeedForward
+from icefall_ts.recipe.tandem import Tandem
 
 SUBSAMPLING = 3
 """Feature frames for each output frame."""
@@ -109,6 +111,8 @@ class _ProjectedLstm(nn.Module):
 NETWORKS: dict[str, Callable[[int, int, ModelSettings], nn.Module]] = {
     "tdnn": Tdnn,
     "tdnn-lstm": TdnnLstm,
+    "feed-forward": FeedForward,
+    "tandem": Tandem,
 }
 
 

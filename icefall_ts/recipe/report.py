@@ -58,6 +58,12 @@ def render_report(
         _table(_error_rows(systems)),
         "<h2>Models</h2>",
         _table(_model_rows(systems)),
+        "<h2>Cost</h2>",
+        "<p>In CPU seconds. Training in all adds the systems and lattices that a system is made "
+        "from, but not the aligner. Decoding is that of the test set: networks, search and "
+        "rescoring, with those of a combination's members.</p>",
+        _table(_cost_rows(systems)),
+        *_trees(results["trees"]),
         "<h2>Data</h2>",
         _table(_data_rows(results["data"])),
         f"<p>Made by icefall_ts {escape(results['icefall_ts'])}. The settings are in "
@@ -115,12 +121,35 @@ def _error_rows(systems: Mapping[str, Any]) -> list[list[Any]]:
 
 
 def _model_rows(systems: Mapping[str, Any]) -> list[list[Any]]:
-    rows = [["model", "outputs", "parameters", "updates", "precision", "training CPU seconds"]]
+    rows = [["model", "outputs", "parameters", "updates", "precision"]]
     for name, system in systems.items():
         if "history" in system:
             sizes = (f"{system[size]:,}" for size in ("outputs", "parameters", "updates"))
-            rows.append([name, *sizes, system["precision"], round(system["training_cpu_seconds"])])
+            rows.append([name, *sizes, system["precision"]])
     return rows
+
+
+def _cost_rows(systems: Mapping[str, Any]) -> list[list[Any]]:
+    keys = ("training_cpu_seconds", "total_training_cpu_seconds", "decoding_cpu_seconds")
+    rows = [["system", "its own training", "training in all", "decoding"]]
+    for name, system in systems.items():
+        rows.append([name, *(f"{system[key]:,.1f}" if key in system else "" for key in keys)])
+    return rows
+
+
+def _trees(trees: Mapping[str, Any]) -> list[str]:
+    if not trees:
+        return []
+    rows = [["tree", "picture", "leaves", *trees]]
+    for name, tree in trees.items():
+        apart = (f"{tree['divergence'][x]:.3f}" if x in tree["divergence"] else "" for x in trees)
+        rows.append([name, tree["picture"], tree["leaves"], *apart])
+    return [
+        "<h2>Trees</h2>",
+        "<p>The divergence of Breslin and Gales between trees of one topology, in nats a frame. "
+        "It is zero if they tie the training set's states alike.</p>",
+        _table(rows, text_columns=2),
+    ]
 
 
 def _data_rows(data: Mapping[str, Any]) -> list[list[Any]]:
@@ -160,7 +189,7 @@ def _wer_chart(systems: Mapping[str, Any], colours: Mapping[str, str]) -> Figure
 
 
 def _learning_curves(histories: _Histories, colours: Mapping[str, str]) -> Figure:
-    figure = Figure((9, 3.6), layout="constrained")
+    figure = Figure((9, max(3.6, 0.22 * len(histories))), layout="constrained")
     panels = {"loss": "training loss", "dev_mmi": "dev LF-MMI loss"}
     for axes, (key, title) in zip(figure.subplots(1, 2), panels.items()):
         drawn: list[str] = []

@@ -1,5 +1,6 @@
 """Scores an experiment's hypotheses, for results.json and for the table on the screen."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,19 +9,29 @@ from icefall_ts import __version__
 from icefall_ts.formats.files import write_text
 from icefall_ts.formats.transcripts import Transcripts, read_transcripts
 from icefall_ts.recipe.config import corpus_recipe
+from icefall_ts.recipe.describe import decoding_cost, describe_system, describe_trees
+from icefall_ts.recipe.references import score_test
 from icefall_ts.recipe.settings import Settings
 from icefall_ts.recipe.tasks import read_json, write_json
-from icefall_ts.scoring import bootstrap_interval, cross_wer, matched_pairs, word_errors
+from icefall_ts.scoring import ErrorCounts, MatchedPairs, cross_wer, matched_pairs, word_errors
+from icefall_ts.scoring.significance import interval_of
 
 BASELINE = "baseline"
 _RESULTS_VERSION = 1
+_PLAIN_REF = "corpus/test.txt"
+_REPLICATIONS = 10_000
 _COUNTS = ("wer", "errors", "words", "substitutions", "insertions", "deletions")
 
 
 def collect_results(
-    root: Path, corpus: str, settings: Settings, names: Sequence[str], tested: bool
+    root: Path,
+    corpus: str,
+    settings: Settings,
+    names: Sequence[str],
+    trees: Sequence[str],
+    tested: bool,
 ) -> dict[str, Any]:
-    """The figures of the named systems: on dev, and on test if `tested`."""
+    """The figures of the named systems and groups of trees: on dev, and on test if `tested`."""
 
     def transcripts(path: str) -> Transcripts:
         return read_transcripts(root / path, "text")
@@ -29,8 +40,11 @@ def collect_results(
     systems = {}
     for name in names:
         dev_hyp = f"decode/{name}/dev/hyp.txt"
-        systems[name] = _describe(root, settings, name) | {
-            "dev": _counts(dev_ref, transcripts(dev_hyp)) | {"hyp": dev_hyp},
+        systems[name] = describe_system(root, settings, name) | {
+            "dev": _counts(word_errors(dev_ref, transcripts(dev_hyp))) | {"hyp": dev_hyp},
+            "decoding_cpu_seconds": decoding_cost(
+                root, settings, name, "test" if tested else "dev"
+            ),
             "scales": read_json(root / f"decode/{name}/dev/scales.json")["chosen"],
         }
     results = {
@@ -39,49 +53,38 @@ def collect_results(
         "corpus": corpus,
         "title": recipe.title,
         "synthetic": recipe.synthetic,
-        "data": read_json(root / "corpus/summary.json"),
+        "data": read_json(root / "decoding-lang/summary.json"),
         "dev_ref": "corpus/dev.txt",
         "systems": systems,
+        "trees": describe_trees(root, settings, trees),
     }
     if not tested:
         return results
 
-    ref = transcripts("corpus/test.txt")
-    hyps = {name: transcripts(f"decode/{name}/test/hyp.txt") for name in names}
-    for name, hyp in hyps.items():
-        test = _counts(ref, hyp) | {"interval": bootstrap_interval(ref, hyp)}
-        test |= {"hyp": f"decode/{name}/test/hyp.txt", "ctm": f"decode/{name}/test/hyp.ctm"}
+    scored = {name: score_test(root, name) for name in names}
+    hyps = {name: transcripts(each.hyp) for name, each in scored.items()}
+    ref_path = next((each.ref for each in scored.values()), _PLAIN_REF)
+    for name, own in scored.items():
+        test = _counts(own.counts) | {"interval": interval_of(own.counts, _REPLICATIONS, seed=0)}
+        test |= {"hyp": own.hyp, "ctm": f"decode/{name}/test/hyp.ctm"}
         if BASELINE in hyps and name != BASELINE:
-            pairs = matched_pairs(ref, hyps[BASELINE], hyp)
+            if ref_path == _PLAIN_REF:
+                pairs = matched_pairs(transcripts(ref_path), hyps[BASELINE], hyps[name])
+            else:
+                pairs = MatchedPairs.from_counts(scored[BASELINE].counts, own.counts)
             test["against_baseline"] = {"p_value": pairs.p_value, "segments": pairs.segments}
         members = systems[name].get("teachers") or systems[name].get("members", [])
         if len(members) > 1 and hyps.keys() >= set(members):
             test["cross_wer"] = cross_wer([hyps[member] for member in members])
         systems[name] = test | systems[name]
-    distances = {a: {b: cross_wer([hyps[a], hyps[b]]) for b in names if b != a} for a in names}
-    return results | {"ref": "corpus/test.txt", "cross_wer": distances}
+    distances: dict[str, dict[str, float]] = {name: {} for name in names}
+    for a, b in itertools.combinations(names, 2):
+        distances[a][b] = distances[b][a] = cross_wer([hyps[a], hyps[b]])
+    return results | {"ref": ref_path, "cross_wer": distances}
 
 
-def _counts(ref: Transcripts, hyp: Transcripts) -> dict[str, Any]:
-    counts = word_errors(ref, hyp)
+def _counts(counts: ErrorCounts) -> dict[str, Any]:
     return {name: getattr(counts, name) for name in _COUNTS}
-
-
-def _describe(root: Path, settings: Settings, name: str) -> dict[str, Any]:
-    if combination := settings.combinations.get(name):
-        method = "joint search" if combination.method == "joint" else "MBR combination"
-        members = list(combination.systems)
-        return {"description": f"{method} of {len(members)}", "members": members}
-    system, history = settings.systems[name], read_json(root / f"models/{name}/history.json")
-    criterion = f"sequence KL ({system.combine})" if system.teachers else "LF-MMI"
-    return {
-        "description": f"{criterion}, {system.tree} tree",
-        "teachers": list(system.teachers),
-        **{key: history[key] for key in ("outputs", "parameters", "precision")},
-        "updates": sum(epoch["updates"] for epoch in history["epochs"]),
-        "training_cpu_seconds": round(sum(e["cpu_seconds"] for e in history["epochs"]), 1),
-        "history": f"models/{name}/history.json",
-    }
 
 
 def publish_results(root: Path, results: dict[str, Any]) -> None:
@@ -91,7 +94,7 @@ def publish_results(root: Path, results: dict[str, Any]) -> None:
     histories = {
         name: read_json(root / system["history"])["epochs"]
         for name, system in results["systems"].items()
-        if "history" in system
+        if system.get("updates")
     }
     write_text(root / "report.html", render_report(results, result_rows(results), histories))
     write_json(root / "results.json", results)

@@ -4,7 +4,7 @@ import difflib
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, is_dataclass
 from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
@@ -67,6 +67,17 @@ class Layers:
         """An error that names `key` and the place where it, or its section, was last set."""
         places = (self._origins.get(key[:depth]) for depth in range(len(key), 0, -1))
         return InputError(f"{next(filter(None, places), 'settings')}: {'.'.join(key)} {cause}")
+
+    def refer(self, key: Key, names: Iterable[str], known: Collection[str]) -> None:
+        """Raise unless the names that `key` holds are all known."""
+        for name in names:
+            if name not in known:
+                raise self.error(key, f"names {name!r}, which is not among: {', '.join(known)}")
+
+    def blame(self, key: Key, source: Key) -> None:
+        """Trace errors in `key`, which nobody wrote, to the place where `source` was set."""
+        if source in self._origins:
+            self._origins[key] = self._origins[source]
 
     def build(self, kind: Any, value: Any, key: Key = ()) -> Any:
         """`value` as the type `kind`. The depth of recursion is that of the type."""

@@ -70,7 +70,7 @@ def finished(tmp_path_factory):
 def copy(finished, tmp_path):
     exp_dir = shutil.copytree(finished[0], tmp_path / "exp")
     # The manifests name the audio, which has moved. The features then come out as before.
-    assert tasks_run(demo(exp_dir)) == {"corpus", "features"}
+    assert tasks_run(demo(exp_dir)) == {"corpus", "decoding-lang", "features"}
     return exp_dir
 
 

@@ -1,0 +1,152 @@
+"""Every kind of tree, system and combination, from AN4's settings file on a little speech."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+from icefall_ts.decode import TrainingLattice, read_lattices
+from icefall_ts.errors import InputError
+from icefall_ts.formats.transcripts import read_transcripts
+from icefall_ts.recipe import load_settings, run_experiment
+from icefall_ts.recipe.model import read_checkpoint
+from icefall_ts.recipe.settings import CRITERIA
+from icefall_ts.recipe.tasks import read_json
+from icefall_ts.trees import Tree
+
+ALL_METHODS = Path(__file__).parents[2] / "egs/an4/ASR/conf/all-methods.yaml"
+SMALL = """
+corpus: {train_utterances: 20, test_utterances: 2}
+model: {width: 24, dilations: [1], dropout: 0}
+training: {epochs: 3, batch_seconds: 15, learning_rate: 0.02, precision: float32}
+tree: {leaves: 100, min_count: 2}
+decoding: {beam: 8, max_active: 200, lattice_beam: 2, lm_scales: [1, 2], word_penalties: [0]}
+lattices: {beam: 8, max_active: 200, lattice_beam: 2}
+trees:
+  triphone: {leaves: 140}
+systems:
+  hybrid: {model: {width: 32, bottleneck: 6}}
+  monophone-3: {training: {epochs: 1}}
+  phone-arcs: {criterion: arc-kl, marks: phone, init: triphone, teachers: monophone-3}
+  word-n-best: {teachers: ctc}
+  word-samples: {teachers: ctc}
+"""
+FLAT_LM = "\\data\\\nngram 1=3\n\\1-grams:\n-99 <s>\n-1 </s>\n-3 <unk>\n\\end\\\n"
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder, small = tmp_path_factory.mktemp("methods"), yaml.safe_load(SMALL)
+    (folder / "questions.txt").write_text("edge: <eps> SIL\n")
+    small["trees"]["phonetic"] = {"questions": str(folder / "questions.txt")}
+    for name, system in yaml.safe_load(ALL_METHODS.read_text())["systems"].items():
+        if system and name != "monophone":
+            small["systems"].setdefault(name, {}).setdefault("training", {"epochs": 1})
+    small["ensembles"] = {n: {"members": {"training": {"epochs": 1}}} for n in ("seeds", "stage-1")}
+    (folder / "small.yaml").write_text(yaml.safe_dump(small))
+    return [ALL_METHODS, folder / "small.yaml"]
+
+
+@pytest.fixture(scope="module")
+def run(files):
+    root, settings = files[1].with_name("exp"), load_settings("synthetic", files)
+    return root, settings, run_experiment("synthetic", None, root, settings)
+
+
+def weights(path):
+    return read_checkpoint(path)["model"]
+
+
+def same(first, second):
+    return all(torch.equal(first[name], second[name]) for name in first)
+
+
+def test_every_kind_has_a_row(run):
+    root, settings, results = run
+    assert {system.criterion for system in settings.systems.values()} == set(CRITERIA)
+    listed = [name for name, system in settings.systems.items() if system.listed]
+    assert list(results["systems"]) == [*listed, *settings.combinations]
+    ref = read_transcripts(root / results["ref"], "text")
+    for name, row in results["systems"].items():
+        assert read_transcripts(root / row["hyp"], "text").keys() == ref.keys()
+        assert row["decoding_cpu_seconds"] > 0, name
+        assert f"<td class=text>{name}</td>" in (root / "report.html").read_text()
+
+
+def test_each_criterion_moves_the_weights_its_own_way(run):
+    root, settings, _ = run
+    for source in ("baseline", "hybrid"):
+        names = [
+            n for n, s in settings.systems.items() if s.init == source and s.criterion != "none"
+        ]
+        outputs = {
+            weights(root / f"models/{name}/model.pt")["output.bias"].numpy().tobytes()
+            for name in (source, *names)
+            if name != "tandem"
+        }
+        assert len(outputs) == 6
+    for name, system in settings.systems.items():
+        epochs = read_json(root / f"models/{name}/history.json")["epochs"]
+        assert all(np.isfinite(epoch["loss"]) for epoch in epochs)
+        if system.criterion.startswith("lattice"):
+            assert epochs[0]["dropped"] == 0
+
+
+def test_checkpoints_and_the_tandem_keep_what_they_start_from(run):
+    models = run[0] / "models"
+    assert same(weights(models / "one-run-2/model.pt"), weights(models / "baseline/epoch-2.pt"))
+    assert same(weights(models / "baseline-mbr/model.pt"), weights(models / "baseline/model.pt"))
+    hybrid, fitted, trained = (
+        weights(models / name / "model.pt") for name in ("hybrid", "tandem", "tandem-mpe")
+    )
+    assert same({name: hybrid[name] for name in hybrid if name.startswith("trunk")}, trained)
+    assert hybrid["log_prior"].exp().sum().item() == pytest.approx(1)
+    assert not torch.equal(fitted["gmm.means"], trained["gmm.means"])
+
+
+def test_trees_are_compared_and_drawn(run):
+    root, _, results = run
+    trees = results["trees"]
+    assert trees["intersect"]["leaves"] > trees["random-1"]["leaves"]
+    assert trees["d1"]["divergence"]["greedy"] == trees["greedy"]["divergence"]["d1"] > 0
+    assert trees["triphone"]["divergence"] == {}
+    assert all("<svg" in (root / tree["picture"]).read_text() for tree in trees.values())
+    asked = Tree.load(root / "trees/phonetic/phonetic.npz").questions
+    assert len(asked) and (asked.sum(axis=1) == 2).all()
+
+
+def test_training_lattices_hold_their_transcripts(run):
+    root = run[0]
+    texts = read_transcripts(root / "corpus/train.txt", "text")
+    for name, lattice in read_lattices(root / "lattices/hybrid/complete.npz").items():
+        assert TrainingLattice(lattice).path_of(texts[name]) is not None
+
+
+def test_costs_include_what_a_system_is_made_from(run):
+    rows = run[2]["systems"]
+    for key, own in (("total_training_cpu_seconds", "student"), ("decoding_cpu_seconds", "cnc")):
+        assert rows[own][key] >= sum(rows[f"teacher-{n}"][key] for n in (1, 2, 3)) - 0.2
+
+
+def test_a_second_language_model_rescores_and_retrains_nothing(run, files, tmp_path, capsys):
+    root = shutil.copytree(run[0], tmp_path / "exp")
+    (tmp_path / "flat.arpa").write_text(FLAT_LM)
+    settings = load_settings("synthetic", files, [f"lm.rescoring={tmp_path / 'flat.arpa'}"])
+    run_experiment("synthetic", None, root, settings, systems=["baseline"])
+    assert "models/" not in capsys.readouterr().out
+    before, after = (
+        read_lattices(each / "decode/baseline/test/lattices.npz") for each in (run[0], root)
+    )
+    assert any(
+        before[name].log_total() != pytest.approx(after[name].log_total()) for name in before
+    )
+    assert json.loads((root / "results.json").read_text())["systems"].keys() == {"baseline"}
+
+    (root / "models/baseline/epoch-3.pt").unlink()
+    shutil.rmtree(root / "models/one-run-1")
+    with pytest.raises(InputError, match="one-run-1 needs this checkpoint"):
+        run_experiment("synthetic", None, root, settings, systems=["one-run-1"])
