@@ -125,6 +125,6 @@ def _lexicon_source(lexicon: Path | str, corpus_lexicon: Path) -> Path | str:
 
 
 def _unigrams(arpa: Path) -> Iterator[str]:
-    lines = (line for _, line in read_lines(arpa))
+    lines = dropwhile("\\data\\".__ne__, (line for _, line in read_lines(arpa)))
     after = islice(dropwhile("\\1-grams:".__ne__, lines), 1, None)
     return (line.split()[1] for line in takewhile(lambda s: s[0] != "\\", after))

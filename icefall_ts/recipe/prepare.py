@@ -62,8 +62,6 @@ def prepare_corpus(
             "utterances": len(cuts),
             "speakers": len({cut.supervisions[0].speaker for cut in cuts}),
             "minutes": round(sum(cut.duration for cut in cuts) / 60, 2),
-            "words": sum(len(cut.supervisions[0].text.split()) for cut in cuts),
-            "unknown_words": None,
         }
         if split == "train":
             sentences = "".join(f"{cut.supervisions[0].text}\n" for cut in cuts)

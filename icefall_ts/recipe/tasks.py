@@ -74,6 +74,19 @@ def hash_file(path: Path) -> str:
     return digest.hexdigest()
 
 
+def content_hash(path: Path) -> str:
+    """What a stamp holds for a file or a folder of the experiment."""
+    return _hash_all(f"{file.relative_to(path)} {hash_file(file)}" for file in _files(path))
+
+
+def _date_hash(path: Path) -> str:
+    return _hash_all(f"{f} {f.stat().st_size} {f.stat().st_mtime_ns}" for f in _files(path))
+
+
+def _hash_all(entries: Iterable[str]) -> str:
+    return hashlib.sha256(os.fsencode("".join(entries))).hexdigest()[:32]
+
+
 def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(value, indent=2, ensure_ascii=False) + "\n")
 
@@ -239,12 +252,6 @@ class _Stamps:
     def _hash(self, path: Path) -> str:
         """Of the content; outside the experiment, where corpora lie, of sizes and dates."""
         if path not in self._hashes:
-            digest = hashlib.sha256()
-            for file in _files(path):
-                if path.is_relative_to(self._root):
-                    entry = f"{file.relative_to(path)} {hash_file(file)}"
-                else:
-                    entry = f"{file} {file.stat().st_size} {file.stat().st_mtime_ns}"
-                digest.update(os.fsencode(entry))
-            self._hashes[path] = digest.hexdigest()[:32]
+            is_ours = path.is_relative_to(self._root)
+            self._hashes[path] = content_hash(path) if is_ours else _date_hash(path)
         return self._hashes[path]

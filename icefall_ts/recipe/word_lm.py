@@ -1,4 +1,4 @@
-"""Word n-gram language models from text, by kaldingram's Kneser-Ney smoothing."""
+"""Word n-gram language models from text, with interpolated Kneser-Ney smoothing by kaldingram."""
 
 import subprocess
 import sys
@@ -6,13 +6,15 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
 from icefall_ts.errors import InputError, require
-from icefall_ts.formats.arpa import BEGIN, END
+from icefall_ts.formats.arpa import BEGIN, END, ArpaModel, read_arpa, write_arpa
 from icefall_ts.formats.files import read_bytes, write_bytes
 
 
 def train_word_lm(path: Path, sentences: Iterable[str], order: int, prune: float = 0.0) -> None:
-    """Write an ARPA file whose vocabulary is that of `sentences`.
+    """Write an ARPA file whose vocabulary is that of `sentences`, and <UNK>.
 
     Args:
         prune: drop each n-gram without which perplexity rises by less than this share.
@@ -23,12 +25,34 @@ def train_word_lm(path: Path, sentences: Iterable[str], order: int, prune: float
         text, arpa, pruned = (Path(scratch, name) for name in ("text", "arpa", "pruned"))
         with open(text, "w", encoding="utf-8", newline="\n") as file:
             file.writelines(f"{line}\n" for line in lines if line)
-        if not text.stat().st_size:
-            raise InputError("a language model needs text with at least one word")
+            if not file.tell():
+                raise InputError("a language model needs text with at least one word")
+            file.write("<UNK>\n")  # Rescoring gives its probability to another model's words.
         _kaldingram("train", "--ngram-order", order, "--text", text, "--lm", arpa)
+        write_arpa(arpa, _interpolated(read_arpa(arpa)))
         if prune:
             _kaldingram("prune", "--threshold", prune, "--lm", arpa, "--write-lm", pruned)
         write_bytes(path, read_bytes(pruned if prune else arpa))
+
+
+def _interpolated(model: ArpaModel) -> ArpaModel:
+    """Share what discounting took from a history among all words, not only the unseen ones.
+
+    kaldingram backs off, and on a million words that makes a 4-gram worse than a trigram.
+    """
+    for order in range(1, model.order):
+        rows, shorter = model.ngrams[order], model.ngrams[order - 1]
+        places = {row.tobytes(): place for place, row in enumerate(shorter)}
+        history = np.array([places[row.tobytes()] for row in rows[:, :-1]], dtype=int)
+        lower = np.array([places[row.tobytes()] for row in rows[:, 1:]], dtype=int)
+        discounted = np.exp(model.log_probs[order])
+        spare = (1 - np.bincount(history, discounted, len(shorter))).clip(min=1e-10)
+        shared = spare[history] * np.exp(model.log_probs[order - 1][lower])
+        model.log_probs[order], model.backoffs[order - 1] = (
+            np.log(discounted + shared),
+            np.log(spare),
+        )
+    return model
 
 
 def _kaldingram(*arguments: object) -> None:

@@ -23,6 +23,7 @@ def an4_folder(tmp_path):
         (root / f"etc/an4_{part}.transcription").write_text("\n".join(lines) + "\n")
     (root / "etc/an4.dic").write_text("NO N OW\nYES Y EH S\n")
     (root / "etc/an4.lm").write_text(
+        "A comment may quote the format:\n\\1-grams:\np_1 wd_1\n"
         "\\data\\\nngram 1=4\n\n\\1-grams:\n-99 <s>\n-0.5 </s>\n-0.5 NO\n-0.5 YES\n\n\\end\\\n"
     )
     return root

@@ -93,7 +93,7 @@ def test_librispeech_words_outside_the_lexicon_are_counted(an4_folder, tmp_path,
     (an4_folder / "etc/an4.lm").rename(root / "3gram.arpa.gz")
     settings = load_settings("mini_librispeech")
     run_experiment("mini_librispeech", root, tmp_path / "exp", settings, stop_stage=1)
-    assert read_json(tmp_path / "exp/corpus/summary.json")["train"]["unknown_words"] == 1
+    assert read_json(tmp_path / "exp/decoding-lang/summary.json")["train"]["unknown_words"] == 1
     assert "MAYBE" in caplog.text
 
 
