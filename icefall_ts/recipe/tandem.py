@@ -10,8 +10,7 @@ from icefall_ts.recipe.data_settings import ModelSettings
 from icefall_ts.recipe.hybrid import SplicedLayers, log_state_priors
 
 _CHUNK = 8192  # Frames at once.
-_EM_ITERATIONS = 4  # For each number of components.
-_SPLIT = 0.2  # In standard deviations.
+_EM_ITERATIONS = 8  # For each number of components.
 _FEWEST_FRAMES = 1.0  # A component with fewer keeps the mean and variance that it has.
 
 
@@ -63,7 +62,7 @@ class DiagonalGmm(nn.Module):
                 break
             heaviest = weights.topk(min(weights.size(1), wanted - weights.size(1))).indices
             where = torch.arange(count, device=heaviest.device)[:, None], heaviest
-            step = _SPLIT * variances[where].sqrt()
+            step = (variances[where] / size).sqrt()  # One standard deviation, over all dimensions.
             weights[where] /= 2
             means[where] -= step
             weights = torch.cat([weights, weights[where]], dim=1)
