@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # What every recipe's run.sh shares. A run.sh sets `corpus` and `here`, defines `describe` and
-# `fetch_corpus` (stage 0), sources this file, and calls `run_recipe "$@"`.
+# `fetch_corpus URL` (stage 0), sources this file, and calls `run_recipe "$@"`.
 
 : "${corpus:?}" "${here:?}"
 
@@ -15,6 +15,7 @@ $(describe)
   --corpus-dir DIR            where the corpus lies (default: download/$corpus)
   --exp-dir DIR               where to work (default: exp/$corpus)
   --export NAME               the system that stage 8 exports (default: student)
+  --network NAME              tdnn, tdnn-lstm, or your own as package.module:Class
   --world-size N              train on N processes under torchrun; with --device cuda, N GPUs
   --url URL                   a mirror for stage 0
 
@@ -28,13 +29,13 @@ fail() {
 }
 
 parse_options() {
-  stage=0 stop_stage=8 world_size=1 url='' export=student options=() whole_run=true
+  stage=0 stop_stage=8 world_size=1 url='' network='' export=student options=() whole_run=true
   corpus_dir=$here/download/$corpus exp_dir=$here/exp/$corpus
   local name number
   while [ $# -gt 0 ]; do
     case ${1%%=*} in
       -h | --help) usage && exit ;;
-      --stage | --stop-stage | --corpus-dir | --exp-dir | --export | --world-size | --url)
+      --stage | --stop-stage | --corpus-dir | --exp-dir | --export | --network | --world-size | --url)
         [[ $1 != *=* ]] || set -- "${1%%=*}" "${1#*=}" "${@:2}"
         [ $# -ge 2 ] || fail "$1 needs a value"
         [ "$1" != --export ] || export_asked=true
@@ -51,8 +52,8 @@ parse_options() {
   for number in "$stage" "$stop_stage" "$world_size"; do
     [[ $number =~ ^-?(0|[1-9][0-9]*)$ ]] || fail "expected a whole number, not '$number'"
   done
-  [ "$stage" -le "$stop_stage" ] && [ "$stage" -le 8 ] ||
-    fail "no stage lies from $stage to $stop_stage"
+  ((stage <= stop_stage && stage <= 8)) || fail "no stage lies from $stage to $stop_stage"
+  [ -z "$network" ] || options+=(--set "model.network=$network")
   [ -z "${showing:-}" ] || stage=1 stop_stage=1
 }
 
@@ -65,12 +66,12 @@ run_recipe() {
   parse_options "$@"
   if [ -z "${PYTHON:-}" ]; then
     PYTHON=$here/../../../.venv/bin/python
-    [ -x "$PYTHON" ] && [ -z "${VIRTUAL_ENV:-}" ] || PYTHON=python3
+    [[ -x $PYTHON && -z ${VIRTUAL_ENV:-} ]] || PYTHON=python3
   fi
   [ "$world_size" -le 1 ] || launcher=(-m torch.distributed.run --nproc_per_node "$world_size")
 
   if wants 0 0; then
-    fetch_corpus
+    fetch_corpus "$url"
   fi
   if wants 1 7; then
     "$PYTHON" ${launcher[@]+"${launcher[@]}"} -m icefall_ts run "$corpus" \
@@ -83,6 +84,7 @@ run_recipe() {
   fi
   # With --systems, there may be no student to export.
   if wants 8 8 && { $whole_run || [ -n "$export_asked" ]; }; then
-    "$PYTHON" -m icefall_ts export "$exp_dir" "$exp_dir/export/$export" --system "$export"
+    "$PYTHON" -m icefall_ts export "$exp_dir" "$exp_dir/export/$export" --system "$export" \
+      --network "$network"
   fi
 }

@@ -56,7 +56,7 @@ def _each_optional(found: re.Match[str]) -> str:
 
 def read_glm(path: PathLike, reference: bool) -> WordMap:
     """The rules for references (the sections for "stm" or "ref"), or else for hypotheses."""
-    rules, applies = [], True
+    rules, applies, count = [], True, 0
     for number, line in read_lines(path):
         if section := _SECTION.match(line):
             applies = bool(_INPUT_NAMES[reference] & set(re.findall(r"\w+", section[1].lower())))
@@ -69,6 +69,9 @@ def read_glm(path: PathLike, reference: bool) -> WordMap:
         elif line:
             rule = _rule(line.upper(), f"{path}:{number}")
             rules += [rule] * applies
+            count += 1
+    if not count:
+        raise InputError(f"{path}: holds no rules")
     return WordMap(rules)
 
 

@@ -149,7 +149,7 @@ class Epoch:
         """The output frames of each batch, over all ranks."""
         self._groups = [group[rank::world_size] for group in groups]
         if world_size > 1:
-            self._rng = np.random.default_rng([rng.integers(2**62), rank])
+            self._rng = np.random.default_rng([int(rng.integers(2**62)), rank])
 
     def __len__(self) -> int:
         return len(self._groups)

@@ -13,6 +13,7 @@ from icefall_ts.recipe.corpora import SPLITS
 from icefall_ts.recipe.data import Split
 from icefall_ts.recipe.data_settings import CORPUS, TRAIN
 from icefall_ts.recipe.features import compute_features
+from icefall_ts.recipe.networks import NETWORKS, import_network
 from icefall_ts.recipe.prepare import prepare_corpus
 from icefall_ts.recipe.pronunciations import CMUDICT, GRAPHEMES
 from icefall_ts.recipe.settings import Settings
@@ -46,6 +47,8 @@ def plan_data(
     manifests = {split: data / f"{split}.jsonl.gz" for split in SPLITS}
     splits = {s: Split(root / f"features/{s}.npz", data / f"{s}.txt") for s in SPLITS}
     tasks = []
+    for network in {system.model.network for system in settings.systems.values()} - set(NETWORKS):
+        import_network(network)  # A misspelt one should not wait for hours of preparation.
 
     def add(folder: str, function: Callable[..., None], /, **given: Any) -> None:
         tasks.append(Task(PREPARE, root / folder, function, given))

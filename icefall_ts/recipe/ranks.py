@@ -19,6 +19,7 @@ from icefall_ts.errors import InputError
 # Followers wait while rank 0 makes features or decodes. If it dies, torchrun ends them.
 _PATIENCE = timedelta(days=14)
 _control: Any = None  # The group that carries Python values, on the CPU.
+_followers_are_busy = False
 
 
 def rank() -> int:
@@ -49,9 +50,9 @@ def joined(device: str) -> Iterator[None]:
     _control = dist.new_group(backend="gloo", timeout=_PATIENCE)
     try:
         yield
-        if rank() == 0:
-            _from_leader(None)
     finally:
+        if rank() == 0 and not _followers_are_busy:  # After a mistake too, they leave quietly.
+            _from_leader(None)
         _control = None
         dist.destroy_process_group()
 
@@ -69,9 +70,12 @@ def on_all_ranks(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def together(*arguments: Any, **keywords: Any) -> None:
+        global _followers_are_busy
         if _control and rank() == 0:
+            _followers_are_busy = True
             _from_leader((together, arguments, keywords))
         function(*arguments, **keywords)
+        _followers_are_busy = False
 
     return together
 

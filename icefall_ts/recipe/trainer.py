@@ -123,7 +123,7 @@ class Trainer:
 
     def _idle_loss(self) -> Tensor:
         """Zero, by way of the network: the other ranks wait for a gradient from this one too."""
-        bins = self._model.description["num_features"]  # type: ignore[index]
+        bins = vars(self._model)["description"]["num_features"]
         noise = Batch.of([Utterance("", torch.randn(20 * SUBSAMPLING, bins).numpy())] * 2)
         return (
             0 * self._hardware.score(self._parallel, noise.features, noise.lengths).log_probs.sum()

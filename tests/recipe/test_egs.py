@@ -52,12 +52,14 @@ def test_the_defaults_are_the_papers(corpus, leaves):
 def test_stages_choose_the_commands(calls):
     fetch, run, export = calls("ami", "run.sh", "--exp-dir", "my exp", "--set", "a.b=[1, 2]")
     assert "download.py|ami|" in fetch and export.endswith(
-        "my exp/export/student|--system|student|"
+        "my exp/export/student|--system|student|--network||"
     )
     assert "|--exp-dir|my exp|" in run and run.endswith("|--set|a.b=[1, 2]|")
     (run,) = calls("mgb3", "local/build_trees.sh", "--world-size=2")
     assert "run|--nproc_per_node|2|-m|icefall_ts|" in run and "--stage|2|--stop-stage|3|" in run
     assert len(calls("ami", "run.sh", "--stage=6", "--systems", "baseline")) == 1
+    run, export = calls("ami", "run.sh", "--stage=7", "--network", "my:Net")
+    assert run.endswith("|model.network=my:Net|") and export.endswith("|--network|my:Net|")
     assert len(calls("ami", "run.sh", "--show-settings")) == 1
     assert calls("ami", "ensemble.sh", "seeds", "--stage", "4")[0].endswith("/seeds.yaml|")
 

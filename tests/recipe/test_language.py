@@ -1,5 +1,6 @@
 import math
 import shutil
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -32,7 +33,8 @@ def test_a_trained_lm_sums_to_one_after_any_history(tmp_path, prune):
     train_word_lm(tmp_path / "lm.arpa", [f"<s> {line} </s>" for line in sentences], 3, prune)
     model = read_arpa(tmp_path / "lm.arpa")
     assert set(model.words) == {"<s>", "</s>", "<UNK>", *" ".join(sentences).split()}
-    assert (len(model.ngrams[1]) < 100) == bool(prune)
+    bigrams = {pair for s in [*sentences, "<UNK>"] for pair in pairwise(f"<s> {s} </s>".split())}
+    assert (len(model.ngrams[1]) < len(bigrams)) == bool(prune)
     for history in [(), model.start, *map(tuple, model.ngrams[1][::9].tolist())]:
         total = sum(math.exp(model.step(history, word)[0]) for word in range(len(model.words)))
         assert total == pytest.approx(1, abs=1e-4)
@@ -87,6 +89,7 @@ def test_another_lm_leaves_training_alone_and_brings_its_words(an4_folder, tmp_p
             "dev set.* language model",
         ),
         ("corpus.stm", "other 1 s 0 1 YES", "lacks the test recording an0-fccc-b"),
+        ("corpus.glm", ";; Nothing.", "given: holds no rules"),
         ("corpus.glm", "A -> B", "given:1: expected"),
     ],
 )

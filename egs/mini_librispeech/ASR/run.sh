@@ -9,7 +9,7 @@ describe() {
 }
 
 fetch_corpus() {
-  "$PYTHON" "$here/../../shared/download.py" "$corpus" "$corpus_dir" --url "$url"
+  "$PYTHON" "$here/../../shared/download.py" "$corpus" "$corpus_dir" --url "$1"
 }
 
 # shellcheck source=egs/shared/recipe.sh
