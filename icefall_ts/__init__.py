@@ -1,6 +1,7 @@
 """Sequence-level teacher-student training and system combination for icefall."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from icefall_ts.trees import Tree as Tree
 
 __version__ = "0.1.0"
+
+_FIRST_PROCESS = os.getpid()  # By which the engine, loaded later, knows that it is in a fork.
 
 # Names load on first use, so that the command starts without torch.
 _NAMES = {

@@ -27,7 +27,7 @@ def test_help_explains_the_command_and_every_option(parser):
 
 
 def test_help_loads_nothing_heavy():
-    program = "import sys; from icefall_ts.cli.main import build_parser; build_parser(); print(*sys.modules)"
+    program = "import sys, icefall_ts.cli.main as m; m.build_parser(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert not {"torch", "numba", "numpy", "lhotse", "matplotlib"} & set(loaded)
 

@@ -82,7 +82,7 @@ def register(commands: Any) -> None:
     add("--json", action="store_true", help="print JSON")
 
     add = action("from-kaldi", _from_kaldi, "read a Kaldi tree, binary or text")
-    add("tree", metavar="KALDI_TREE", help="a tree file")
+    add("tree", metavar="KALDI_TREE", help="Kaldi's tree file")
     add("phones", metavar="PHONES", help="its phones.txt")
     add("output", metavar="OUT", help="the file to write")
     add("--num-states", type=int, help="pdf classes a phone (default: as the questions imply)")

@@ -1,14 +1,16 @@
 """Lets the losses take icefall's own graph compiler, or a subclass of it."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
 from icefall_ts.compile.expand import Expansion
-from icefall_ts.engine import Graph
+from icefall_ts.engine import Graph, Scores, forward_backward
 from icefall_ts.errors import InputError
 from icefall_ts.trees.tree import Tree
 
@@ -24,12 +26,20 @@ def adopt(compiler: Any) -> MmiTrainingGraphCompiler:
         )
     if "_icefall_ts_twin" not in vars(compiler):
         oov = compiler.lexicon.word_table[compiler.oov_id]
+        twin = MmiTrainingGraphCompiler(compiler.lang_dir, oov=oov)
         # Stock graphs follow from the lang directory, and ours keep the back-off factored.
-        if type(compiler).__module__ == "icefall.mmi_graph_compiler":
-            compiler._icefall_ts_twin = MmiTrainingGraphCompiler(compiler.lang_dir, oov=oov)
-        else:
-            compiler._icefall_ts_twin = _Converter(compiler, oov)
+        stock = type(compiler).__module__ == "icefall.mmi_graph_compiler"
+        if not (stock and _weigh_alike(twin.denominator, Graph.from_k2(compiler.ctc_topo_P))):
+            twin = _Converter(compiler, oov)
+        compiler._icefall_ts_twin = twin
     return compiler._icefall_ts_twin
+
+
+def _weigh_alike(ours: Graph, theirs: Graph) -> bool:
+    """Whether a few random frames give one log Z, as they do unless a graph has been edited."""
+    frames = np.random.default_rng(0).normal(size=(1, 4, max(ours.num_labels, theirs.num_labels)))
+    scores = Scores(torch.from_numpy(frames.repeat(2, axis=0)), [4, 4])
+    return math.isclose(*forward_backward([ours, theirs], scores).log_z.tolist(), abs_tol=1e-4)
 
 
 class _Converter(MmiTrainingGraphCompiler):

@@ -3,6 +3,7 @@
 import hashlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -175,8 +176,21 @@ class MmiTrainingGraphCompiler:
 
     @cached_property
     def ctc_topo_P(self) -> Any:
-        """The denominator as a k2.Fsa, whatever the topology."""
-        return self.denominator.to_k2().to(self.device)
+        """The denominator as a k2.Fsa, whatever the topology, with tokens as its aux_labels."""
+        expansion = self.intersect([])
+        # Each label rides through the conversion with a last bit: does the arc enter a phone?
+        marked = 2 * expansion.graph.label + expansion.enters
+        fsa = replace(expansion.graph, label=np.maximum(marked, EPSILON)).to_k2()
+        arcs = fsa.as_dict()["arcs"].clone()
+        labels, enters = np.divmod(arcs[:, 2].numpy(), 2)
+        tokens = np.append(expansion.phones, -1)[labels] * enters  # k2's last arcs keep their -1.
+        arcs[:, 2] = torch.from_numpy(np.append(expansion.state_maps[0], -1)[labels])
+        k2 = require_k2()
+        return k2.arc_sort(k2.Fsa(arcs, torch.from_numpy(tokens).int())).to(self.device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """k2's graphs cannot be copied or pickled."""
+        return {name: value for name, value in vars(self).items() if name != "ctc_topo_P"}
 
     def compile(self, texts: Iterable[str], replicate_den: bool = True) -> tuple[Any, Any]:
         """(numerators, denominator) as k2 FsaVecs; the second repeated if `replicate_den`."""

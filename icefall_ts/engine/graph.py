@@ -186,7 +186,8 @@ class Graph:
 
     def relabelled(self, state_map: np.ndarray | torch.Tensor) -> "Graph":
         """The graph with each label l replaced by state_map[l]."""
-        return replace(self, label=np.append(np.asarray(state_map), EPSILON)[self.label])
+        columns = state_map.cpu() if isinstance(state_map, torch.Tensor) else state_map
+        return replace(self, label=np.append(np.asarray(columns), EPSILON)[self.label])
 
     def scaled(self, graph_scale: float) -> "Graph":
         """The graph with every weight multiplied by `graph_scale`."""

@@ -102,7 +102,7 @@ ScaledPass = Callable[[Job], tuple[Result, np.ndarray]]
 
 
 def scaled_then_exact(job: Job, scaled: ScaledPass, exact: Backend) -> Result:
-    """Answer by the fastest arithmetic that is provably right for each utterance.
+    """Answer by the fastest arithmetic that can be trusted for each utterance.
 
     `scaled` works on probabilities and also returns the utterances for which they ran out of
     range. Those are redone in float64, and then by `exact`, which has no limit of range.

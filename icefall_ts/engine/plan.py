@@ -57,12 +57,13 @@ class Plan:
         return self.num_nodes - len(self.labels) - 1
 
     def safe_overlap(self, dtype: type) -> float:
-        """The least α·β at which the floors provably change log Z by under 1e-6 a frame."""
+        """The least α·β at which underflow and floors change Z by less than rounding does."""
         info = np.finfo(dtype)
-        if self.weight_range > -np.log(info.tiny) - 1:
+        margin = 1e6 if info.bits == 32 else 1e50
+        if self.weight_range > -np.log(info.tiny) - 1 or self.gain > margin:
             return np.inf
-        margin = 1e6 if info.bits == 32 else 1e14
-        return floor_of(dtype) * self.num_nodes * self.gain * margin
+        # What underflow takes can be `gain` times the floor, and can grow by `gain` again.
+        return floor_of(dtype) * self.num_nodes * self.gain**2 * margin
 
 
 def floor_of(dtype: type) -> float:

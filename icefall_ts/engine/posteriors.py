@@ -181,7 +181,7 @@ def with_gradient(value: Tensor, gradient: Tensor, log_probs: Tensor) -> Tensor:
 class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, log_probs: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
-        context.save_for_backward(gradient)
+        context.save_for_backward(gradient.clone() if gradient.is_inference() else gradient)
         return value.clone()
 
     @staticmethod

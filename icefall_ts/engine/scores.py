@@ -39,6 +39,7 @@ class Scores:
                 )
         self.log_probs = log_probs if log_probs.dtype == torch.float64 else log_probs.float()
         self.host_lengths = whole
+        self.reordered = False  # Whether rows may differ from those of the model's own tensor.
         self._checked_version: int | None = None
 
     @classmethod
@@ -52,7 +53,9 @@ class Scores:
             torch.nn.functional.pad(rows, (0, 0, 0, max(sizes[::2]) - len(rows)))
             for rows in segments
         ]
-        return cls(torch.stack(padded), lengths)
+        scores = cls(torch.stack(padded), lengths)
+        scores.reordered = True
+        return scores
 
     @classmethod
     def of(cls, scores: Any) -> "Scores":
@@ -90,6 +93,7 @@ class Scores:
     def with_lengths(self, lengths: Tensor | np.ndarray) -> "Scores":
         """The same scores, of which other frames count."""
         other = Scores(self.log_probs, lengths)
+        other.reordered = self.reordered
         return self if np.array_equal(other.host_lengths, self.host_lengths) else other
 
     def scaled(self, acoustic_scale: float) -> "Scores":

@@ -42,7 +42,7 @@ def normalise(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def decode_text(data: bytes, path: PathLike) -> str:
+def decode_text(data: bytes, path: PathLike, compose: bool = True) -> str:
     """UTF-8, or what a byte-order mark declares, with composed accents and plain newlines."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     try:
@@ -61,7 +61,8 @@ def decode_text(data: bytes, path: PathLike) -> str:
         )
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Files joined with `cat` carry a mark at the start of each part.
-    return normalise(text.replace("\n\ufeff", "\n").removeprefix("\ufeff"))
+    text = text.replace("\n\ufeff", "\n").removeprefix("\ufeff")
+    return normalise(text) if compose else text
 
 
 def read_text(path: PathLike) -> str:

@@ -3,18 +3,29 @@
 from collections.abc import Mapping
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, read_lines, write_text
+from icefall_ts.formats.files import (
+    PathLike,
+    decode_text,
+    normalise,
+    numbered_lines,
+    read_bytes,
+    write_text,
+)
 
 
 def read_symbols(path: PathLike) -> dict[str, int]:
     """Symbol to id. A symbol or an id that stands twice is an error."""
     table: dict[str, int] = {}
     owners: dict[int, str] = {}
-    for number, line in read_lines(path):
+    lines = list(numbered_lines(decode_text(read_bytes(path), path, compose=False)))
+    written = {line.split()[0] for _, line in lines}
+    for number, line in lines:
         fields = line.split()
         if len(fields) != 2 or not fields[1].isdecimal() or len(fields[1]) > 9:
             raise InputError(f"{path}:{number}: expected `symbol id`, found {line[:80]!r}")
         symbol, index = fields[0], int(fields[1])
+        if normalise(symbol) not in written:  # A table with both spellings keeps them apart.
+            symbol = normalise(symbol)
         if symbol in table:
             raise InputError(f"{path}:{number}: {symbol!r} already has id {table[symbol]}")
         if index in owners:

@@ -49,6 +49,19 @@ class Batch:
     terms: dict[str, tuple[float, Tensor]] = field(default_factory=dict)
 
 
+def _second_output(given: Any, batch: Batch) -> Scores:
+    """The cross-entropy branch, on the same frames as the main output."""
+    if torch.is_tensor(given) and batch.outputs.reordered:
+        raise InputError("with a k2.DenseFsaVec, xent_scores must be one too, of the same segments")
+    outputs = batch.outputs
+    branch = outputs.with_log_probs(given) if torch.is_tensor(given) else Scores.of(given)
+    if len(branch) != len(outputs) or (branch.host_lengths < outputs.host_lengths).any():
+        raise InputError("xent_scores must cover the same utterances and frames as the scores")
+    branch = outputs.with_log_probs(padded_to(branch.log_probs, outputs.log_probs.size(1)))
+    branch.check_numbers("the cross-entropy branch")
+    return branch
+
+
 class SequenceLoss(nn.Module):
     """The base of the criteria, and the options that they all take by keyword.
 
@@ -149,15 +162,7 @@ class SequenceLoss(nn.Module):
         """Add the regularisers, drop what is not finite, report and reduce."""
         outputs = batch.outputs
         if self.xent_weight:
-            branch = outputs
-            if xent_scores is not None:
-                given = (
-                    xent_scores
-                    if torch.is_tensor(xent_scores)
-                    else Scores.of(xent_scores).log_probs
-                )
-                branch = outputs.with_log_probs(padded_to(given, outputs.log_probs.size(1)))
-                branch.check_numbers("the cross-entropy branch")
+            branch = outputs if xent_scores is None else _second_output(xent_scores, batch)
             xent = functional.frame_cross_entropy(branch, self._numerator(batch).occupancy)
             batch.terms["xent"] = self.xent_weight, xent
         if self.l2_weight:

@@ -88,7 +88,8 @@ class FrameKLLoss(SequenceLoss):
         if given is None:
             if self.graph_compiler is None:
                 raise InputError("hard_weight needs hard_targets, or a graph_compiler and texts")
-            aligned = [each for each in batch.alignments or () if isinstance(each, Alignment)]
+            offered = () if batch.alignments is None else batch.alignments
+            aligned = [each for each in offered if isinstance(each, Alignment)]
             if len(aligned) != len(scores):
                 return self._numerator(batch).occupancy
             given = [self._compiler.outputs(alignment) for alignment in aligned]

@@ -1,6 +1,5 @@
 """Sequence-level teacher-student learning across decision trees."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -45,13 +44,6 @@ class SequenceKLLoss(SequenceLoss):
         self.teacher_trees, self.weights, self.combine = teacher_trees, weights, combine
         self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)
 
-    @property
-    def fingerprint(self) -> str:
-        """A hash of what stored targets must have in common with this loss."""
-        numbers = [float(each) for each in (self.acoustic_scale, self.graph_scale, self.leaky_hmm)]
-        parts = self._compiler.fingerprint, numbers, self._student_graph()[1] is None
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
-
     def forward(
         self,
         dense_fsa_vec: Any,
@@ -76,7 +68,7 @@ class SequenceKLLoss(SequenceLoss):
         targets = _fitted(targets, student)
         batch = self._batch(student.with_lengths(targets.lengths), texts, alignments)
 
-        graph, student_map = self._student_graph()
+        graph, student_map = self.student_graph()
         den = forward_backward(graph, batch.scores, student_map, self.leaky_hmm, self.backend)
         kl = functional.kl_to_targets(den.log_z, batch.scores, targets)
         if teachers is not None:
@@ -102,7 +94,8 @@ class SequenceKLLoss(SequenceLoss):
             graph, (student_map, *maps) = expansion.graph, expansion.state_maps
             sizes = [compiler.topology.num_outputs(tree, compiler.tokens) for tree in trees]
         for number, (teacher, size) in enumerate(zip(scores, sizes), start=1):
-            if teacher.num_outputs != size:
+            spare = teacher.num_outputs == num_outputs and size == compiler.num_outputs
+            if teacher.num_outputs != size and not spare:
                 raise InputError(
                     f"teacher {number} has {teacher.num_outputs} outputs, not {size}. Give its "
                     "tree in teacher_trees; if it has another token table, use WordKLLoss"
@@ -119,7 +112,7 @@ class SequenceKLLoss(SequenceLoss):
             self.backend,
         )
 
-    def _student_graph(self) -> tuple[Graph, np.ndarray | None]:
+    def student_graph(self) -> tuple[Graph, np.ndarray | None]:
         """The student's denominator, with its state map if it needs one.
 
         The student's own graph is the smallest, and has the same paths as the one over intersect

@@ -33,13 +33,14 @@ class TreeMap:
         cls,
         graph_compiler: Any,
         teacher_tree: Tree | None,
-        alignments: Iterable[Alignment],
+        alignments: Iterable[Alignment | None],
         discount: float = 0.1,
     ) -> "TreeMap":
         """Count how often each pair of outputs shares a frame of the alignments.
 
         Args:
             graph_compiler: The student's.
+            alignments: As its `align` gives them, with None for an utterance that has none.
             discount: Added to the count of every pair that shares some logical state, so that
                 pairs which the alignments lack keep a little probability.
         """
@@ -55,6 +56,7 @@ class TreeMap:
         seen = [
             topology.aligned(trees[0], alignment) * size + topology.aligned(trees[1], alignment)
             for alignment in alignments
+            if alignment is not None
         ]
         pairs, counts = np.unique(np.concatenate([possible, *seen]), return_counts=True)
         mass = counts - np.isin(pairs, possible) + discount

@@ -1,11 +1,12 @@
 """Reading and averaging icefall's checkpoints, without running what their pickles name."""
 
-import contextlib
 import io
 import math
+import pickle
 import zipfile
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -96,24 +97,33 @@ def _unpickle(data: bytes, path: PathLike) -> Any:
     if is_torchscript(data):
         raise InputError(f"{path}: is a TorchScript export, not a checkpoint")
     serialization: Any = torch.serialization
-    can_skip = hasattr(serialization, "get_unsafe_globals_in_checkpoint")
     try:
         # icefall stores its options beside the model: paths and other objects that a
         # weights-only load refuses. Each is read as a stand-in that does nothing.
-        allowed: Any = contextlib.nullcontext()
-        if can_skip and data.startswith(b"PK"):
-            names = serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(data))
-            allowed = serialization.safe_globals([(_stand_in(name), name) for name in names])
-        with allowed:
+        if not data.startswith(b"PK"):
+            return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+        if not hasattr(serialization, "get_unsafe_globals_in_checkpoint"):  # Before torch 2.6.
+            # torch.load of 1.13 ignores its pickle_module, so call what lies under it.
+            archive = torch._C.PyTorchFileReader(io.BytesIO(data))
+            return serialization._load(archive, "cpu", SimpleNamespace(Unpickler=_TensorUnpickler))
+        names = serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(data))
+        with serialization.safe_globals([(_stand_in(name), name) for name in names]):
             return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except Exception as error:  # A damaged pickle fails with any type of error.
-        advice = (
-            "it is damaged, or not a checkpoint"
-            if can_skip
-            else "before torch 2.6 a file must hold tensors alone: use the pretrained.pt of "
-            "icefall's export.py, or load the model yourself and pass it"
-        )
-        raise InputError(f"{path}: cannot be loaded ({type(error).__name__}); {advice}") from error
+        raise InputError(
+            f"{path}: cannot be loaded ({type(error).__name__}); it is damaged, or not a checkpoint"
+        ) from error
+
+
+class _TensorUnpickler(pickle.Unpickler):
+    """Knows what builds a state dict, and imports nothing that a file names."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        known = {
+            "collections.OrderedDict": OrderedDict,
+            "torch._utils._rebuild_tensor_v2": torch._utils._rebuild_tensor_v2,
+        }
+        return known.get(f"{module}.{name}") or _stand_in(name)
 
 
 def _stand_in(name: str) -> type:

@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import logging
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,8 +15,6 @@ from icefall_ts.formats.files import PathLike, read_bytes
 from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
 from icefall_ts.teachers.adapters import ADAPTERS, Adapter
 from icefall_ts.teachers.checkpoints import is_torchscript, load_parameters
-
-logger = logging.getLogger(__name__)
 
 
 class TeacherEnsemble(nn.Module):
@@ -61,7 +58,6 @@ class TeacherEnsemble(nn.Module):
         for parameter in self.parameters():
             parameter.requires_grad_(False)
         self.eval()
-        self._warned = False
 
     def __len__(self) -> int:
         return len(self.names)
@@ -79,6 +75,12 @@ class TeacherEnsemble(nn.Module):
             if torch.is_tensor(value):
                 dense = value.dequantize() if value.is_quantized else value
                 digest.update(dense.cpu().double().numpy().tobytes())
+        for model in self.models:
+            if isinstance(model, torch.jit.ScriptModule) and not model.state_dict():
+                # Freezing an export turns its parameters into constants of its code.
+                for value in model.code_with_constants[1].const_mapping.values():
+                    if torch.is_tensor(value):
+                        digest.update(value.detach().to_dense().cpu().double().numpy().tobytes())
         return digest.hexdigest()
 
     @torch.no_grad()
@@ -112,7 +114,7 @@ class TeacherEnsemble(nn.Module):
             try:
                 scores = self._score(model, adapter, x, x_lengths)
                 if supervision_segments is not None:
-                    scores = self._segments(scores, supervision_segments, name)
+                    scores = self._segments(scores, supervision_segments)
             except InputError as error:
                 raise InputError(f"{name}: {error}") from error
             scores.check_numbers(name)
@@ -161,25 +163,21 @@ class TeacherEnsemble(nn.Module):
             )
         return Scores(output.log_probs.detach().to(x.device), output.lengths)
 
-    def _segments(self, scores: Scores, segments: Tensor, name: str) -> Scores:
-        """Cut segments out as k2.DenseFsaVec does, which truncates at the padded length."""
+    def _segments(self, scores: Scores, segments: Tensor) -> Scores:
+        """Cut segments out as k2.DenseFsaVec does, but never past the teacher's own lengths."""
         sequence, first, count = torch.as_tensor(segments).cpu().long().unbind(dim=1)
         frames, needed = scores.log_probs.size(1), int((first + count).max())
+        longest = int(scores.lengths.max())
         # icefall lets a segment overrun the student by 3 frames, and a teacher may be 3 shorter.
-        if needed > frames + 2 * LENGTH_TOLERANCE:
+        too_few = needed > frames + 2 * LENGTH_TOLERANCE
+        too_many = self.subsampling_factor is None and longest > 1.15 * needed + LENGTH_TOLERANCE
+        if too_few or too_many:
             raise InputError(
-                f"gives {frames} frames, but a segment ends at frame {needed}; a teacher at "
-                "another frame rate than the student's can teach through WordKLLoss"
+                f"gives {longest} frames, but the last segment ends at frame {needed}. A teacher "
+                "at another frame rate than the student's can teach through WordKLLoss; if the "
+                "rates agree and the segments end early, give subsampling_factor"
             )
-        unchecked = self.subsampling_factor is None and not self._warned
-        if unchecked and frames > 1.15 * needed + LENGTH_TOLERANCE:
-            self._warned = True
-            logger.warning(
-                "%s gives %d frames, but the last segment ends at frame %d. If its frame rate is "
-                "not the student's, its targets are wrong; give subsampling_factor to check that",
-                *(name, frames, needed),
-            )
-        count = torch.minimum(count, frames - first).clamp(min=0)
+        count = torch.minimum(count, scores.lengths[sequence] - first).clamp(min=0)
         times = (first[:, None] + torch.arange(int(count.max()))).clamp(max=frames - 1)
         device = scores.log_probs.device
         return Scores(scores.log_probs[sequence[:, None].to(device), times.to(device)], count)

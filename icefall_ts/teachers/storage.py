@@ -41,6 +41,8 @@ def student_identity(loss: SequenceKLLoss) -> dict[str, Any]:
         "acoustic_scale": float(loss.acoustic_scale),
         "graph_scale": float(loss.graph_scale),
         "leaky_hmm": float(loss.leaky_hmm),
+        # With a leak, a triphone teacher changes the student's graph.
+        "use of triphone teacher_trees": loss.student_graph()[1] is not None,
     }
 
 

@@ -92,6 +92,29 @@ def test_extreme_graph_weights(backend, weight):
 
 
 @backends
+@pytest.mark.parametrize("spread", [6, 12, 25])
+def test_large_weights_with_wild_scores(backend, spread):
+    for seed in range(25):
+        graph = random_graph(seed, states=2, arcs=4, epsilons=0).scaled(spread)
+        x, lengths = randn(2, 4, 4, seed=seed, scale=60), [4, 1]
+        post = forward_backward(graph, Scores(x, lengths), backend=backend, accuracy=x)
+        assert gradient(post.expected_accuracy.sum(), x).isfinite().all()
+        for b, length in enumerate(lengths):
+            log_z = path_scores(graph, x[b, :length])[1].logsumexp(0)
+            assert_close(post.log_z[b], log_z)
+            assert_close(post.occupancy[b], gradient(log_z, x)[b])
+
+
+@backends
+def test_underflow_that_a_large_weight_would_magnify(backend):
+    loops = [(0, 0, label, w) for label, w in [(1, 4), (0, -6), (1, 14), (0, -16), (1, -12)]]
+    graph = Graph.from_arcs(loops, {0: 0})
+    x = torch.tensor([[24.0, 98, -60], [9, 2, 78], [-105, -21, -38], [30, 135, -65]])
+    post = forward_backward(graph, Scores(x[None], [4]), backend=backend)
+    assert_close(post.log_z[0], path_scores(graph, x)[1].logsumexp(0))
+
+
+@backends
 @pytest.mark.parametrize("scale", [1, 150])
 def test_3000_frames(backend, scale):
     graph, x = random_graph(5, states=12, arcs=30, epsilons=0), randn(1, 3000, 4, scale=scale)

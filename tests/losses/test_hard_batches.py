@@ -110,6 +110,13 @@ def test_inference_mode_and_then_training(criterion):
     assert gradient(loss.sum(), x).any()
 
 
+def test_targets_made_in_inference_mode_can_teach(compiler):
+    x, loss_fn = randn(1, 8, 5), SequenceKLLoss(compiler)
+    with torch.inference_mode():
+        targets = loss_fn.targets([Scores(randn(1, 8, 5, seed=1), [8])])
+    assert gradient(loss_fn(Scores(x, [8]), targets=targets), x).any()
+
+
 @pytest.mark.parametrize(("frames", "scale"), [(60, 300), (3000, 1), (3000, 100)])
 def test_sure_and_wrong_or_very_long(compiler, backend, frames, scale):
     x, text = randn(1, frames, 5, scale=scale), " ".join(["X Y Z"] * (frames // 60))

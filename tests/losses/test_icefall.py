@@ -80,6 +80,14 @@ def test_icefalls_loss_takes_context_dependent_graphs(k2, stock, lang_dir):
     agree(icefall_ts.LFMMILoss(compiler)(dense, TEXTS), expected, x, 1e-4)
 
 
+def test_an_edited_denominator_is_respected(k2, stock, lang_dir):
+    compiler, x = stock.compiler(lang_dir), randn(6, 9, 5)
+    compiler.ctc_topo_P.scores *= 0.5
+    dense = k2.DenseFsaVec(x, SEGMENTS)
+    expected = stock.loss(compiler, beam_size=1e4)(dense, TEXTS)
+    agree(icefall_ts.LFMMILoss(compiler)(dense, TEXTS), expected, x, 1e-4)
+
+
 def patched(source, section):
     """The recipe with the diffs under one heading of the guide applied to it."""
     text = GUIDE.read_text().split(f"## {section}\n")[1].split("\n## ")[0]

@@ -1,5 +1,7 @@
 """Against real k2: its dense batches, its kernels, and our graphs as its graphs."""
 
+import copy
+
 import pytest
 import torch
 
@@ -86,3 +88,21 @@ def test_compiled_graphs_give_the_same_loss_in_k2(k2, compiler):
     )
     agree(LFMMILoss(compiler)(dense, TEXTS), (den - num)[num.isfinite()].sum(), x, 1e-4)
     assert compiler.compile(TEXTS, replicate_den=False)[1].shape[0] == 1
+
+
+def test_the_denominator_decodes_to_tokens_and_the_compiler_still_copies(k2, compiler):
+    scores = Scores(randn(1, 15, compiler.num_outputs, scale=3), [15])
+    (alignment,) = compiler.align(scores, ["Z Y"])
+    x = 50.0 * torch.eye(compiler.num_outputs)[None, compiler.outputs(alignment)]
+    dense = k2.DenseFsaVec(x, torch.tensor([[0, 0, 15]], dtype=torch.int32))
+    lattice = k2.intersect_dense(k2.create_fsa_vec([compiler.ctc_topo_P]), dense, 10.0)
+    tokens = k2.shortest_path(lattice, use_double_scores=True).aux_labels
+    assert tokens[tokens != 0].tolist() == [*alignment.phones, -1]
+    assert copy.deepcopy(compiler).fingerprint == compiler.fingerprint
+
+
+def test_a_plain_second_output_is_refused_beside_segments(k2, toy_lang):
+    x = randn(1, 9, 5)
+    dense = k2.DenseFsaVec(x, torch.tensor([[0, 2, 7]], dtype=torch.int32))
+    with pytest.raises(InputError, match="xent_scores must be one too"):
+        LFMMILoss(MmiTrainingGraphCompiler(toy_lang), xent_weight=0.1)(dense, ["X"], xent_scores=x)

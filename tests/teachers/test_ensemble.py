@@ -43,7 +43,7 @@ class Touch:
         return open, (str(self.path), "w")
 
 
-@pytest.mark.skipif(torch.__version__ < "2.6", reason="older torch cannot skip foreign objects")
+@pytest.mark.k2  # That environment has an old torch, which takes another route.
 def test_options_beside_the_model_are_skipped_and_never_run(tmp_path):
     extras = {
         "exp_dir": tmp_path,
@@ -80,6 +80,18 @@ def test_segments_line_up():
         assert torch.equal(row[:length], whole.log_probs[sequence, first : first + length])
 
 
+def test_segments_stop_at_the_teachers_own_length():
+    segments = torch.tensor([[0, 0, 20], [1, 0, 13], [2, 0, 15]])
+    ensemble = TeacherEnsemble([Model()])
+    assert torch.equal(ensemble(X, LENGTHS, segments)[0].lengths, ensemble(X, LENGTHS)[0].lengths)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_frozen_exports_have_their_own_fingerprints():
+    frozen = [torch.jit.freeze(torch.jit.script(Model(seed=seed).eval())) for seed in (1, 2)]
+    assert len({TeacherEnsemble([model]).fingerprint for model in frozen}) == 2
+
+
 def test_segments_equal_a_dense_fsa_vec(k2):
     ensemble = TeacherEnsemble([Model()])
     dense = k2.DenseFsaVec(ensemble(X, LENGTHS)[0].log_probs, SEGMENTS, allow_truncate=3)
@@ -88,7 +100,7 @@ def test_segments_equal_a_dense_fsa_vec(k2):
     assert torch.equal(ours.log_probs[ours.mask], theirs.log_probs[theirs.mask])
 
 
-def test_errors_name_the_teacher(tmp_path, caplog):
+def test_errors_name_the_teacher(tmp_path):
     diverged = Model()
     diverged.output.bias.data[0] = torch.nan
     torch.save({"model": Model(7).state_dict()}, tmp_path / "small.pt")
@@ -97,6 +109,7 @@ def test_errors_name_the_teacher(tmp_path, caplog):
     for teacher, options, cause in [
         (diverged, {}, "teacher 2 .* NaN"),
         (nn.Linear(4, 2), {}, "teacher 2 .* TypeError"),
+        (Model(stride=2), {}, "teacher 2 .* gives 30 frames"),
         (Model(stride=6), {}, "teacher 2 .* WordKLLoss"),
         (Model(stride=2), {"subsampling_factor": 3}, "teacher 2 .* subsamples by 3"),
         (tmp_path / "small.pt", {}, "teacher 2 .* make_model"),
@@ -107,8 +120,6 @@ def test_errors_name_the_teacher(tmp_path, caplog):
     ]:
         with pytest.raises(InputError, match=cause):
             TeacherEnsemble([Model(), teacher], **options)(X, LENGTHS, SEGMENTS)
-    TeacherEnsemble([Model(stride=2)])(X, LENGTHS, SEGMENTS)
-    assert "gives 30 frames" in caplog.text
 
 
 def normalised_models():

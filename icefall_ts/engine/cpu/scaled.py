@@ -83,8 +83,8 @@ def _run_block(
     start[0][count] = 1
     sweep_both_ways(frames, span, start, forward, backward)
 
-    for utterance in block:
-        buffers.clear(utterance, frames)
+    for utterance, length in zip(block, lengths):
+        buffers.clear(utterance, length)
     shift, total, final, overlap, score = (tile.astype(np.float64) for tile in trace)
     with np.errstate(all="ignore"):  # A lane that went wrong fails the test below.
         log_z = np.where(live, shift + np.log(total), 0).sum(axis=0)

@@ -15,12 +15,12 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from icefall_ts import _FIRST_PROCESS
 from icefall_ts.engine.cpu.simd import aligned_bytes
 
 Item = TypeVar("Item")
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_FIRST_PROCESS = os.getpid()
 _scratch: dict[int, np.ndarray] = {}
 
 

@@ -78,7 +78,8 @@ class _Sweep:
         self.emission = self.scores.exp()
         self.accuracy = None if job.accuracy is None else self._by_frame(job.accuracy)
 
-        width = self.batch * (1 if self.accuracy is None else 2)
+        self.copies = 1 if self.accuracy is None else 2
+        width = self.batch * self.copies
         self.alpha, self.beta = x.new_zeros(2, self.plan.num_nodes + 1, width)
         self.alpha[-1, : self.batch].fill_(floor_of(self.dtype))
         self.beta[-1] = self.floor = self.alpha[-1]
@@ -143,6 +144,7 @@ class _Sweep:
 
     def result(self) -> tuple[Result, np.ndarray]:
         batch, live = self.batch, self.live[:-1]
+        self.tally[: self.frames].masked_fill_(~live[:, None].repeat(1, 1, self.copies), 0)
         overlap = self.tally[: self.frames, :, :batch].sum(dim=1)
         scale = torch.zeros_like(self.tally[:, :1, :batch])
         scale[: self.frames, 0] = (1 / overlap).masked_fill(~live, 0)
