@@ -155,7 +155,12 @@ class LatticeGenerator:
         if lattice.path_of(words) is not None:
             return lattice
         graph = DecodingGraph.build(self._sentence(words), self._topology, self._tree)
-        exact = {"beam": 1e9, "max_active": 2**40, "lattice_beam": 0.0, "threads": 1}
+        exact: dict[str, Any] = {
+            "beam": 1e9,
+            "max_active": 2**40,
+            "lattice_beam": 0.0,
+            "threads": 1,
+        }
         search = BeamSearch(graph, **self._options | exact)
         (forced,) = _lattices(search, Scores(log_probs[None], [len(log_probs)]))
         return TrainingLattice(_side_by_side(lattice.lattice, forced.lattice))

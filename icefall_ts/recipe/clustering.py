@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -117,23 +118,21 @@ def build_trees(
     """
     stats = TreeStats.load(statistics)
     asked = trees.read_questions(questions, stats.phones) if questions else None
-    limits = {"min_count": float(settings.min_count), "min_gain": settings.min_gain}
+    limits: dict[str, Any] = {"min_count": settings.min_count, "min_gain": settings.min_gain}
     if settings.method == "random-forest":
         drawn = int(np.random.default_rng([seed, settings.seed]).integers(2**31))
         size = settings.forest_size, settings.leaves
         grown = trees.grow_forest(stats, *size, asked, n_best=settings.n_best, seed=drawn, **limits)
     else:
-        directed = speech and speech.statistics(_error_weights(speech, lattices, settings.alpha))
+        directed = None
+        if speech:
+            directed = speech.statistics(_error_weights(speech, lattices, settings.alpha))
         if directed is not None and not len(directed):
             raise InputError(
                 f"trees.{folder.name}: its systems are sure of every training word, so nothing "
                 "directs the tree; raise lattices.lattice_beam"
             )
-        grown = [
-            trees.grow_tree(
-                stats, settings.leaves, asked, n_best=1, seed=0, directed=directed, **limits
-            )
-        ]
+        grown = [trees.grow_tree(stats, settings.leaves, asked, directed=directed, **limits)]
     for name, tree in zip(settings.names(folder.name), grown):
         _save(tree, folder, name)
 

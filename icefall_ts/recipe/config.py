@@ -12,7 +12,7 @@ from icefall_ts.formats.files import PathLike
 from icefall_ts.recipe.checks import CRITERION_SETTINGS, check_settings, in_order
 from icefall_ts.recipe.corpora import CORPORA, CorpusRecipe
 from icefall_ts.recipe.ensembles import spelt_out, write_out
-from icefall_ts.recipe.schema import Layers, merge
+from icefall_ts.recipe.schema import Key, Layers, merge
 from icefall_ts.recipe.settings import (
     CRITERIA,
     ON_LATTICES,
@@ -77,7 +77,9 @@ def _build_systems(
     for name, system in own.items():
         layers.refer(("systems", name, "criterion"), [system.criterion], CRITERIA)
         layers.refer(("systems", name, "init"), filter(None, [system.init]), own)
-    starts = {("systems", n): [("systems", s.init)] if s.init else [] for n, s in own.items()}
+    starts: dict[Key, list[Key]] = {
+        ("systems", n): [("systems", s.init)] if s.init else [] for n, s in own.items()
+    }
     built: dict[str, SystemSettings] = {}
     for key in in_order(starts, layers):
         values = merge(_inherited(settings, own[key[1]], built), given[key[1]])

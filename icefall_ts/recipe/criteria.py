@@ -20,6 +20,9 @@ from icefall_ts.recipe.settings import ON_LATTICES, SystemSettings
 from icefall_ts.recipe.system import TrainedSystem, load_tree
 from icefall_ts.trees import Alignment, Tree
 
+# Their scores are log posteriors over priors, which a penalty on size would only flatten.
+_NORMALISED = ("feed-forward", "tandem")
+
 
 class Criterion:
     """Gives the loss summed over a batch, and leaves the counts behind it in `loss.metrics`."""
@@ -54,7 +57,10 @@ def make_criterion(
         lattices: the student's for a lattice criterion, and each teacher's for word KL.
     """
     name, training, ensemble = settings.criterion, settings.training, _Teachers(teachers, hardware)
-    taught = {"weights": settings.weights or None, "teacher_weight": settings.teacher_weight}
+    taught: dict[str, Any] = {
+        "weights": settings.weights or None,
+        "teacher_weight": settings.teacher_weight,
+    }
     if name in ("cross-entropy", "frame-kl"):
         alignments = [u.alignment for u in utterances if u.alignment is not None]
         return _OnFrames(compiler, settings, ensemble, alignments)
@@ -66,10 +72,13 @@ def make_criterion(
         "graph_scale": settings.graph_scale / flatten,
         "leaky_hmm": 0.0 if name in ON_LATTICES else training.leaky_hmm,
         "xent_weight": training.xent_weight,
-        "l2_weight": training.l2_weight,
+        "l2_weight": 0.0 if settings.model.network in _NORMALISED else training.l2_weight,
         "tolerance": training.tolerance,
     }
-    risk = {"mmi_weight": settings.mmi_weight, "silence_scale": settings.silence_scale}
+    risk: dict[str, Any] = {
+        "mmi_weight": settings.mmi_weight,
+        "silence_scale": settings.silence_scale,
+    }
     if name in ("mmi", "bmmi"):
         return Mmi(compiler, boost=settings.boost * (name == "bmmi"), **options)
     if name == "smbr":

@@ -28,7 +28,8 @@ def write_out(settings: Settings, layers: Layers) -> tuple[dict[str, _Given], di
             need = "must be empty" if ensemble.trees else "must name a tree or a forest"
             raise layers.error((*key, "trees"), f"{need} for the method {ensemble.method}")
         trees = spelt_out(ensemble.trees, {n: tree.names(n) for n, tree in settings.trees.items()})
-        groups[name], made = [], {}
+        groups[name] = []
+        made: dict[str, _Given] = {}
         for source in sources:
             for given in _members(ensemble, source, systems[source], trees):
                 member = f"{name}-{len(groups[name]) + 1}"

@@ -37,7 +37,7 @@ def collect_results(
         return read_transcripts(root / path, "text")
 
     recipe, dev_ref = corpus_recipe(corpus), transcripts("corpus/dev.txt")
-    systems = {}
+    systems: dict[str, dict[str, Any]] = {}
     for name in names:
         dev_hyp = f"decode/{name}/dev/hyp.txt"
         systems[name] = describe_system(root, settings, name) | {

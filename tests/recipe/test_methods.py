@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,14 @@ import pytest
 import torch
 import yaml
 
+from icefall_ts import MmiTrainingGraphCompiler
 from icefall_ts.decode import TrainingLattice, read_lattices
 from icefall_ts.errors import InputError
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings, run_experiment
-from icefall_ts.recipe.model import read_checkpoint
+from icefall_ts.recipe.criteria import make_criterion
+from icefall_ts.recipe.data_settings import ModelSettings, TrainingSettings
+from icefall_ts.recipe.model import Hardware, read_checkpoint
 from icefall_ts.recipe.settings import CRITERIA
 from icefall_ts.recipe.tasks import read_json
 from icefall_ts.trees import Tree
@@ -94,6 +98,17 @@ def test_each_criterion_moves_the_weights_its_own_way(run):
         assert all(np.isfinite(epoch["loss"]) for epoch in epochs)
         if system.criterion.startswith("lattice"):
             assert epochs[0]["dropped"] == 0
+
+
+def test_no_penalty_on_size_hides_the_hybrid_s_criterion(run):
+    root, settings, _ = run
+    system = replace(settings.systems["hybrid-mpe"], training=TrainingSettings(l2_weight=1.0))
+    compiler, lattices = MmiTrainingGraphCompiler(root / "lang"), root / "lattices/hybrid/found.npz"
+    for network, weight in (("feed-forward", 0), ("tandem", 0), ("tdnn", 1)):
+        own = replace(system, model=ModelSettings(network=network))
+        assert (
+            make_criterion(compiler, own, [], Hardware(), [], [lattices]).loss.l2_weight == weight
+        )
 
 
 def test_checkpoints_and_the_tandem_keep_what_they_start_from(run):
