@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from icefall_ts.cli import lattice as shared
+from icefall_ts.cli.options import LATTICE_HELP, SCALES, add_reading_options, numbers, word_table
+from icefall_ts.cli.output import add_hypothesis_output, emit, emit_hypotheses, hypothesis_format
 from icefall_ts.errors import InputError
-from icefall_ts.formats.ctm import format_ctm, read_ctm
+from icefall_ts.formats.ctm import format_ctm, parse_ctm
 from icefall_ts.formats.files import read_text
-from icefall_ts.formats.transcripts import detect_format, format_transcripts, read_transcripts
+from icefall_ts.formats.transcripts import detect_format, format_transcripts, parse_transcripts
 
 if TYPE_CHECKING:
     from icefall_ts.decode import ConfusionNetwork, Lattice
@@ -26,15 +27,15 @@ def register(commands: Any) -> None:
             "--weights", type=numbers, metavar="W,W,...", help="one a system (default: equal)"
         )
         parser.add_argument("--ignore-case", action="store_true", help="put all into lower case")
-        shared.add_hypothesis_output(parser)
+        add_hypothesis_output(parser)
         parser.set_defaults(run=run)
         return parser
 
-    mbr = add("mbr", _mbr, "minimum Bayes risk combination", shared.LATTICE_HELP)
-    cnc = add("cnc", _cnc, "confusion network combination", f"{shared.LATTICE_HELP}, or sausages")
+    mbr = add("mbr", _mbr, "minimum Bayes risk combination", LATTICE_HELP)
+    cnc = add("cnc", _cnc, "confusion network combination", f"{LATTICE_HELP}, or sausages")
     for parser in (mbr, cnc):
-        shared.add_reading_options(parser)
-        for flag, default, effect in shared.SCALES:
+        add_reading_options(parser)
+        for flag, default, effect in SCALES:
             described = f"{effect}; one for all systems, or one each (default: {default:g})"
             parser.add_argument(
                 flag, type=numbers, default=[default], metavar="X[,X...]", help=described
@@ -55,14 +56,10 @@ def register(commands: Any) -> None:
     )
 
 
-def numbers(text: str) -> list[float]:
-    return [float(part) for part in text.split(",")]
-
-
 def _lattices(args: argparse.Namespace, path: str) -> "dict[str, Lattice]":
     from icefall_ts.decode import read_lattices
 
-    lattices = read_lattices(path, shared.word_table(args), args.frame_shift)
+    lattices = read_lattices(path, word_table(args), args.frame_shift)
     if not args.ignore_case:
         return lattices
     return {k: replace(v, words=tuple(map(str.lower, v.words))) for k, v in lattices.items()}
@@ -73,7 +70,7 @@ def _networks(args: argparse.Namespace, path: str) -> "Mapping[str, Lattice | Co
 
     if not holds_networks(path):
         return _lattices(args, path)
-    networks = read_confusion_networks(path, shared.word_table(args))
+    networks = read_confusion_networks(path, word_table(args))
     return (
         {k: v.respelled(str.lower) for k, v in networks.items()} if args.ignore_case else networks
     )
@@ -84,7 +81,7 @@ def _mbr(args: argparse.Namespace) -> None:
 
     systems = [_lattices(args, path) for path in args.systems]
     scales = args.lm_scale, args.acoustic_scale, args.word_penalty
-    shared.emit_hypotheses(args, mbr_combine(systems, args.weights, *scales))
+    emit_hypotheses(args, mbr_combine(systems, args.weights, *scales))
 
 
 def _cnc(args: argparse.Namespace) -> None:
@@ -92,23 +89,25 @@ def _cnc(args: argparse.Namespace) -> None:
 
     systems = [_networks(args, path) for path in args.systems]
     scales = args.lm_scale, args.acoustic_scale, args.word_penalty
-    shared.emit_hypotheses(args, cnc_combine(systems, args.weights, *scales))
+    emit_hypotheses(args, cnc_combine(systems, args.weights, *scales))
 
 
 def _rover(args: argparse.Namespace) -> None:
     from icefall_ts.combine import rover_combine
 
-    format = shared.hypothesis_format(args)
+    format = hypothesis_format(args)
     systems: list[Mapping[str, Any]] = []
     for path in args.systems:
         spell = str.lower if args.ignore_case else str
-        if detect_format(read_text(path), path) == "ctm":
-            timed = read_ctm(path).items()
+        text = read_text(path)
+        if detect_format(text, path) == "ctm":
+            timed = parse_ctm(text, path).items()
             systems.append({k: [replace(w, word=spell(w.word)) for w in v] for k, v in timed})
         elif format == "ctm":
             raise InputError(f"{path}: CTM output needs times, so every system must be a CTM file")
         else:
-            systems.append({k: list(map(spell, v)) for k, v in read_transcripts(path).items()})
+            plain = parse_transcripts(text, path).items()
+            systems.append({k: list(map(spell, v)) for k, v in plain})
     voted = rover_combine(systems, args.weights, args.alpha, args.null_confidence, args.confidence)
     words = {name: [word.word for word in winners] for name, winners in voted.items()}
-    shared.emit(args, format_ctm(voted) if format == "ctm" else format_transcripts(words, format))
+    emit(args, format_ctm(voted) if format == "ctm" else format_transcripts(words, format))

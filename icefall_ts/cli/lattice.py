@@ -2,30 +2,30 @@
 
 import argparse
 import json
-import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from icefall_ts.cli.score import add_report_options, summary
+from icefall_ts.cli.options import LATTICE_HELP, SCALES, add_reading_options, word_table
+from icefall_ts.cli.output import (
+    add_hypothesis_output,
+    add_output,
+    add_report_options,
+    emit,
+    emit_hypotheses,
+    hypothesis_format,
+    summary,
+)
 from icefall_ts.errors import InputError
-from icefall_ts.formats.ctm import TimedWord, format_ctm
-from icefall_ts.formats.files import write_text
 from icefall_ts.formats.nbest import Entry, format_nbest
 from icefall_ts.formats.sausages import format_sausages
-from icefall_ts.formats.symbols import read_symbols
-from icefall_ts.formats.transcripts import format_suffix, format_transcripts, read_transcripts
+from icefall_ts.formats.transcripts import format_transcripts, read_transcripts
+from icefall_ts.progress import progress
 
 if TYPE_CHECKING:
     from icefall_ts.decode import Hypothesis, Lattice
 
-LATTICE_HELP = "a file or folder of lattices (icefall_ts, Kaldi, HTK SLF, k2) or n-best lists"
 _REF_HELP = "reference transcripts: Kaldi text, trn or recogs-*.txt"
 _FORMATS = ("archive", "kaldi", "kaldi-text", "slf", "k2")
-SCALES = (
-    ("--lm-scale", 1.0, "multiplies LM scores"),
-    ("--acoustic-scale", 1.0, "multiplies acoustic scores; for posteriors, 1 / LM weight"),
-    ("--word-penalty", 0.0, "is subtracted for each word"),
-)
 
 
 def register(commands: Any) -> None:
@@ -47,25 +47,25 @@ def register(commands: Any) -> None:
 
     parser = add("nbest", _nbest, "list the best distinct word sequences, with their scores")
     parser.add_argument("-n", type=int, default=10, help="how many (default: %(default)s)")
-    _add_output(parser)
+    add_output(parser)
 
     parser = add("sample", _sample, "print `id word word ...` of paths drawn by their posteriors")
     parser.add_argument("-n", type=int, default=10, help="how many (default: %(default)s)")
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
-    _add_output(parser)
+    add_output(parser)
 
-    _add_output(add("confusion", _confusion, "print confusion networks as Kaldi's sausages"))
+    add_output(add("confusion", _confusion, "print confusion networks as Kaldi's sausages"))
 
     parser = add("ref-posteriors", _ref_posteriors, "print `id word posterior ...` of a reference")
     parser.add_argument("--ref", required=True, help=_REF_HELP)
-    _add_output(parser)
+    add_output(parser)
 
     parser = add("oracle", _oracle, "the WER of the paths closest to a reference", scaled=False)
     parser.add_argument("--ref", required=True, help=_REF_HELP)
     add_report_options(parser)
 
     parser = add("info", _info, "print the size of each lattice", scaled=False)
-    _add_output(parser)
+    add_output(parser)
 
     prune = add("prune", _write, "keep the paths within a beam of the best")
     prune.add_argument("--beam", type=float, required=True, help="in scaled log score")
@@ -76,60 +76,6 @@ def register(commands: Any) -> None:
         parser.add_argument(
             "--to", choices=_FORMATS, help="default: by suffix, .npz .ark .txt .slf .pt in turn"
         )
-
-
-def add_reading_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--words", metavar="FILE", help="words.txt, to spell integer word ids")
-    parser.add_argument(
-        "--frame-shift",
-        type=float,
-        default=0.01,
-        metavar="SECONDS",
-        help="of Kaldi and k2 lattices (default: %(default)s)",
-    )
-
-
-def add_hypothesis_output(parser: argparse.ArgumentParser) -> None:
-    _add_output(parser)
-    parser.add_argument(
-        "--to",
-        choices=("text", "trn", "ctm"),
-        help="ctm has times and confidences (default: by the suffix of --output, or text)",
-    )
-
-
-def hypothesis_format(args: argparse.Namespace) -> str:
-    suffix = format_suffix(args.output or "")
-    return args.to or (suffix if suffix in ("trn", "ctm") else "text")
-
-
-def emit_hypotheses(args: argparse.Namespace, results: Mapping[str, Any]) -> None:
-    """Write results that have `words` and, for CTM, `timed_words()`."""
-    if (format := hypothesis_format(args)) != "ctm":
-        emit(args, format_transcripts({name: r.words for name, r in results.items()}, format))
-        return
-    timed: dict[str, list[TimedWord]] = {}
-    for name, result in results.items():
-        try:
-            timed[name] = result.timed_words()
-        except InputError as error:
-            raise InputError(f"utterance {name!r}: {error}") from None
-    emit(args, format_ctm(timed))
-
-
-def emit(args: argparse.Namespace, text: str) -> None:
-    if args.output:
-        write_text(args.output, text)
-    else:
-        sys.stdout.write(text)
-
-
-def word_table(args: argparse.Namespace) -> dict[str, int] | None:
-    return read_symbols(args.words) if args.words else None
-
-
-def _add_output(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
 
 
 def _read(args: argparse.Namespace) -> "dict[str, Lattice]":
@@ -152,7 +98,8 @@ def _read(args: argparse.Namespace) -> "dict[str, Lattice]":
 def _each(args: argparse.Namespace, function: Callable[..., Any], **more: Any) -> dict[str, Any]:
     """`function` of each lattice, at the scales of the command line."""
     more.update({k: getattr(args, k) for k in ("lm_scale", "acoustic_scale", "word_penalty")})
-    return {name: function(lattice, **more) for name, lattice in _read(args).items()}
+    lattices = progress(_read(args).items(), "lattices", unit="utterance")
+    return {name: function(lattice, **more) for name, lattice in lattices}
 
 
 def _best_path(args: argparse.Namespace) -> None:

@@ -18,6 +18,7 @@ from typing import Any, NoReturn
 
 from icefall_ts import __version__
 from icefall_ts.errors import InputError, MissingDependencyError
+from icefall_ts.formats.files import NO_ROOM
 
 
 class _Commands(argparse._SubParsersAction):
@@ -50,6 +51,17 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _one_line(error: Exception) -> str:
+    message = str(error)
+    if isinstance(error, MemoryError):
+        message = f"out of memory. {message}"
+    elif isinstance(error, OSError) and error.strerror:
+        message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        if error.errno in NO_ROOM:
+            message += "; make room, and run the same command again"
+    return " ".join(line.strip() for line in message.splitlines())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Words are printed as files hold them.
@@ -61,8 +73,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader, such as `head`, has had enough. Python flushes once more as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (InputError, MissingDependencyError, OSError) as error:
-        print(f"icefall-ts: error: {error}", file=sys.stderr)
+    except (InputError, MemoryError, MissingDependencyError, OSError) as error:
+        print(f"icefall-ts: error: {_one_line(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("icefall-ts: interrupted", file=sys.stderr)

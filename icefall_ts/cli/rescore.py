@@ -3,15 +3,17 @@
 import argparse
 from typing import Any
 
-from icefall_ts.cli.combine import numbers
-from icefall_ts.cli.decode import (
-    add_model_arguments,
-    add_search_arguments,
+from icefall_ts.cli.options import (
+    add_model_options,
+    add_reading_options,
+    add_search_options,
     load_trees,
-    progress,
+    numbers,
     search_options,
+    word_table,
 )
-from icefall_ts.cli.lattice import add_reading_options, word_table
+from icefall_ts.errors import InputError
+from icefall_ts.progress import progress
 
 
 def register(commands: Any) -> None:
@@ -38,9 +40,9 @@ def register(commands: Any) -> None:
     )
     acoustic.add_argument("scores", nargs="+", metavar="SCORES", help="the new model's .npz file")
     acoustic.add_argument("--lang-dir", required=True, help="the new model's lang directory")
-    add_model_arguments(acoustic)
+    add_model_options(acoustic)
     acoustic.add_argument("--graph", help="the graph that made the lattices, if it is ours")
-    add_search_arguments(acoustic)
+    add_search_options(acoustic)
     acoustic.add_argument("--words", metavar="FILE", help="words.txt, to spell integer word ids")
     acoustic.add_argument(
         "-o", "--output", required=True, metavar="LATTICES", help="the file to write"
@@ -81,7 +83,6 @@ def register(commands: Any) -> None:
 def _each_lattice(args: argparse.Namespace, systems: list[Any], change: Any) -> None:
     """Write change(name, lattice, [each system's scores]) for each lattice."""
     from icefall_ts.decode.lattice_io import read_lattices, warn_of_empty, write_lattices
-    from icefall_ts.errors import InputError
 
     words = word_table(args)
     lattices = read_lattices(args.lattices, words, args.frame_shift)
@@ -91,7 +92,7 @@ def _each_lattice(args: argparse.Namespace, systems: list[Any], change: Any) -> 
             if name not in system:
                 raise InputError(f"{args.scores[number]}: has no scores for utterance {name}")
     changed = {}
-    for name, lattice in progress(lattices.items(), len(lattices)):
+    for name, lattice in progress(lattices.items(), "rescoring", unit="utterance"):
         try:
             changed[name] = change(name, lattice, [system[name] for system in systems])
         except InputError as error:
@@ -120,7 +121,7 @@ def _rescore_acoustic(args: argparse.Namespace) -> None:
     systems = [read_frame_scores(path) for path in args.scores]
     graph = DecodingGraph.load(args.graph) if args.graph else None
     rescorer = AcousticRescorer(
-        args.lang_dir, args.topology, load_trees(args), graph, **search_options(args)
+        args.lang_dir, args.topology, load_trees(args.tree), graph, **search_options(args)
     )
     _each_lattice(args, systems, lambda name, old, x: rescorer.rescore(old, x, name).lattice)
 

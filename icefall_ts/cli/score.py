@@ -7,21 +7,18 @@ import sys
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from icefall_ts.cli.output import add_report_options, summary
 from icefall_ts.errors import InputError
 from icefall_ts.formats import transcripts
 from icefall_ts.formats.ctm import read_ctm
 from icefall_ts.formats.files import read_text, write_text
-from icefall_ts.formats.stm import read_stm
-from icefall_ts.formats.transcripts import read_transcripts
+from icefall_ts.formats.stm import parse_stm
+from icefall_ts.formats.transcripts import parse_transcripts, read_transcripts
 
 if TYPE_CHECKING:
     from icefall_ts.scoring import ErrorCounts
 
 _REF_HELP = "reference: Kaldi text, trn, STM, CTM or icefall's recogs-*.txt"
-_FIELDS = (
-    *("errors", "words", "wer", "substitutions", "insertions", "deletions"),
-    *("utterances", "wrong_utterances", "missing", "extra"),
-)
 
 
 def register(commands: Any) -> None:
@@ -53,11 +50,6 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=_convert)
 
 
-def add_report_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument("--ignore-case", action="store_true", help="compare in lower case")
-
-
 def _add_scoring_options(parser: argparse.ArgumentParser) -> None:
     add_report_options(parser)
     parser.add_argument("--cer", action="store_true", help="count characters, without spaces")
@@ -76,25 +68,19 @@ def _add_scoring_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
 
 
-def summary(counts: "ErrorCounts") -> dict[str, Any]:
-    """The fields of --json."""
-    if not counts.words:
-        raise InputError("the reference holds no words, so there is no error rate")
-    return {name: getattr(counts, name) for name in _FIELDS}
-
-
-def _count(args: argparse.Namespace, hyp_path: str | None) -> "ErrorCounts":
+def _count(args: argparse.Namespace, ref_text: str, hyp_path: str | None) -> "ErrorCounts":
     from icefall_ts.scoring import character_errors, word_errors
     from icefall_ts.scoring.stm import by_segment
 
-    ref_format = args.ref_format or transcripts.detect_format(read_text(args.ref), args.ref)
+    ref_format = args.ref_format or transcripts.detect_format(ref_text, args.ref)
     if hyp_path is None and ref_format != "recogs":
         raise InputError(f"{args.ref}: holds no hypotheses, as a recogs file would; give HYP too")
     if ref_format == "stm":
-        ref, hyp = by_segment(read_stm(args.ref), read_ctm(hyp_path or args.ref))
+        ref, hyp = by_segment(parse_stm(ref_text, args.ref), read_ctm(hyp_path or args.ref))
     else:
-        ref = read_transcripts(args.ref, ref_format, reference=True)
-        hyp = read_transcripts(hyp_path or args.ref, args.hyp_format)
+        hyp_text = read_text(hyp_path) if hyp_path else ref_text
+        ref = parse_transcripts(ref_text, args.ref, ref_format, reference=True)
+        hyp = parse_transcripts(hyp_text, hyp_path or args.ref, args.hyp_format)
     count = character_errors if args.cer else word_errors
     markup = args.markup or ref_format == "stm"
     try:
@@ -116,7 +102,7 @@ def _report(args: argparse.Namespace, counts: "ErrorCounts") -> tuple[dict[str, 
 
 
 def _score(args: argparse.Namespace) -> None:
-    counts = _count(args, args.hyp)
+    counts = _count(args, read_text(args.ref), args.hyp)
     fields, line = _report(args, counts)
     if args.details:
         write_text(args.details, f"{line}\n{_details(counts)}")
@@ -143,7 +129,8 @@ def _details(counts: "ErrorCounts") -> str:
 def _compare(args: argparse.Namespace) -> None:
     from icefall_ts.scoring.significance import MatchedPairs, improvement_of
 
-    first, second = (_count(args, path) for path in args.hyps)
+    ref_text = read_text(args.ref)  # Once, since it may be a pipe.
+    first, second = (_count(args, ref_text, path) for path in args.hyps)
     reports = [_report(args, counts) for counts in (first, second)]
     test = MatchedPairs.from_counts(first, second)
     improvement = improvement_of(first, second, args.replications, args.seed)

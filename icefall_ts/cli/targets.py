@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
+from icefall_ts.cli.options import TOPOLOGIES, load_trees, numbers
 from icefall_ts.errors import InputError
 
 
@@ -28,8 +29,8 @@ def register(commands: Any) -> None:
 
     add = parser.add_argument_group("teachers").add_argument
     add("--teachers", metavar="FILE", nargs="+", required=True, help="TorchScript or checkpoints")
-    add("--teacher-trees", metavar="TREE", nargs="+", help="one each, or - for no context")
-    add("--weights", metavar="W", type=float, nargs="+", help="one each (default: equal)")
+    add("--teacher-trees", metavar="TREE", nargs="+", help="one each: a file, or `monophone`")
+    add("--weights", metavar="W,W,...", type=numbers, help="one each (default: equal)")
     add(
         "--combine",
         choices=("sum", "product"),
@@ -45,29 +46,13 @@ def register(commands: Any) -> None:
     add("--oov", default="<UNK>", help="stands for unknown words (default: %(default)s)")
     add(
         "--topology",
-        choices=("ctc", "chain", "three-state"),
+        choices=TOPOLOGIES,
         default="ctc",
         help="of the student and the teachers (default: %(default)s)",
     )
-    add("--tree", metavar="TREE", help="default: no context")
-    add(
-        "--acoustic-scale",
-        type=float,
-        default=1.0,
-        help="as in the student's loss (default: %(default)s)",
-    )
-    add(
-        "--graph-scale",
-        type=float,
-        default=1.0,
-        help="as in the student's loss (default: %(default)s)",
-    )
-    add(
-        "--leaky-hmm",
-        type=float,
-        default=0.0,
-        help="as in the student's loss (default: %(default)s)",
-    )
+    add("--tree", default="monophone", help="a tree file, or `monophone` (the default)")
+    for flag, default in (("--acoustic-scale", 1.0), ("--graph-scale", 1.0), ("--leaky-hmm", 0.0)):
+        add(flag, type=float, default=default, metavar="X", help="default: %(default)s")
     add("--subsampling-factor", type=int, help="refuse teachers at another frame rate")
 
     add = parser.add_argument_group("storage and running").add_argument
@@ -83,7 +68,6 @@ def _targets(args: argparse.Namespace) -> None:
     from icefall_ts.compile import MmiTrainingGraphCompiler
     from icefall_ts.losses import SequenceKLLoss
     from icefall_ts.teachers import TeacherEnsemble, generate_targets
-    from icefall_ts.trees import Tree
 
     def options(names: str) -> dict[str, Any]:
         return {name: getattr(args, name) for name in names.split()}
@@ -91,9 +75,8 @@ def _targets(args: argparse.Namespace) -> None:
     def one_or_each(values: list[Any]) -> Any:
         return values[0] if len(values) == 1 else values or None
 
-    tree = Tree.load(args.tree) if args.tree else None
+    tree, *trees = load_trees([args.tree, *(args.teacher_trees or ())])
     compiler = MmiTrainingGraphCompiler(args.lang_dir, tree=tree, **options("oov topology"))
-    trees = [None if path == "-" else Tree.load(path) for path in args.teacher_trees or []]
     scales = options("weights combine acoustic_scale graph_scale leaky_hmm")
     makers = one_or_each([_function(name) for name in args.make_model or []])
     adapters = one_or_each(args.adapter)

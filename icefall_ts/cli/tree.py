@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from icefall_ts.errors import InputError
+from icefall_ts.progress import progress
 
 if TYPE_CHECKING:
     import numpy as np
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_CONTEXT_WIDTHS = {"monophone": 1, "biphone": 2, "triphone": 3}
+_CONTEXT_WIDTHS = {"monophone": 1, "left-biphone": 2, "triphone": 3}
 _NUM_STATES = {"ctc": 1, "chain": 2, "three-state": 3}
 _MAX_SPARE_FRAMES = 3
 
@@ -34,7 +35,7 @@ def register(commands: Any) -> None:
     add("cuts", metavar="CUTS", help="a lhotse CutSet with features; one shard of the data will do")
     add("alignments", metavar="ALIGNMENTS", help="stored alignments, by cut id")
     add("output", metavar="OUT", help="the file to write")
-    add("--context", choices=_CONTEXT_WIDTHS, default="biphone", help="default: %(default)s")
+    add("--context", choices=_CONTEXT_WIDTHS, default="left-biphone", help="default: %(default)s")
     add("--topology", choices=_NUM_STATES, default="chain", help="default: %(default)s")
     add("--subsampling-factor", type=int, default=3, help="of the aligning model (default: 3)")
 
@@ -102,8 +103,6 @@ def _load_stats(paths: list[str]) -> "TreeStats":
 
 
 def _stats(args: argparse.Namespace) -> None:
-    from tqdm import tqdm
-
     from icefall_ts.teachers.cuts import load_features, read_cuts
     from icefall_ts.trees import TreeStats, load_alignments
     from icefall_ts.trees.kaldi import read_phones
@@ -113,7 +112,7 @@ def _stats(args: argparse.Namespace) -> None:
     phones, alignments = read_phones(args.lang_dir / "tokens.txt"), load_alignments(args.alignments)
     stats = TreeStats(phones, _CONTEXT_WIDTHS[args.context], _NUM_STATES[args.topology])
     unaligned = []
-    for cut in tqdm(read_cuts(args.cuts), desc="statistics", unit="cut", disable=None):
+    for cut in progress(read_cuts(args.cuts), "statistics", unit="cut"):
         if cut.id not in alignments:
             unaligned.append(cut.id)
             continue

@@ -26,7 +26,7 @@ def cnc_combine(
     The order matters a little: put the best system first. The arguments are those of
     `mbr_combine`, and the scales serve to make networks of lattices.
     """
-    utterances = list(participants(systems, weights))
+    utterances = participants(systems, weights)
     scales = system_scales(len(systems), lm_scale, acoustic_scale, word_penalty)
     vocabularies: list[set[str]] = [set() for _ in systems]
     combined = {}

@@ -14,6 +14,7 @@ from icefall_ts.decode.lattice import Lattice
 from icefall_ts.decode.oracle import oracle_path
 from icefall_ts.engine.jit import kernel
 from icefall_ts.errors import InputError
+from icefall_ts.progress import progress_if_slow
 
 logger = logging.getLogger(__name__)
 
@@ -95,7 +96,7 @@ def make_examples(
 ) -> list[Example]:
     """An example for each lattice that has a path."""
     examples, empty = [], []
-    for name, lattice in lattices.items():
+    for name, lattice in progress_if_slow(lattices.items(), "features", unit="utterance"):
         if name not in references:
             raise InputError(f"utterance {name} has a lattice but no reference")
         if any(name not in system for system in scores):
@@ -161,7 +162,14 @@ def _quasi_newton(
 
     # The prior makes the objective strongly convex: it is within C ‖gradient‖² / 4 of its minimum.
     options = {"maxiter": limit, "ftol": 0.0, "gtol": np.sqrt(4 * tolerance / variance / len(mean))}
-    result = optimize.minimize(objective, 0 * mean, jac=True, method="L-BFGS-B", options=options)
+    with progress_if_slow(None, "L-BFGS") as bar:
+
+        def advance(_: np.ndarray) -> None:
+            bar.update()
+
+        result = optimize.minimize(
+            objective, 0 * mean, jac=True, method="L-BFGS-B", callback=advance, options=options
+        )
     return result.x, result.fun, variance * (result.jac @ result.jac) / 4
 
 
@@ -182,7 +190,7 @@ def _cutting_planes(
     slopes, heights, alpha = np.zeros((1, len(mean))), np.zeros(1), np.ones(1)
     shift = best = 0 * mean
     upper, lower = np.inf, 0.0
-    for _ in range(limit):
+    for _ in progress_if_slow(range(limit), "cutting planes"):
         loss, slope = hinge_loss(examples, mean + shift, margin)
         if (value := shift @ shift / variance + loss) < upper:
             upper, best = value, shift

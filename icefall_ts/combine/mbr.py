@@ -24,7 +24,7 @@ def mbr_combine(
         weights: one for each system; equal by default.
         lm_scale, acoustic_scale, word_penalty: one for all systems, or one for each.
     """
-    utterances = list(participants(systems, weights))
+    utterances = participants(systems, weights)
     scales = system_scales(len(systems), lm_scale, acoustic_scale, word_penalty)
     warn_of_spelling([set().union(*(each.words for each in s.values())) for s in systems])
     return {

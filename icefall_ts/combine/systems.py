@@ -9,6 +9,7 @@ import numpy as np
 
 from icefall_ts.decode.lattice import Lattice
 from icefall_ts.errors import InputError
+from icefall_ts.progress import progress_if_slow
 from icefall_ts.scoring.wer import all_utterances, listing
 
 logger = logging.getLogger(__name__)
@@ -42,8 +43,14 @@ def participants(
     for number, system in enumerate(systems, start=1):
         if failed := [name for name, output in system.items() if _has_no_path(output)]:
             logger.warning("system %d has an empty lattice for %s", number, listing(failed))
+    return _each_utterance(names, systems, weights)
+
+
+def _each_utterance(
+    names: Sequence[str], systems: Sequence[Mapping[str, T]], weights: Sequence[float]
+) -> Iterator[tuple[str, list[tuple[int, T, float]]]]:
     unanswered = []
-    for name in names:
+    for name in progress_if_slow(names, "combining", unit="utterance"):
         present = [
             (index, system[name], weights[index])
             for index, system in enumerate(systems)

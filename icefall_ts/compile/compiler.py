@@ -133,7 +133,9 @@ class MmiTrainingGraphCompiler:
         spelt = [self._speller(graph_scale)([self.word_ids(text)])[0] for text in texts]
         expansions = [expand(g, self.tokens, self.topology, [self._fitted_tree]) for g in spelt]
         paths = viterbi([each.graph.relabelled(each.state_maps[0]) for each in expansions], scores)
-        return [path and _alignment(each, path.arcs) for each, path in zip(expansions, paths)]
+        return [
+            _alignment(each, path.arcs) if path else None for each, path in zip(expansions, paths)
+        ]
 
     def outputs(self, alignment: Alignment) -> np.ndarray:
         """[T]: this model's output at each frame of an alignment."""

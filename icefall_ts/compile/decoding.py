@@ -184,9 +184,8 @@ def _shortened(full: Expansion, endings: np.ndarray) -> tuple[Graph, np.ndarray]
     final, (ends,) = np.full(number.max() + 1, -np.inf), np.nonzero(graph.final > -np.inf)
     np.maximum.at(final, number[ends], graph.final[ends])
     src, dst = number[graph.src[~idle]], number[graph.dst[~idle]]
-    return Graph(
-        src, dst, graph.label[~idle], graph.weight[~idle], final, number[graph.start]
-    ), ~idle
+    merged = Graph(src, dst, graph.label[~idle], graph.weight[~idle], final, number[graph.start])
+    return merged, ~idle
 
 
 def _epsilon_paths(graph: Graph, starts: np.ndarray, words: np.ndarray) -> list[np.ndarray]:

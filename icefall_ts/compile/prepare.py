@@ -13,9 +13,10 @@ import sentencepiece
 import torch
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, atomic_path, normalise, read_bytes, write_bytes
+from icefall_ts.formats.files import PathLike, normalise, read_bytes, write_bytes
 from icefall_ts.formats.lexicon import Pronunciation, read_lexicon, write_lexicon
 from icefall_ts.formats.symbols import read_symbols, write_symbols
+from icefall_ts.formats.tensors import write_tensors
 
 SILENCE_WORD = "!SIL"
 _NOISE_WORD = "<SPOKEN_NOISE>"
@@ -176,8 +177,7 @@ def _write_lang(
         ),
         "L.pt": _transducer(entries, tokens, words, pause, silence_probability, False),
     }.items():
-        with atomic_path(lang_dir / name) as scratch, open(scratch, "wb") as file:
-            torch.save(transducer, file)
+        write_tensors(lang_dir / name, transducer)
 
 
 def _numbered(symbols: Sequence[str]) -> dict[str, int]:

@@ -23,6 +23,7 @@ from icefall_ts.formats.files import PathLike, normalise
 from icefall_ts.formats.lexicon import Pronunciation, read_lexicon
 from icefall_ts.formats.openfst import Fst, write_fst
 from icefall_ts.formats.symbols import read_symbols
+from icefall_ts.progress import progress_if_slow
 from icefall_ts.trees import Alignment
 
 logger = logging.getLogger(__name__)
@@ -55,7 +56,7 @@ def token_sequences(
         weights[word].append(probability)
     pause = spellings.get(SILENCE_WORD, [[]])[0]
     draw, sequences, unknown = random.Random(seed), [], Counter[str]()
-    for text in texts:
+    for text in progress_if_slow(texts, "spelling", unit="utterance"):
         sequence: list[int] = []
         for word in normalise(text).split():
             if word not in spellings:

@@ -11,7 +11,7 @@ from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
 
 METHODS = ("log-linear", "linear")
-MAX_FRAME_DIFFERENCE = 3
+_MAX_FRAME_DIFFERENCE = 3
 
 
 def combine_frames(
@@ -87,7 +87,7 @@ def check_utterances(systems: Sequence[Mapping[str, Any]]) -> None:
 
 def check_lengths(lengths: Sequence[int], utterance: str) -> None:
     """Raise unless the systems' frame counts are near enough for one frame rate."""
-    if max(lengths) - min(lengths) > MAX_FRAME_DIFFERENCE:
+    if max(lengths) - min(lengths) > _MAX_FRAME_DIFFERENCE:
         raise InputError(
             f"the systems give {utterance} {list(lengths)} frames; combining frames needs one "
             "frame rate, so combine their lattices instead"

@@ -21,6 +21,7 @@ from icefall_ts.formats.files import PathLike, decode_text, read_bytes, write_by
 from icefall_ts.formats.lattice_arcs import LatticeArcs
 from icefall_ts.formats.nbest import is_nbest, parse_nbest
 from icefall_ts.formats.transcripts import format_suffix
+from icefall_ts.progress import progress_if_slow
 from icefall_ts.scoring.wer import listing
 
 logger = logging.getLogger(__name__)
@@ -45,11 +46,11 @@ def read_lattices(
     if files[0].is_dir():
         files = sorted(f for f in files[0].iterdir() if f.is_file() and f.name[0] != ".")
     lattices: dict[str, Lattice] = {}
-    for file in files:
-        for name, lattice in _read_file(file, frame_shift):
-            if name in lattices:
-                raise InputError(f"{file}: utterance {name!r} has a lattice already")
-            lattices[name] = lattice
+    found = ((file, *entry) for file in files for entry in _read_file(file, frame_shift))
+    for file, name, lattice in progress_if_slow(found, "reading lattices", unit="lattice"):
+        if name in lattices:
+            raise InputError(f"{file}: utterance {name!r} has a lattice already")
+        lattices[name] = lattice
     if not lattices:
         raise InputError(f"{path}: holds no lattices")
     return lattices if words is None else _spelled(lattices, words, path)
@@ -128,7 +129,7 @@ def _read_file(path: Path, frame_shift: float) -> Iterator[tuple[str, Lattice]]:
         yield from read_lattice_archive(path).items()
         return
     if data.startswith((b"PK\x03\x04", b"\x80\x02")):
-        records = k2_lattice.parse_k2(data, path)
+        records = k2_lattice.read_k2(path)
     elif kaldi_lattice.is_binary(data):
         records = kaldi_lattice.parse_binary(data, path)
     elif slf.is_slf(text := decode_text(data, path)) or format_suffix(path) == "slf":
@@ -139,7 +140,7 @@ def _read_file(path: Path, frame_shift: float) -> Iterator[tuple[str, Lattice]]:
         return
     else:
         records = kaldi_lattice.parse_text(text, path)
-    records = list(records)
+    records = list(progress_if_slow(records, f"parsing {path.name}", unit="lattice"))
     stem = Path(path.name.removesuffix(".gz")).stem
     for index, record in enumerate(records):
         record.name = "_".join(

@@ -81,7 +81,9 @@ class Graph:
         """The paths of all the graphs. A new start state comes first, then their states in turn."""
         firsts = np.cumsum([1] + [graph.num_states for graph in graphs])
         starts = firsts[:-1] + [graph.start for graph in graphs]
-        parts = [(0 * starts, starts, np.full_like(starts, EPSILON), 0.0 * starts, [-np.inf])]
+        parts: list[tuple[Any, ...]] = [
+            (0 * starts, starts, np.full_like(starts, EPSILON), 0.0 * starts, [-np.inf])
+        ]
         for first, graph in zip(firsts, graphs):
             arcs = graph.src + first, graph.dst + first, graph.label, graph.weight
             parts.append((*arcs, graph.final))

@@ -103,16 +103,13 @@ def mixture_posteriors(
     """Posteriors whose `log_z` is that of a `Mixture`, and the log Z of all the parts in turn."""
     checked = []
     for graph, (endings, weights) in zip(graphs, mixtures, strict=True):
-        if len(endings) != graph.num_states or not 0 <= endings.min() <= endings.max() < len(
-            weights
-        ):
+        if len(endings) != graph.num_states or endings.min() < 0 or endings.max() >= len(weights):
             raise InputError("a mixture must name one of its parts for each state of its graph")
         checked.append(Mixture(endings.astype(np.int32), np.asarray(weights, dtype=np.float64)))
     result = _run(replace(make_job(graphs, scores, None), mixtures=checked), backend)
     log_z = with_gradient(result.log_z, result.occupancy, scores.log_probs)
-    return Posteriors(log_z, result.occupancy), log_z[
-        :0
-    ] if result.part_log_z is None else result.part_log_z
+    parts = log_z[:0] if result.part_log_z is None else result.part_log_z
+    return Posteriors(log_z, result.occupancy), parts
 
 
 def make_job(

@@ -11,6 +11,7 @@ import numpy as np
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, read_lines, write_text
+from icefall_ts.progress import progress_if_slow
 
 BEGIN, END = "<s>", "</s>"
 
@@ -103,7 +104,7 @@ class ArpaModel:
 
 def read_arpa(path: PathLike) -> ArpaModel:
     """Read an ARPA file, plain or gzip. Any text before the line `\\data\\` is a comment."""
-    lines = read_lines(path)
+    lines = iter(progress_if_slow(read_lines(path), "reading the language model", unit="line"))
     if not any(line == "\\data\\" for _, line in lines):
         raise InputError(f"{path}: not an ARPA language model: it has no line `\\data\\`")
     counts: list[int] = []

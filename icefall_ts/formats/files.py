@@ -1,6 +1,7 @@
 """The one layer through which files are read and written."""
 
 import codecs
+import errno
 import gzip
 import os
 import unicodedata
@@ -13,6 +14,9 @@ from pathlib import Path
 from icefall_ts.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+"""How a write fails when the disk, a quota or the size allowed for a file is used up."""
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = (
@@ -93,6 +97,11 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         with open(scratch, "rb+") as written:
             os.fsync(written.fileno())
         os.replace(scratch, target)
+    except OSError as error:
+        # A failed write names no file, and the user knows nothing of the scratch one.
+        if error.errno in NO_ROOM or error.filename == str(scratch):
+            raise OSError(error.errno, error.strerror, str(target)) from error
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 

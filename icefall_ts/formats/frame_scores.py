@@ -4,18 +4,14 @@
 version in the comment of the zip file; a file without one is version 1.
 """
 
-import io
-import math
-import tokenize
 import zipfile
-import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.arrays import blaming_the_file, parse_array
 from icefall_ts.formats.files import PathLike, atomic_path, normalise
 
 _NAME, _VERSION = b"icefall_ts.frame_scores ", b"1"
@@ -33,7 +29,7 @@ def write_frame_scores(
                 raise InputError(f"{path}: utterance {utterance} is given twice")
             written.add(utterance)
             frames = np.asarray(frames)
-            _check(frames.shape, frames.dtype, utterance, path)
+            _check(frames, utterance, path)
             with archive.open(f"{utterance}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, frames, allow_pickle=False)
 
@@ -46,7 +42,7 @@ def read_frame_scores(path: PathLike) -> Mapping[str, np.ndarray]:
 class _FrameScores(Mapping[str, np.ndarray]):
     def __init__(self, path: PathLike) -> None:
         self._path = path
-        with self._blaming_the_file():
+        with blaming_the_file(self._path, "damaged, or not a NumPy .npz file of frame scores"):
             self._archive = zipfile.ZipFile(path)
         comment = self._archive.comment
         if comment.startswith(_NAME) and comment != _NAME + _VERSION:
@@ -58,15 +54,9 @@ class _FrameScores(Mapping[str, np.ndarray]):
 
     def __getitem__(self, utterance: str) -> np.ndarray:
         member = self._members[utterance]
-        with self._blaming_the_file():
-            file = io.BytesIO(self._archive.read(member))
-            first_layout = np.lib.format.read_magic(file) == (1, 0)
-            npy = np.lib.format
-            read_header = npy.read_array_header_1_0 if first_layout else npy.read_array_header_2_0
-            shape, by_column, dtype = read_header(file)
-            _check(shape, dtype, utterance, self._path)
-            values = np.frombuffer(file.read(), dtype, math.prod(shape))
-            values = values.reshape(shape, order="F" if by_column else "C")
+        with blaming_the_file(self._path, f"the scores of {utterance} are damaged"):
+            values = parse_array(self._archive.read(member))
+        _check(values, utterance, self._path)
         with np.errstate(over="ignore", invalid="ignore"):
             frames = values.astype(np.float32, order="C")
             if not frames.max(initial=0.0) < np.inf:
@@ -82,34 +72,10 @@ class _FrameScores(Mapping[str, np.ndarray]):
     def __len__(self) -> int:
         return len(self._members)
 
-    @contextmanager
-    def _blaming_the_file(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-            raise InputError(f"{self._path}: cannot be read: {error.strerror}") from error
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            OverflowError,
-            RuntimeError,
-            SyntaxError,
-            tokenize.TokenError,
-            TypeError,
-            ValueError,
-        ) as error:
-            raise InputError(
-                f"{self._path}: damaged, or not a NumPy .npz file of frame scores: {error}"
-            ) from error
 
-
-def _check(shape: tuple[int, ...], dtype: np.dtype, utterance: str, path: PathLike) -> None:
-    if len(shape) != 2 or shape[1] < 1 or dtype.kind != "f":
+def _check(frames: np.ndarray, utterance: str, path: PathLike) -> None:
+    if frames.ndim != 2 or frames.shape[1] < 1 or frames.dtype.kind != "f":
         raise InputError(
             f"{path}: {utterance} should be floating-point scores [frames, outputs], but is "
-            f"{dtype} {list(shape)}"
+            f"{frames.dtype} {list(frames.shape)}"
         )

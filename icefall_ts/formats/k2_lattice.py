@@ -4,7 +4,6 @@
 begins with the number of FSAs, a zero, and where the states and the arcs of each begin.
 """
 
-import io
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
@@ -13,27 +12,25 @@ import numpy as np
 import torch
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, write_bytes
+from icefall_ts.formats.files import PathLike
 from icefall_ts.formats.lattice_arcs import NO_FRAMES, LatticeArcs, parse_id
+from icefall_ts.formats.tensors import read_tensors, write_tensors
 
 
-def parse_k2(data: bytes, path: PathLike) -> list[LatticeArcs]:
+def read_k2(path: PathLike) -> list[LatticeArcs]:
     """The lattices that `torch.save(fsa.as_dict(), path)` stored."""
-    try:
-        stored = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
-    except Exception as error:  # A damaged file fails with any type of error.
+    stored = read_tensors(path)
+    words = stored.get("aux_labels") if isinstance(stored, dict) else None
+    if words is not None and not torch.is_tensor(words):
         raise InputError(
-            f"{path}: damaged, or not a dict of plain tensors ({type(error).__name__}). Ragged "
-            "aux_labels are a pickled object, which is never loaded: convert such a lattice with "
-            "lattices_from_k2, and save it with write_lattices"
-        ) from error
+            f"{path}: ragged aux_labels are a pickled object, which is never loaded; convert "
+            "such a lattice with lattices_from_k2, and save it with write_lattices"
+        )
     return from_dict(stored, str(path))
 
 
 def write_k2(path: PathLike, lattices: Sequence[LatticeArcs]) -> None:
-    buffer = io.BytesIO()
-    torch.save({**to_dict(lattices), "utterance_ids": [each.name for each in lattices]}, buffer)
-    write_bytes(path, buffer.getvalue())
+    write_tensors(path, {**to_dict(lattices), "utterance_ids": [each.name for each in lattices]})
 
 
 def from_dict(stored: Mapping[str, Any], where: str) -> list[LatticeArcs]:

@@ -4,44 +4,45 @@ import struct
 from collections.abc import Sequence
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.binary import BinaryReader
 from icefall_ts.formats.files import PathLike, decode_text, read_bytes
 
 _BINARY_MARK = b"\0B"
 _SIGNED, _UNSIGNED = b"\x04", b"\xfc"  # The size of an integer, negated if it has no sign.
 
 
-class KaldiReader:
+class KaldiReader(BinaryReader):
     """Reads one object from a file, and checks every size against what is left of it."""
 
     def __init__(self, path: PathLike) -> None:
-        self._path, self._data = path, read_bytes(path)
-        self._binary = self._data.startswith(_BINARY_MARK)
-        self._place = len(_BINARY_MARK) if self._binary else 0
-        lines = [] if self._binary else decode_text(self._data, path).split("\n")
+        super().__init__(read_bytes(path), path, "Kaldi object")
+        self._binary = self.data.startswith(_BINARY_MARK)
+        self.place = len(_BINARY_MARK) if self._binary else 0
+        lines = [] if self._binary else decode_text(self.data, path).split("\n")
         self._words = [(n, word) for n, line in enumerate(lines, 1) for word in line.split()]
 
     def error(self, problem: str) -> InputError:
         """An error that says where the reader stands."""
         if self._binary:
-            return InputError(f"{self._path}: byte {self._place}: {problem}")
-        line = self._words[self._place - 1][0] if self._place else 1
-        return InputError(f"{self._path}:{line}: {problem}")
+            return super().error(problem)
+        line = self._words[self.place - 1][0] if self.place else 1
+        return InputError(f"{self.path}:{line}: {problem}")
 
     @property
     def at_end(self) -> bool:
         if self._binary:
-            return not self._data[self._place :].strip()
-        return self._place == len(self._words)
+            return not self.data[self.place :].strip()
+        return self.place == len(self._words)
 
     def token(self) -> str:
         if self._binary:
-            end = self._data.find(b" ", self._place)
-            size = (len(self._data) if end < 0 else end) + 1 - self._place
-            return self._take(size)[:-1].decode(errors="replace")
+            end = self.data.find(b" ", self.place)
+            size = (len(self.data) if end < 0 else end) + 1 - self.place
+            return self.take(size)[:-1].decode(errors="replace")
         if self.at_end:
             raise self.error("the file ends too soon")
-        self._place += 1
-        return self._words[self._place - 1][1]
+        self.place += 1
+        return self._words[self.place - 1][1]
 
     def expect(self, token: str) -> None:
         if (found := self.token()) != token:
@@ -50,24 +51,18 @@ class KaldiReader:
     def integer(self) -> int:
         if not self._binary:
             return self._parse(self.token())
-        size = self._take(1)
+        size = self.take(1)
         if size not in (_SIGNED, _UNSIGNED):
             raise self.error("expected a 32-bit integer")
-        return int.from_bytes(self._take(4), "little", signed=size == _SIGNED)
+        return int.from_bytes(self.take(4), "little", signed=size == _SIGNED)
 
     def integers(self) -> tuple[int, ...]:
         if self._binary:
             count = self.integer()
-            data = self._take(4 * count)
+            data = self.take(4 * count)
             return struct.unpack(f"<{count}i", data)
         self.expect("[")
         return tuple(self._parse(word) for word in iter(self.token, "]"))
-
-    def _take(self, size: int) -> bytes:
-        if not 0 <= size <= len(self._data) - self._place:
-            raise self.error("the file ends too soon, or declares a wrong size")
-        self._place += size
-        return self._data[self._place - size : self._place]
 
     def _parse(self, word: str) -> int:
         if not word.removeprefix("-").isdecimal() or len(word) > 10:

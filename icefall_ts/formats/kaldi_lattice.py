@@ -8,22 +8,22 @@ label is ours plus one. Compact lattices are written, which every Kaldi tool tak
 import re
 import struct
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.binary import BinaryReader
 from icefall_ts.formats.files import PathLike, decode_text
 from icefall_ts.formats.lattice_arcs import NO_FRAMES, LatticeArcs, parse_id
+from icefall_ts.formats.openfst import MAGIC
 
-_MAGIC = struct.pack("<i", 2125659606)
-_KEY = re.compile(rb"\s*(?:([^\s\0]+) (?:\0B)?)?" + re.escape(_MAGIC))
+_KEY = re.compile(rb"\s*(?:([^\s\0]+) (?:\0B)?)?" + re.escape(MAGIC))
 # For each type of arc: whether it is compact, and the layout of its two costs.
 _ARC_TYPES = {
-    b"compactlattice44": (True, "ff"),
-    b"compactlattice84": (True, "dd"),
-    b"lattice4": (False, "ff"),
-    b"lattice8": (False, "dd"),
+    "compactlattice44": (True, "ff"),
+    "compactlattice84": (True, "dd"),
+    "lattice4": (False, "ff"),
+    "lattice8": (False, "dd"),
 }
 _HAS_SYMBOLS = 3
 _EXPANDED_AND_MUTABLE = 3
@@ -38,7 +38,7 @@ def is_binary(data: bytes) -> bool:
 
 def parse_binary(data: bytes, path: PathLike) -> Iterator[LatticeArcs]:
     """The lattices of a binary archive. A lone lattice without a key has an empty name."""
-    reader = _BinaryReader(data, path)
+    reader = _LatticeReader(data, path, "Kaldi lattice")
     end = len(data.rstrip())
     while reader.place < end:
         yield reader.lattice()
@@ -112,7 +112,7 @@ def format_binary(lattices: Iterable[LatticeArcs]) -> bytes:
                 f"utterance {lattice.name!r}: a binary Kaldi lattice needs integer word ids (give "
                 f"a words.txt) and scores in single precision: {error}"
             ) from None
-        parts += [lattice.name.encode(), b" ", _MAGIC]
+        parts += [lattice.name.encode(), b" ", MAGIC]
         parts += [struct.pack("<i", len(name)) + name for name in (b"vector", b"compactlattice44")]
         start = 0 if states else -1
         parts.append(struct.pack("<iiQqqq", 2, 0, _EXPANDED_AND_MUTABLE, start, len(states), 0))
@@ -173,22 +173,7 @@ def _add_final(lattice: LatticeArcs, state: int, weight: _Weight) -> None:
         lattice.finals[state] = weight[:2]
 
 
-class _BinaryReader:
-    def __init__(self, data: bytes, path: PathLike) -> None:
-        self.data, self.path, self.place = data, path, 0
-
-    def error(self, problem: str) -> InputError:
-        return InputError(f"{self.path}: byte {self.place}: {problem}")
-
-    def take(self, size: int) -> bytes:
-        if not 0 <= size <= len(self.data) - self.place:
-            raise self.error("the Kaldi lattice is truncated, or declares a wrong size")
-        self.place += size
-        return self.data[self.place - size : self.place]
-
-    def numbers(self, layout: str) -> tuple[Any, ...]:
-        return struct.unpack(f"<{layout}", self.take(struct.calcsize(f"<{layout}")))
-
+class _LatticeReader(BinaryReader):
     def weight(self, compact: bool, costs: str) -> _Weight:
         graph, acoustic, *count = self.numbers(costs + "i" * compact)
         labels = np.frombuffer(self.take(4 * count[0]), "<i4") if compact else NO_FRAMES
@@ -200,9 +185,9 @@ class _BinaryReader:
         name = decode_text(key[1] or b"", self.path)
         lattice = LatticeArcs(name, f"{self.path}: byte {self.place}", alignments=[])
         self.place = key.end()
-        kind, arc_type = (self.take(*self.numbers("i")) for _ in range(2))
+        kind, arc_type = self.string(), self.string()
         _, flags, _, lattice.start, num_states, _ = self.numbers("iiQqqq")
-        if kind != b"vector" or arc_type not in _ARC_TYPES or flags & _HAS_SYMBOLS:
+        if kind != "vector" or arc_type not in _ARC_TYPES or flags & _HAS_SYMBOLS:
             raise self.error(
                 f"a {kind[:20]!r} FST of {arc_type[:20]!r} arcs is not a Kaldi lattice, or has "
                 "symbol tables"

@@ -28,14 +28,18 @@ def is_nbest(text: str) -> bool:
     scored = re.match(r"\S+(\s+[-+]?[\d.]+(e[-+]?\d+)?){2}(\s|$)", first, re.IGNORECASE)
     # Kaldi's arcs, alignments and integer transcripts have no sign or point in these places.
     has_scores = scored is not None and bool(re.search(r"[-.]", "".join(first.split()[1:3])))
-    return text.lstrip().startswith(_HEADER) or has_scores
+    return _is_header(text) or has_scores
+
+
+def _is_header(text: str) -> bool:
+    return text.split(maxsplit=3)[:3] == _HEADER.split()
 
 
 def parse_nbest(text: str, path: PathLike) -> dict[str, list[Entry]]:
     lists: dict[str, list[Entry]] = {}
     for number, line in numbered_lines(text):
         name, *fields = line.split()
-        if line.startswith(_HEADER) and fields[2:] != [str(_VERSION)]:
+        if _is_header(line) and fields[2:] != [str(_VERSION)]:
             raise InputError(
                 f"{path}:{number}: this release reads n-best format {_VERSION}, not {line[:40]!r}"
             )

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.binary import BinaryReader
 from icefall_ts.formats.files import PathLike, decode_text, numbered_lines, read_bytes, write_text
 
-_MAGIC = struct.pack("<i", 2125659606)
+MAGIC = struct.pack("<i", 2125659606)
 _ARC = np.dtype([("ilabel", "<i4"), ("olabel", "<i4"), ("cost", "<f4"), ("dst", "<i4")])
 _CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("arcs", "<u4"), ("eps", "<u4", 2)])
 _HAS_INPUT_SYMBOLS, _HAS_OUTPUT_SYMBOLS, _IS_ALIGNED = 1, 2, 4
@@ -39,9 +40,9 @@ class Fst:
 def read_fst(path: PathLike) -> Fst:
     """Read a binary or text FST with numeric labels."""
     data = read_bytes(path)
-    if not data.startswith(_MAGIC):
+    if not data.startswith(MAGIC):
         return _parse_text(decode_text(data, path), path)
-    fst = _BinaryReader(data, path).fst()
+    fst = _FstReader(data, path, "FST", len(MAGIC)).fst()
     states = np.append(fst.dst, fst.start)
     if states.min() < 0 or states.max() >= len(fst.final_cost):
         raise InputError(f"{path}: damaged or empty FST: it refers to a state that it lacks")
@@ -99,25 +100,7 @@ def _parse_text(text: str, path: PathLike) -> Fst:
     return Fst(src, dst, ilabel, olabel, table[:, 4], final_cost, int(rows[0][1][0]))
 
 
-class _BinaryReader:
-    def __init__(self, data: bytes, path: PathLike) -> None:
-        self.data, self.path, self.place = memoryview(data), path, len(_MAGIC)
-
-    def take(self, size: int) -> memoryview:
-        if not 0 <= size <= len(self.data) - self.place:
-            raise InputError(
-                f"{self.path}: truncated or damaged FST: byte {self.place} should begin {size} "
-                f"bytes, but the file has {len(self.data)} in all"
-            )
-        self.place += size
-        return self.data[self.place - size : self.place]
-
-    def numbers(self, layout: str) -> tuple:
-        return struct.unpack(f"<{layout}", self.take(struct.calcsize(f"<{layout}")))
-
-    def string(self) -> str:
-        return bytes(self.take(*self.numbers("i"))).decode(errors="replace")
-
+class _FstReader(BinaryReader):
     def records(self, dtype: np.dtype, count: int, aligned: bool = False) -> np.ndarray:
         self.take(-self.place % 16 if aligned else 0)
         return np.frombuffer(self.take(count * dtype.itemsize), dtype=dtype)

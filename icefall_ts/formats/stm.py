@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, read_lines
+from icefall_ts.formats.files import PathLike, numbered_lines, read_text
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,12 @@ class StmSegment:
 
 def read_stm(path: PathLike) -> list[StmSegment]:
     """The segments, in the order of the file."""
+    return parse_stm(read_text(path), path)
+
+
+def parse_stm(text: str, path: PathLike) -> list[StmSegment]:
     segments = []
-    for number, line in read_lines(path):
+    for number, line in numbered_lines(text):
         if line.startswith(";;"):
             continue
         try:

@@ -31,7 +31,12 @@ def read_transcripts(
         format: one of "text", "trn", "recogs" and "ctm"; by default, what the file looks like.
         reference: take the `ref=` lines of a recogs file, not the `hyp=` lines.
     """
-    text = read_text(path)
+    return parse_transcripts(read_text(path), path, format, reference)
+
+
+def parse_transcripts(
+    text: str, path: PathLike, format: str | None = None, reference: bool = False
+) -> dict[str, list[str]]:
     format = format or detect_format(text, path)
     lines = [(number, line) for number, line in numbered_lines(text) if line[:2] != ";;"]
     if format == "ctm":

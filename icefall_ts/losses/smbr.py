@@ -76,8 +76,8 @@ class LFSMBRLoss(SequenceLoss):
         compiler = self._compiler
         names = self.silence_tokens
         if names is None:
-            names = [name for name in ("SIL", "sil") if name in compiler.tokens]
-            names += compiler.tokens[:1] if compiler.topology.has_blank else []
+            blank = compiler.tokens[:1] if compiler.topology.has_blank else ()
+            names = [name for name in ("SIL", "sil", *blank) if name in compiler.tokens]
         if not names or not set(names) <= set(compiler.tokens):
             raise InputError(f"silence_tokens must name tokens of tokens.txt, not {list(names)}")
         silent = compiler.output_phones[[compiler.tokens.index(name) for name in names]].any(axis=0)

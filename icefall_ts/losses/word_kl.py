@@ -110,7 +110,8 @@ def _scored(hypotheses: Any, utterance: int) -> list[tuple[str, float]]:
     try:
         if isinstance(hypotheses, str):
             raise TypeError
-        for each in hypotheses.items() if isinstance(hypotheses, Mapping) else hypotheses:
+        given: Any = hypotheses.items() if isinstance(hypotheses, Mapping) else hypotheses
+        for each in given:
             if hasattr(each, "words"):
                 each = each.words, each.score
             text, score = (each, 0.0) if isinstance(each, str) else each

@@ -1,30 +1,17 @@
-"""Reading and averaging icefall's checkpoints, without running what their pickles name."""
+"""The parameters of icefall's checkpoints, and their average: Wong et al. (2019), equation 4."""
 
-import io
 import math
-import pickle
-import zipfile
-from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, read_bytes
+from icefall_ts.formats.files import PathLike
+from icefall_ts.formats.tensors import read_tensors
 
 Parameters = PathLike | nn.Module | Mapping[str, Any]
-
-
-def is_torchscript(data: bytes) -> bool:
-    """Whether these bytes were written by torch.jit.save."""
-    try:
-        names = zipfile.ZipFile(io.BytesIO(data)).namelist()
-    except (zipfile.BadZipFile, OSError, RuntimeError, ValueError):
-        return False
-    return any(name.endswith("/constants.pkl") for name in names)
 
 
 def load_parameters(source: Parameters) -> dict[str, Tensor]:
@@ -34,7 +21,7 @@ def load_parameters(source: Parameters) -> dict[str, Tensor]:
     elif isinstance(source, Mapping):
         content, name = dict(source), "the checkpoint"
     else:
-        content, name = _unpickle(read_bytes(source), source), str(source)
+        content, name = read_tensors(source), str(source)
     if isinstance(content, Mapping) and isinstance(content.get("model"), Mapping):
         content = content["model"]
     if not (
@@ -91,48 +78,3 @@ def average_checkpoints(
         )
         for key, mean in means.items()
     }
-
-
-def _unpickle(data: bytes, path: PathLike) -> Any:
-    if is_torchscript(data):
-        raise InputError(f"{path}: is a TorchScript export, not a checkpoint")
-    serialization: Any = torch.serialization
-    try:
-        # icefall stores its options beside the model: paths and other objects that a
-        # weights-only load refuses. Each is read as a stand-in that does nothing.
-        if not data.startswith(b"PK"):
-            return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
-        if not hasattr(serialization, "get_unsafe_globals_in_checkpoint"):  # Before torch 2.6.
-            # torch.load of 1.13 ignores its pickle_module, so call what lies under it.
-            archive = torch._C.PyTorchFileReader(io.BytesIO(data))
-            return serialization._load(archive, "cpu", SimpleNamespace(Unpickler=_TensorUnpickler))
-        names = serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(data))
-        with serialization.safe_globals([(_stand_in(name), name) for name in names]):
-            return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
-    except Exception as error:  # A damaged pickle fails with any type of error.
-        raise InputError(
-            f"{path}: cannot be loaded ({type(error).__name__}); it is damaged, or not a checkpoint"
-        ) from error
-
-
-class _TensorUnpickler(pickle.Unpickler):
-    """Knows what builds a state dict, and imports nothing that a file names."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        known = {
-            "collections.OrderedDict": OrderedDict,
-            "torch._utils._rebuild_tensor_v2": torch._utils._rebuild_tensor_v2,
-        }
-        return known.get(f"{module}.{name}") or _stand_in(name)
-
-
-def _stand_in(name: str) -> type:
-    class StandIn:
-        def __new__(cls, *_: Any) -> Any:
-            # The loader sets items only on the built-in dictionaries.
-            return OrderedDict() if name.lower().endswith("dict") else super().__new__(cls)
-
-        def __setstate__(self, _: Any) -> None:
-            pass
-
-    return StandIn

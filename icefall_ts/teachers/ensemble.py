@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, read_bytes
+from icefall_ts.formats.tensors import is_torchscript
 from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
 from icefall_ts.teachers.adapters import ADAPTERS, Adapter
-from icefall_ts.teachers.checkpoints import is_torchscript, load_parameters
+from icefall_ts.teachers.checkpoints import load_parameters
 
 
 class TeacherEnsemble(nn.Module):
@@ -145,7 +146,7 @@ class TeacherEnsemble(nn.Module):
             if "out of memory" in str(e):  # Training loops catch this one by its type.
                 raise
             raise InputError(
-                f"failed on features {list(x.shape)} with {type(e).__name__}: {e}\n"
+                f"failed on features {list(x.shape)} with {type(e).__name__}: {e}. "
                 "Check its feature dimension and device, and `adapter`."
             ) from e
         if isinstance(output, list | tuple) and len(output) == 2:

@@ -19,12 +19,13 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from tqdm import tqdm
 
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, atomic_path, read_text, write_text
+from icefall_ts.formats.documents import read_json, write_json
+from icefall_ts.formats.files import PathLike, atomic_path, write_text
 from icefall_ts.losses import SequenceKLLoss, SequenceTargets
+from icefall_ts.progress import progress
 from icefall_ts.teachers import storage
 from icefall_ts.teachers.cuts import load_features, read_cuts
 from icefall_ts.teachers.ensemble import TeacherEnsemble
@@ -112,7 +113,7 @@ def generate_targets(
     stream, total = _open(cuts, folder)
 
     expected: dict[Path, dict[str, Any]] = {}
-    with tqdm(total=total, desc="targets", unit="cut", disable=True if rank else None) as bar:
+    with progress(None, "targets", total=total, unit="cut", disable=rank > 0) as bar:
         for index, shard in enumerate(iter(lambda: list(itertools.islice(stream, shard_size)), [])):
             timing = json.dumps([(cut.id, cut.start, cut.duration) for cut in shard])
             stem = folder / f"shard-{index:06d}"
@@ -122,7 +123,7 @@ def generate_targets(
             }
             if _summary(stem, expected[stem]) is None and index % world_size == rank:
                 sums = maker.make(shard, stem, bar.update, check_timing=index == 0)
-                write_text(stem.with_suffix(".json"), json.dumps({**sums, "for": expected[stem]}))
+                write_json(stem.with_suffix(".json"), {**sums, "for": expected[stem]})
             else:
                 bar.update(len(shard))
     if not expected:
@@ -158,10 +159,10 @@ def _summary(stem: Path, expected: dict[str, Any]) -> list[float] | None:
     if not (path.exists() and stem.with_suffix(".jsonl.gz").exists()):
         return None
     try:
-        stored = json.loads(read_text(path))
+        stored = read_json(path)
         sums, made_for = [stored[name] + 0 for name in _SUMS], stored["for"]
-    except (KeyError, RecursionError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: damaged; delete it to make that shard again") from error
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path}: cannot be used; delete it to make that shard again") from error
     if difference := storage.first_difference(made_for, expected):
         raise InputError(
             f"{path}: this shard was made with {difference}; use a new folder, or empty this one"

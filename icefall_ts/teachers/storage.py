@@ -18,7 +18,9 @@ from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import atomic_path
+from icefall_ts.formats.arrays import format_array, parse_array
+from icefall_ts.formats.documents import check_version
+from icefall_ts.formats.files import write_bytes
 from icefall_ts.losses import SequenceKLLoss, SequenceTargets
 from icefall_ts.teachers.cuts import require_lhotse
 
@@ -76,8 +78,7 @@ def attach(
     cut: Any, path: Path, records: np.ndarray, frames: int, offset: float, student: dict[str, Any]
 ) -> Any:
     """Write `records` to `path`, and return a copy of the cut that refers to them."""
-    with atomic_path(path) as scratch:
-        np.save(scratch, records, allow_pickle=False)
+    write_bytes(path, format_array(records))
     cut = copy.deepcopy(cut)
     tracks = _tracks(cut)
     if not tracks:
@@ -156,11 +157,7 @@ def _load(cut: Any, student: dict[str, Any], num_outputs: int) -> tuple[np.ndarr
         raise InputError(f"{name} joins {len(owners)} cuts with targets; do not concatenate them")
     (delay, owner), info = owners[0], owners[0][1].custom[_INFO]
     try:
-        if info["version"] != FORMAT_VERSION:
-            raise InputError(
-                f"{name}: targets format version {info['version']} is unknown to this release, "
-                f"which reads up to {FORMAT_VERSION}; upgrade icefall_ts"
-            )
+        check_version(info["version"], FORMAT_VERSION, f"the targets of {name}")
         if difference := first_difference(info["student"], student):
             raise InputError(f"{name}: its targets were made for {difference}; make them again")
         *then, total = info["timing"]
@@ -171,10 +168,12 @@ def _load(cut: Any, student: dict[str, Any], num_outputs: int) -> tuple[np.ndarr
                 f"{then}, not {now}); make targets after speed perturbation and truncation"
             )
         frames, offset = int(info["frames"]), info["offset"]
-        records = owner.load_custom(_ARRAY)
+        # lhotse would open whatever storage the manifest names, and some kinds run commands.
+        array = owner.custom[_ARRAY]
+        records = parse_array(Path(array.storage_path, array.storage_key).read_bytes())
         if not (
             0 <= frames <= _MAX_FRAME_RATE * (cut.duration + 1)
-            and records.shape == tuple(owner.custom[_ARRAY].shape)
+            and records.shape == tuple(array.shape)
             and ((records["frame"] >= 0) & (records["frame"] < frames)).all()
             and ((records["output"] >= 0) & (records["output"] < num_outputs)).all()
             and ((records["probability"] > 0) & (records["probability"] <= 1)).all()

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from icefall_ts.errors import InputError
+from icefall_ts.progress import progress_if_slow
 from icefall_ts.trees.gaussian import pool, split_gains, variance_floor
 from icefall_ts.trees.questions import cluster_questions, question_table
 from icefall_ts.trees.stats import TreeStats
@@ -67,7 +68,8 @@ def grow_tree(
 
     queue: list[tuple[float, int, _Node, _Split]] = []
     ticket, size, fresh = itertools.count(), num_roots, roots
-    while num_leaves is None or size < num_leaves:
+    splits = itertools.count() if num_leaves is None else range(num_leaves - num_roots)
+    for _ in progress_if_slow(splits, "growing a tree", unit="split"):
         for node in fresh:
             split = splitter.choose(node.rows)
             if split is not None and split.gain > min_gain:

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from icefall_ts import Graph, InputError, MmiTrainingGraphCompiler, Scores, Tree
-from icefall_ts.compile import expand
+from icefall_ts.compile.expand import expand
 from tests.oracle import all_paths, assert_close
 from tests.toy import NUM_STATES, PRONUNCIATIONS, TOKENS, random_tree
 

@@ -20,7 +20,7 @@ def run(job: Job) -> tuple[Result, np.ndarray]:
     trusted = np.zeros(len(job.lengths), dtype=bool)
     if plan.safe_overlap(dtype) < 1:
         programs = graph.derived(
-            ("programs", dtype),
+            ("programs", np.dtype(dtype).name),
             lambda: [pack(way, plan.num_nodes, dtype) for way in (plan.forward, plan.backward)],
         )
         # Utterances of like length share a block, so that few lanes idle.

@@ -13,9 +13,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Numba's annotations keep an intrinsic's first argument, which its callers do not give.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 VECTOR_BYTES = 64
 _INT32 = ir.IntType(32)

@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from icefall_ts import _FIRST_PROCESS
 from icefall_ts.engine.cpu.simd import aligned_bytes
+from icefall_ts.lazy import FIRST_PROCESS
 
 Item = TypeVar("Item")
 
@@ -45,7 +45,7 @@ def for_each(function: Callable[[Item], None], items: Sequence[Item]) -> None:
     size = count(len(items))
     if size == 1:
         work()
-    elif _openmp() and os.getpid() == _FIRST_PROCESS:  # OpenMP hangs after a fork.
+    elif _openmp() and os.getpid() == FIRST_PROCESS:  # OpenMP hangs after a fork.
         _openmp()(_Task(work), None, size, 0)
     else:
         list(_pool(os.getpid(), torch.get_num_threads()).map(work, range(size)))
