@@ -125,7 +125,10 @@ def _finish(args: argparse.Namespace, texts: list[str] | None) -> None:
     from icefall_ts.compile.token_lm import token_sequences, write_token_lm
 
     if texts is not None:
-        sequences = token_sequences(args.lang_dir, texts, args.oov)
+        try:
+            sequences = token_sequences(args.lang_dir, texts, args.oov)
+        except InputError as error:
+            raise InputError(f"{args.text}: {error}") from None
         write_token_lm(args.lang_dir, sequences, args.order, args.min_count)
     tokens, words = (read_symbols(args.lang_dir / name) for name in ("tokens.txt", "words.txt"))
     lm = args.lang_dir / "P.fst.txt"

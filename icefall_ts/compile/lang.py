@@ -1,19 +1,18 @@
 """An icefall lang directory, read without k2."""
 
-import io
 import re
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from icefall_ts.engine import structure
 from icefall_ts.engine.graph import EPSILON, Graph
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, read_bytes
+from icefall_ts.formats.files import PathLike
 from icefall_ts.formats.openfst import Fst, read_fst
 from icefall_ts.formats.symbols import read_symbols
+from icefall_ts.formats.tensors import read_tensors
 
 _DISAMBIGUATION = re.compile(r"#\d+")
 
@@ -54,12 +53,11 @@ class Lang:
     def transducer(self) -> Fst:
         """L.pt: token ids in, word ids out, 0 for neither."""
         path = self.path / "L.pt"
-        data = read_bytes(path)
+        stored = read_tensors(path)
         try:
-            stored = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
             arcs = stored["arcs"].numpy().astype(np.int32, casting="no").reshape(-1, 4)
             word = stored["aux_labels"].numpy().astype(np.int32).reshape(len(arcs))
-        except Exception as error:  # torch.load raises many types on a damaged file.
+        except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(
                 f"{path}: not a lexicon saved as k2.Fsa.as_dict() with a tensor of aux_labels "
                 f"({type(error).__name__})"

@@ -56,9 +56,11 @@ def token_sequences(
         weights[word].append(probability)
     pause = spellings.get(SILENCE_WORD, [[]])[0]
     draw, sequences, unknown = random.Random(seed), [], Counter[str]()
+    num_words = 0
     for text in progress_if_slow(texts, "spelling", unit="utterance"):
         sequence: list[int] = []
         for word in normalise(text).split():
+            num_words += 1
             if word not in spellings:
                 if oov not in spellings:
                     raise InputError(f"{lang_dir}: the lexicon has neither {word!r} nor {oov!r}")
@@ -70,12 +72,25 @@ def token_sequences(
             sequence += draw.choices(options, weights[word])[0] if options[1:] else options[0]
         sequences.append(sequence + pause if draw.random() < silence_at_edges else sequence)
     if unknown:
-        examples = ", ".join(word for word, _ in unknown.most_common(5))
-        logger.warning(
-            "%d words of the transcripts are not in the lexicon, and count as %s; most often: %s",
-            *(unknown.total(), oov, examples),
-        )
+        _report_unknown(unknown, num_words, spellings, oov)
     return sequences
+
+
+def _report_unknown(unknown: Counter[str], num_words: int, known: Iterable[str], oov: str) -> None:
+    folded = {word.casefold(): word for word in known}
+    recased = Counter({word: n for word, n in unknown.items() if word.casefold() in folded})
+    if 2 * recased.total() > num_words:
+        word = recased.most_common(1)[0][0]
+        raise InputError(
+            f"the transcripts are in another letter case than the lexicon: they have {word!r} "
+            f"where it has {folded[word.casefold()]!r}; convert one of the two"
+        )
+    logger.warning(
+        "%d words of the transcripts are not in the lexicon (%.1f%%), and count as %s; most "
+        "often: %s",
+        *(unknown.total(), 100 * unknown.total() / num_words, oov),
+        ", ".join(word for word, _ in unknown.most_common(5)),
+    )
 
 
 def _lang_lexicon(lang_dir: Path) -> list[Pronunciation]:

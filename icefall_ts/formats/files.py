@@ -46,6 +46,18 @@ def normalise(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def as_on_disk(path: Path) -> Path:
+    """A path that was read from text, with its accents decomposed again where its names are so."""
+    if str(path).isascii():
+        return path
+    found = Path()
+    for name in path.parts:
+        decomposed = found / unicodedata.normalize("NFD", name)
+        is_decomposed = not os.path.exists(found / name) and os.path.exists(decomposed)
+        found = decomposed if is_decomposed else found / name
+    return found
+
+
 def decode_text(data: bytes, path: PathLike, compose: bool = True) -> str:
     """UTF-8, or what a byte-order mark declares, with composed accents and plain newlines."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")

@@ -1,6 +1,7 @@
 """The score, lattice and combine commands, as a user runs them."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -103,3 +104,13 @@ def test_rover(run):
     assert voted == "u 1 0.000 1.000 a 0.9000\nu 1 1.000 1.000 b 0.9000\n;; no words: v\n"
     assert run("combine rover two.ctm ref hyp") == "u a b\nv c d\n"
     assert "needs times" in run("combine rover ref hyp --to ctm", status=1)
+
+
+def test_a_reference_may_come_through_a_pipe(tmp_path, capsys):
+    (hyp := tmp_path / "hyp").write_text("u a c\n")
+    reading, writing = os.pipe()
+    os.write(writing, b"u a b\n")
+    os.close(writing)
+    assert main(["compare", f"/dev/fd/{reading}", str(hyp), str(hyp)]) == 0
+    os.close(reading)
+    assert "WER 50.00%" in capsys.readouterr().out

@@ -160,7 +160,7 @@ def test_bad_arguments(toy_lang, options, message):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("L.pt", "junk", "L.pt: not a lexicon"),
+        ("L.pt", "junk", "L.pt: damaged or truncated"),
         ("P.fst.txt", "0 0 99 99\n0\n", "label 99 is not in tokens.txt"),
         ("P.fst.txt", "0 0 0 0\n0\n", "back-off arcs form a cycle"),
         ("P.fst.txt", "0 1 A A\n", "P.fst.txt:1"),

@@ -211,3 +211,11 @@ def test_icefall_accepts_the_directory(tmp_path, kind, k2, icefall_root):
     dense = k2.DenseFsaVec(scores, torch.tensor([[0, 0, 30]], dtype=torch.int32))
     assert 0 < LFMMILoss(compiler)(dense, ["HAT unknown CAT"]) < math.inf
     assert k2.Fsa.from_dict(torch.load(lang / "L_disambig.pt", weights_only=True)).num_arcs > 0
+
+
+def test_transcripts_in_another_letter_case_are_refused(tmp_path, capsys):
+    (tmp_path / "lexicon").write_text("YES Y EH S\nNO N OW\n")
+    (tmp_path / "text").write_text("yes no\nyes\n")
+    lexicon, text, lang = (str(tmp_path / name) for name in ("lexicon", "text", "lang"))
+    assert main(["lang", "phone", lexicon, lang, "--text", text]) == 1
+    assert f"{text}: the transcripts are in another letter case" in capsys.readouterr().err

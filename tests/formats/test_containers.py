@@ -42,7 +42,7 @@ def test_a_declared_size_takes_no_memory(tmp_path, read):
         archive.writestr("a.npy", header.getvalue())
     tracemalloc.start()
     try:
-        with pytest.raises(InputError, match=r"big\.npz: damaged.*declares float32"):
+        with pytest.raises(InputError, match=r"big\.npz: .*damaged.*declares float32"):
             read(tmp_path / "big.npz")
         assert tracemalloc.get_traced_memory()[1] < 2**24
     finally:
