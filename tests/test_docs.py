@@ -1,28 +1,126 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, and the commands, names and files that it mentions exist."""
 
+import importlib
+import pkgutil
 import re
+import shlex
 from pathlib import Path
 
 import pytest
+import torch
+
+from icefall_ts.cli.main import build_parser, main
+from icefall_ts.recipe import load_settings
+from tests.examples import SET_UPS
+from tests.test_command import parsers
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("egs/*/ASR/*.md")])
+DOCS = ROOT / "docs"
+PAGES = sorted([ROOT / "README.md", *DOCS.glob("*.md"), *ROOT.glob("egs/**/[A-Z]*.md")])
+PAGES = [page for page in PAGES if not {"exp", "download"} & set(page.relative_to(ROOT).parts)]
+NEED_AN_EXPERIMENT = {"export", "recipes"}
+WITH_COMMANDS_THAT_RUN = {"combination", "decoding", "joint-decoding", "scoring"}
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
-@pytest.mark.parametrize("page", ["your-recipe", "criteria", "api", "extending"])
-def test_examples_run(page, toy_lang, tmp_path, monkeypatch):
+def blocks(page):
+    """(language, code) of each fenced block."""
+    return re.findall(r"^```(\w*)\n(.*?)^```", read(page), flags=re.DOTALL | re.MULTILINE)
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+def commands(code):
+    """The arguments of each call of icefall-ts in a shell script."""
+    lines = code.replace("\\\n", " ")
+    calls = re.findall(r"(?:^|/|\s)(?:icefall-ts|-m icefall_ts) (.*)", lines, flags=re.MULTILINE)
+    return [shlex.split(call, comments=True) for call in calls]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", read(page), flags=re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize(
+    "name",
+    sorted({p.stem for p in DOCS.glob("*.md") if "```python" in read(p)} - NEED_AN_EXPERIMENT),
+)
+def test_examples_run(name, toy_lang, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text = (ROOT / "docs" / f"{page}.md").read_text()
-    examples = re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL)
-    assert examples
+    torch.manual_seed(0)
     names = {"lang_dir": toy_lang, "texts": ["X Y Z", "Y X"]}
-    for example in examples:
-        exec(example, names)
-        assert "loss" not in names or names["loss"].isfinite().all()
+    if name in SET_UPS:
+        names |= SET_UPS[name](**names)
+    for language, code in blocks(DOCS / f"{name}.md"):
+        if language == "python":
+            exec(code, names)
+            assert "loss" not in names or names["loss"].isfinite().all()
+        elif language == "sh" and name in WITH_COMMANDS_THAT_RUN:
+            for arguments in commands(code):
+                assert main(arguments) == 0, arguments
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_links_lead_to_files(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+@each_page
+def test_command_lines_parse(page):
+    parser = build_parser()
+    for language, code in blocks(page):
+        for arguments in commands(code) if language in ("sh", "bash") else ():
+            parsed = parser.parse_args(arguments)
+            if getattr(parsed, "set", None) and not parsed.config:
+                load_settings(getattr(parsed, "corpus", "an4"), (), parsed.set)
+
+
+@pytest.mark.parametrize("page", sorted(DOCS.glob("*.md")), ids=lambda page: page.stem)
+def test_options_in_the_text_exist(page):
+    known = {flag for each in parsers(build_parser()) for flag in each._option_string_actions}
+    quoted = re.findall(r"`((?:--|icefall-ts )[^`]*)`", read(page))
+    named = {flag for text in quoted for flag in re.findall(r"--[a-z][\w-]*", text)}
+    assert named - known == set()
+
+
+@each_page
+def test_links_lead_to_files_and_headings(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", read(page), flags=re.DOTALL)
+    broken = []
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / file if file else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append((file, anchor))
+    assert broken == []
+
+
+def test_the_equations_functions_exist():
+    section = read(DOCS / "architecture.md").partition("## From equation to function")[2]
+    names = re.findall(r"`(\w+\.[\w.]+)`", section)
+    assert len(names) > 40
+    for name in names:
+        assert callable(pkgutil.resolve_name(f"icefall_ts.{name}"))
+
+
+@pytest.fixture(scope="module")
+def public():
+    """The names that the API page promises, by module."""
+    section = read(DOCS / "api.md").partition("## What is public")[2]
+    rows = re.findall(r"^\| \[?`(icefall_ts[\w.]*)`[^|]*\|(.*)", section, flags=re.MULTILINE)
+    return {module: set(re.findall(r"`(\w+)`", names)) for module, names in rows}
+
+
+def test_the_public_names_are_those_that_are_promised(public):
+    packages = {f"icefall_ts.{path.parent.name}" for path in ROOT.glob("icefall_ts/*/__init__.py")}
+    assert packages - public.keys() == {"icefall_ts.cli"}
+    for name, promised in public.items():
+        module = importlib.import_module(name)
+        assert set(module.__all__) == promised, name
+        assert all(hasattr(module, each) for each in promised)
+
+
+@each_page
+def test_examples_import_only_public_names(page, public):
+    for module, names in re.findall(r"^\+?from (icefall_ts\S*) import (.*)", read(page), re.M):
+        if (module, names) != ("icefall_ts.engine", "cpu"):  # Its page says that it may change.
+            assert set(names.split(", ")) <= public.get(module, set()), module
