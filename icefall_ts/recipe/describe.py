@@ -18,7 +18,7 @@ _CRITERIA = {
     "cross-entropy": "cross-entropy",
     "frame-kl": "frame KL",
     "sequence-kl": "sequence KL ({combine})",
-    "word-kl": "word KL ({hypotheses})",
+    "word-kl": "word KL ({hypotheses}, {hypothesis_lm} LM)",
     "lattice-mmi": "lattice MMI",
     "lattice-smbr": "lattice sMBR",
     "lattice-mpe": "lattice MPE",
@@ -89,7 +89,8 @@ def _total_training_cost(root: Path, settings: Settings, name: str) -> float:
         if system.criterion in ON_LATTICES:
             searches.add(f"lattices/{system.init}")
         elif system.criterion == "word-kl":
-            searches |= {f"hypotheses/{teacher}" for teacher in system.teachers}
+            kind = "lattices" if system.hypothesis_lm == "unigram" else "hypotheses"
+            searches |= {f"{kind}/{teacher}" for teacher in system.teachers}
     spent = [_training_cost(root, each) for each in found] + [cost_of(root / s) for s in searches]
     return round(sum(spent), 1)
 

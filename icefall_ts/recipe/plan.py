@@ -201,6 +201,8 @@ class Plan:
         lattices = []
         if system.criterion in ON_LATTICES:
             lattices = [self._lattices(system.init) / "complete.npz"]
+        elif system.hypothesis_lm == "unigram":
+            lattices = [self._lattices(teacher) / "found.npz" for teacher in system.teachers]
         elif system.criterion == "word-kl":
             lattices = [self._hypotheses(teacher) for teacher in system.teachers]
         # The files count, not their names; and how a model is decoded does not change it.

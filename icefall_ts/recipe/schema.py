@@ -46,7 +46,7 @@ class Layers:
         self._origins: dict[Key, str] = {}
 
     def add_file(self, path: PathLike) -> None:
-        values = self._parse(read_text(path), (), lambda line: f"{path}:{line}")
+        values = self._parse(read_text(path).expandtabs(), (), lambda line: f"{path}:{line}")
         if not isinstance(values, dict | None):
             raise InputError(f"{path}:1: a settings file must hold `name: value` lines")
         self.values = merge(self.values, values or {})

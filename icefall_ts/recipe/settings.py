@@ -35,7 +35,7 @@ CRITERIA: dict[str, tuple[str, ...]] = {
     "cross-entropy": (),
     "frame-kl": _TAUGHT,
     "sequence-kl": (*_SCALES, *_TAUGHT, "combine"),
-    "word-kl": (*_SCALES, *_TAUGHT, "hypotheses", "num_hypotheses"),
+    "word-kl": (*_SCALES, *_TAUGHT, "hypotheses", "num_hypotheses", "hypothesis_lm"),
     "lattice-mmi": _SCALES,
     "lattice-smbr": (*_SCALES, "mmi_weight", "silence_scale"),
     "lattice-mpe": (*_SCALES, "mmi_weight"),
@@ -120,6 +120,8 @@ class SystemSettings:
     temperature: Positive = 1.0
     hypotheses: Literal["n-best", "samples"] = "n-best"
     num_hypotheses: Size = 8  # From each teacher.
+    # It chooses the lattices that training is given, and those files count in its place.
+    hypothesis_lm: Literal["decoding", "unigram"] = field(default="decoding", compare=False)
     marks: Literal["word", "phone"] = "word"
     model: ModelSettings = field(default_factory=ModelSettings)
     augmentation: AugmentationSettings = field(default_factory=AugmentationSettings)

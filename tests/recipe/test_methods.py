@@ -25,6 +25,7 @@ from icefall_ts.trees import Tree
 ALL_METHODS = Path(__file__).parents[2] / "egs/an4/ASR/conf/all-methods.yaml"
 SMALL = """
 corpus: {train_utterances: 20, test_utterances: 2}
+lang: {lexicon: corpus}
 model: {width: 24, dilations: [1], dropout: 0}
 training: {epochs: 3, batch_seconds: 15, learning_rate: 0.02, precision: float32}
 tree: {leaves: 100, min_count: 2}
@@ -36,6 +37,7 @@ systems:
   hybrid: {model: {width: 32, bottleneck: 6}}
   monophone-3: {training: {epochs: 1}}
   phone-arcs: {criterion: arc-kl, marks: phone, init: triphone, teachers: monophone-3}
+  word-uniform: {teachers: ctc}
   word-n-best: {teachers: ctc}
   word-samples: {teachers: ctc}
 """
@@ -92,7 +94,7 @@ def test_each_criterion_moves_the_weights_its_own_way(run):
             for name in (source, *names)
             if name != "tandem"
         }
-        assert len(outputs) == 6
+        assert len(outputs) == {"baseline": 7, "hybrid": 6}[source]
     for name, system in settings.systems.items():
         epochs = read_json(root / f"models/{name}/history.json")["epochs"]
         assert all(np.isfinite(epoch["loss"]) for epoch in epochs)

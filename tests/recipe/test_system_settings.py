@@ -56,7 +56,7 @@ def test_all_methods_read_back_as_printed(load):
 
 def test_no_task_comes_at_a_stage_before_its_inputs(tmp_path, monkeypatch):
     monkeypatch.chdir(ALL_METHODS.parents[1])
-    settings = load_settings("synthetic", [ALL_METHODS])
+    settings = load_settings("synthetic", [ALL_METHODS], ["lang.lexicon=corpus"])
     plan = Plan(tmp_path, settings, *plan_data("synthetic", None, tmp_path, settings), "cpu")
     plan_decoding(plan)
     plan.settle_stages()

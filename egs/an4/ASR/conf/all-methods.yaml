@@ -1,9 +1,11 @@
 # Every criterion, model, tree, ensemble and combination, each trained briefly:
 #   ./run.sh --config conf/all-methods.yaml --exp-dir exp/all-methods
-# docs/methods-on-an4.md has the results.
-model: {width: 96, dilations: [1, 1, 2, 2], dropout: 0.1}
+# docs/methods-on-an4.md has the results. The systems are smaller and plainer than the recipe's:
+# a TDNN, and the corpus's own phones without word positions.
+lang: {phone_lm_order: 2, lexicon: download/an4/etc/an4.dic}
+model: {network: tdnn, width: 96, dilations: [1, 1, 2, 2], dropout: 0.1}
 augmentation: {frequency_masks: 0, time_masks_per_second: 0}
-training: {epochs: 8, average: 3, learning_rate: 0.006}
+training: {epochs: 8, average: 3, learning_rate: 0.006, weight_decay: 0.05, xent_weight: 0}
 tree: {leaves: 200, forest_size: 3}
 decoding: {beam: 15, lattice_beam: 6, lm_scales: [0.5, 1, 1.5, 2, 3], word_penalties: [-2, 0, 2]}
 
@@ -22,7 +24,9 @@ ensembles:
   stage-1: {method: students, of: [teacher-1, teacher-2], size: 2}
 
 systems:
-  monophone: {training: {epochs: 6, average: 1}}
+  monophone:
+    model: {dilations: [1, 1, 2, 2]}
+    training: {epochs: 6, average: 1, learning_rate: 0.006}
   teacher-4: null
 
   # Other topologies and trees.
@@ -34,7 +38,7 @@ systems:
   d2: {tree: d2, seed: 2}
 
   # Students from random weights.
-  student: {teachers: [teacher-1, teacher-2, teacher-3]}
+  student: {combine: sum, teachers: [teacher-1, teacher-2, teacher-3]}
   product: {criterion: sequence-kl, combine: product, teachers: [teacher-1, teacher-2, teacher-3]}
   intersect: {criterion: sequence-kl, tree: intersect, teachers: [teacher-1, teacher-2, teacher-3]}
   frame: {criterion: frame-kl, teachers: [teacher-1, teacher-2, teacher-3]}
@@ -48,14 +52,21 @@ systems:
     mmi_weight: 0.1
     init: baseline
     training: {epochs: 2, average: 1, learning_rate: 0.001}
+  word-uniform:
+    criterion: word-kl
+    teachers: [teacher-1, teacher-2]
+    init: baseline
+    training: {epochs: 2, average: 1, learning_rate: 0.001}
   word-n-best:
     criterion: word-kl
+    hypothesis_lm: unigram
     teachers: [teacher-1, teacher-2]
     init: baseline
     training: {epochs: 2, average: 1, learning_rate: 0.001}
   word-samples:
     criterion: word-kl
     hypotheses: samples
+    hypothesis_lm: unigram
     teachers: [teacher-1, teacher-2]
     init: baseline
     training: {epochs: 2, average: 1, learning_rate: 0.001}
