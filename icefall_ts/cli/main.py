@@ -1,6 +1,6 @@
 """Entry point of icefall-ts.
 
-Each module beside this one that has `register(commands)` adds its sub-commands, and sets
+Each of `_MODULES` has `register(commands)`, which adds its sub-commands and sets
 `run` to a function of the parsed arguments. Those modules import torch and the like only
 inside `run`, which keeps `--help` quick.
 """
@@ -10,15 +10,16 @@ import importlib
 import io
 import logging
 import os
-import pkgutil
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 from icefall_ts import __version__
 from icefall_ts.errors import InputError, MissingDependencyError
 from icefall_ts.formats.files import NO_ROOM
+
+# In the order of --help: whole experiments first, and then their steps.
+_MODULES = "demo run export lang tree targets decode rescore lattice combine score doctor"
 
 
 class _Commands(argparse._SubParsersAction):
@@ -44,10 +45,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for found in pkgutil.iter_modules([str(Path(__file__).parent)]):
-        module = importlib.import_module(f"{__package__}.{found.name}")
-        if hasattr(module, "register"):
-            module.register(commands)
+    for name in _MODULES.split():
+        importlib.import_module(f"{__package__}.{name}").register(commands)
     return parser
 
 
