@@ -17,7 +17,8 @@ def distort(
     length, bins = features.shape
     shift = rng.uniform(-settings.shift, settings.shift)
     times = (np.arange(num_frames) + 0.5) * length / num_frames - 0.5 + shift
-    features = _interpolate(features.astype(np.float32), times)
+    # The nearest frame: blending two would make training features smoother than test features.
+    features = features[np.rint(times).astype(int).clip(0, length - 1)].astype(np.float32)
 
     # A longer or shorter vocal tract moves all formants one way; accents move each a little.
     knots = np.linspace(0, bins - 1, _WARP_KNOTS)

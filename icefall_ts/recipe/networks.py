@@ -23,6 +23,7 @@ SUBSAMPLING = 3
 """Feature frames for each output frame."""
 
 _BYPASS_SCALE = 0.66
+_FRONT_CHANNELS = 24
 
 
 class Tdnn(nn.Module):
@@ -45,6 +46,33 @@ class Tdnn(nn.Module):
             update = _drop(layer(hidden), self.dropout * self.training)
             hidden = torch.add(update, hidden, alpha=_BYPASS_SCALE)
         return _in_float32(self.output, hidden), lengths
+
+
+class CnnTdnn(Tdnn):
+    """A `Tdnn` behind two convolutions over frequency, which carry over better to new voices."""
+
+    def __init__(self, num_features: int, num_outputs: int, settings: ModelSettings) -> None:
+        super().__init__(num_features, num_outputs, settings)
+        self.front = _FrequencyFront(num_features, settings.width)
+
+
+class _FrequencyFront(nn.Module):
+    """The feature frames around each output frame are the channels. Each layer halves the bins."""
+
+    def __init__(self, bins: int, width: int) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            _layer(3 * SUBSAMPLING, _FRONT_CHANNELS, taps=5, stride=2, padding=2),
+            _layer(_FRONT_CHANNELS, _FRONT_CHANNELS, taps=5, stride=2, padding=2),
+        )
+        self.join = _layer(_FRONT_CHANNELS * math.ceil(bins / 4), width, taps=1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[B, width, 1, T] from [B, F, 1, 3 T]."""
+        padded = nn.functional.pad(features[:, :, 0].mT, (0, 0, SUBSAMPLING, SUBSAMPLING))
+        windows = padded.unfold(1, 3 * SUBSAMPLING, SUBSAMPLING).contiguous()  # [B, T, F, 9]
+        hidden = self.layers(windows.permute(0, 3, 1, 2))  # [B, channels, T, F / 4]
+        return self.join(hidden.permute(0, 2, 3, 1).flatten(2)[:, None].permute(0, 3, 1, 2))
 
 
 class TdnnLstm(nn.Module):
@@ -111,6 +139,7 @@ class _ProjectedLstm(nn.Module):
 NETWORKS: dict[str, Callable[[int, int, ModelSettings], nn.Module]] = {
     "tdnn": Tdnn,
     "tdnn-lstm": TdnnLstm,
+    "cnn-tdnn": CnnTdnn,
     "feed-forward": FeedForward,
     "tandem": Tandem,
 }
@@ -177,10 +206,10 @@ def _check_network(network: nn.Module, num_features: int, num_outputs: int, kind
 
 
 def _layer(
-    inputs: int, outputs: int, taps: int = 3, stride: int = 1, dilation: int = 1
+    inputs: int, outputs: int, taps: int = 3, stride: int = 1, dilation: int = 1, padding: int = 0
 ) -> nn.Module:
-    """A convolution over time. It is two-dimensional to run channels-last, which is faster."""
-    padding = dilation * (taps - stride) // 2
+    """A convolution over the last axis. It is 2-D to run channels-last, which is faster."""
+    padding = padding or dilation * (taps - stride) // 2
     convolution = nn.Conv2d(inputs, outputs, (1, taps), (1, stride), (0, padding), (1, dilation))
     convolution.weight.data = convolution.weight.data.to(memory_format=torch.channels_last)
     return nn.Sequential(convolution, nn.ReLU(inplace=True), nn.BatchNorm2d(outputs))

@@ -60,7 +60,7 @@ def test_alignments_follow_the_features_through_an_epoch():
     "changes",
     [
         {},
-        {"shift": 1.0},
+        {"shift": 50.0},
         {"warp": 1.0},
         {"gain": 1.0},
         {"frequency_masks": 5, "frequency_mask_bins": 99},
@@ -75,7 +75,7 @@ def test_each_distortion_acts_on_a_copy(changes):
     assert np.allclose(distorted, features, atol=1e-5) == (not changes)
 
 
-@pytest.mark.parametrize("network", ["tdnn", "tdnn-lstm"])
+@pytest.mark.parametrize("network", ["tdnn", "cnn-tdnn", "tdnn-lstm"])
 def test_scores_do_not_depend_on_the_batch(tmp_path, network):
     torch.manual_seed(0)
     model = make_network(8, 5, ModelSettings(network, width=12, cells=6, projection=3))

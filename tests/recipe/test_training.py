@@ -19,6 +19,7 @@ from icefall_ts.recipe.networks import make_network
 from icefall_ts.recipe.tasks import read_json
 from icefall_ts.recipe.trainer import learning_rate_share
 
+NETWORK = "systems.monophone.model.network"
 OWN = "tests.recipe.own_network:Stacked"
 SMALL = ModelSettings(width=12, cells=6, projection=3)
 
@@ -95,7 +96,9 @@ def test_a_network_that_does_not_fit_is_explained(network, options, message):
         make_network(8, 5, ModelSettings(network, options))
 
 
-@pytest.mark.parametrize("name", ["tdnn", "tdnn-lstm", "tests.recipe.own_network:Branching"])
+@pytest.mark.parametrize(
+    "name", ["tdnn", "cnn-tdnn", "tdnn-lstm", "tests.recipe.own_network:Branching"]
+)
 def test_torchscript_agrees_at_any_shape(name):
     network = make_network(8, 5, replace(SMALL, network=name)).eval()
     torch.nn.init.normal_(network.output.weight)
@@ -130,7 +133,7 @@ def monophone(an4_folder, exp_dir, *flags):
     """Arguments that train on six utterances, in batches of one and of five."""
     plain = [f"augmentation.{name}=0" for name in vars(AugmentationSettings())]
     tiny = ["corpus.dev_speakers=1", "training.batch_seconds=2.6", "training.precision=float32"]
-    tiny += ["systems.monophone.training.epochs=3", f"model.network={OWN}", *plain, *flags]
+    tiny += ["systems.monophone.training.epochs=3", f"{NETWORK}={OWN}", *plain, *flags]
     places = ["--corpus-dir", str(an4_folder), "--exp-dir", str(exp_dir), "--jobs=1"]
     options = ["--systems=monophone", "--stop-stage=2", *(f"--set={flag}" for flag in tiny)]
     return ["run", "an4", *places, *options]
@@ -172,7 +175,7 @@ def test_two_ranks_train_the_model_that_one_process_does(an4_folder, tmp_path):
 def test_mixed_precision_follows_float32(an4_folder, tmp_path, precision):
     losses = []
     for chosen in ("float32", precision):
-        flags = ["model.network=tdnn-lstm", "model.cells=8", f"training.precision={chosen}"]
+        flags = [f"{NETWORK}=tdnn-lstm", "model.cells=8", f"training.precision={chosen}"]
         assert main(monophone(an4_folder, tmp_path / "exp", *flags, "model.blocks=[1]")) == 0
         assert history(tmp_path / "exp")["precision"] == chosen
         losses.append([epoch["loss"] for epoch in history(tmp_path / "exp")["epochs"]])

@@ -37,6 +37,6 @@ CORPORA = {
         "Mini LibriSpeech", mini_librispeech.prepare_mini_librispeech, mini_librispeech.DEFAULTS
     ),
     "synthetic": CorpusRecipe(
-        "Synthetic speech from eSpeak NG", synthetic.prepare_synthetic, an4.DEFAULTS, synthetic=True
+        "Synthetic speech from eSpeak NG", synthetic.prepare_synthetic, synthetic=True
     ),
 }
