@@ -158,7 +158,7 @@ class Benchmark:
             self._teachers(order, leaves)
 
     def _teachers(self, order: int, leaves: int) -> None:
-        lang_dir = workloads.phone_lang(self.scratch / f"ami-{order}", self.data, self.ami, order)
+        lang_dir = workloads.phone_lang(self.scratch / f"ami-{order}", self.ami, order)
         tree, *trees = workloads.biphone_trees(lang_dir, leaves, 5)
         compiler = MmiTrainingGraphCompiler(lang_dir, topology="chain", tree=tree)
         took = seconds(

@@ -1,8 +1,6 @@
 """The inputs of the loss benchmarks, built from the data that ICEFALL_TS_DATA names."""
 
 import random
-import re
-import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +14,8 @@ from icefall_ts.compile import (
     token_sequences,
     write_token_lm,
 )
+from icefall_ts.recipe.corpora.ami import read_annotations
+from icefall_ts.recipe.pronunciations import CMUDICT, pronounce
 from icefall_ts.trees import Tree, TreeStats, cluster_questions, grow_tree
 
 
@@ -57,21 +57,13 @@ def ami_sentences(data: Path) -> list[str]:
     """The sentences of AMI's full-corpus-ASR training meetings."""
     from lhotse.recipes.ami import PARTITIONS
 
-    meetings, sentences = set(PARTITIONS["full-corpus-asr"]["train"]), []
-    with tarfile.open(data / "corpora/ami/annotations.tar.xz") as archive:
-        for member in archive:
-            name = Path(member.name).name
-            if name.endswith(".words.xml") and name.split(".")[0] in meetings:
-                file = archive.extractfile(member)
-                assert file is not None
-                words = re.findall(r">([^<>]+)</w>", file.read().decode("latin-1"))
-                text = " ".join(words).replace("&#39;", "'").upper().replace(" ,", "")
-                sentences += [each.strip() for each in re.split(r" [.?]", text) if each.strip()]
-    return sentences
+    segments = read_annotations(data / "corpora/ami", PARTITIONS["full-corpus-asr"]["train"])
+    return [" ".join(segment.words) for segment in segments]
 
 
-def phone_lang(folder: Path, data: Path, sentences: list[str], order: int) -> Path:
-    prepare_phone_lang(folder, data / "corpora/mini_librispeech/lexicon.txt")
+def phone_lang(folder: Path, sentences: list[str], order: int) -> Path:
+    words = {word for sentence in sentences for word in sentence.split()}
+    prepare_phone_lang(folder, pronounce(words, CMUDICT, derive=True))
     write_token_lm(folder, token_sequences(folder, sentences), order)
     return folder
 

@@ -1,6 +1,7 @@
 """Numerator and denominator graphs, behind the interface of icefall's compiler."""
 
 import hashlib
+import logging
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
@@ -23,6 +24,7 @@ from icefall_ts.trees.tree import Tree
 
 T = TypeVar("T")
 
+_WORDS_WATCHED = 200
 _CACHED_ARCS = 2_000_000
 """Numerators are kept for the next epoch up to this many arcs in all, about 150 MB."""
 
@@ -65,6 +67,7 @@ class MmiTrainingGraphCompiler:
         self._derived: dict[Hashable, Any] = {}
         self._numerators: OrderedDict[Hashable, Graph] = OrderedDict()
         self._numerator_arcs = 0
+        self._first_words: list[str] = []
         self._speller(1.0)  # Reads L and P, so that a bad directory fails now.
 
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -106,8 +109,22 @@ class MmiTrainingGraphCompiler:
         """The ids of a transcript's words, with `oov` for the unknown ones."""
         if not isinstance(text, str):
             raise InputError(f"a transcript must be a string of words, not {type(text).__name__}")
-        ids = (self.lang.words.get(word, self.oov_id) for word in normalise(text).split())
-        return tuple(word for word in ids if word)
+        words = normalise(text).split()
+        self._watch_vocabulary(words)
+        return tuple(filter(None, (self.lang.words.get(word, self.oov_id) for word in words)))
+
+    def _watch_vocabulary(self, words: list[str]) -> None:
+        """Warn once if most of the first words are unknown, since all of those become `oov`."""
+        if len(self._first_words) >= _WORDS_WATCHED:
+            return
+        self._first_words += words
+        unknown = [word for word in self._first_words if word not in self.lang.words]
+        if len(self._first_words) >= _WORDS_WATCHED and 2 * len(unknown) > len(self._first_words):
+            logging.getLogger("icefall_ts").warning(
+                "%s lacks %d of the first %d words of the transcripts, such as %r; "
+                "check that both are in the same letter case",
+                *(self.lang_dir / "words.txt", len(unknown), len(self._first_words), unknown[0]),
+            )
 
     def numerators(self, texts: Iterable[str], graph_scale: float = 1.0) -> list[Graph]:
         """For each transcript, the denominator's paths that spell it, weighted also by L."""
