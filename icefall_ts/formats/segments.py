@@ -1,6 +1,8 @@
 """Segmentations: Kaldi's `segments`, and the Kaldi data directories that hold one."""
 
+import itertools
 import math
+import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -91,10 +93,11 @@ def _audio_path(scp: Path, number: int, entry: str) -> Path:
             f"{scp}:{number}: holds a command, and commands are never run; write its output to an "
             "audio file, and name that"
         )
-    for base in scp.resolve().parents:
+    spellings = entry, unicodedata.normalize("NFD", entry)  # Reading has composed its accents.
+    for base, name in itertools.product(scp.resolve().parents, spellings):
         try:
-            if (base / entry).is_file():
-                return base / entry
+            if (base / name).is_file():
+                return base / name
         except OSError:  # Such as too long a name.
             break
     raise InputError(f"{scp}:{number}: there is no audio file {entry[:200]!r}")

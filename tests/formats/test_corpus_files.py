@@ -129,6 +129,12 @@ def test_a_faulty_data_directory_is_named(data_dir, monkeypatch, name, text, mes
     assert not (data_dir / "ran").exists()
 
 
+def test_audio_with_decomposed_accents_is_found(data_dir):
+    (audio := data_dir / "cafe\u0301.wav").touch()
+    written(data_dir / "wav.scp", f"r {audio}\n")
+    assert read_data_dir(data_dir)[1]["r"].samefile(audio)
+
+
 def test_word_maps_differ_by_side(tmp_path):
     path, words = written(tmp_path / "a.glm", GLM), ["he's", "um", "ok", "(gonna)", "all", "right"]
     rest = ["(GOING)", "(TO)", "ALRIGHT"]
