@@ -189,7 +189,8 @@ def _wer_chart(systems: Mapping[str, Any], colours: Mapping[str, str]) -> Figure
 
 
 def _learning_curves(histories: _Histories, colours: Mapping[str, str]) -> Figure:
-    figure = Figure((9, max(3.6, 0.22 * len(histories))), layout="constrained")
+    columns = 1 + len(histories) // 14  # Of the legend.
+    figure = Figure((7.4 + 1.6 * columns, 3.6), layout="constrained")
     panels = {"loss": "training loss", "dev_mmi": "dev LF-MMI loss"}
     for axes, (key, title) in zip(figure.subplots(1, 2), panels.items()):
         drawn: list[str] = []
@@ -208,7 +209,7 @@ def _learning_curves(histories: _Histories, colours: Mapping[str, str]) -> Figur
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(color="#eeeeee")
         axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    axes.legend(ncol=columns, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

@@ -11,16 +11,17 @@ import torch
 import yaml
 
 from icefall_ts import MmiTrainingGraphCompiler
-from icefall_ts.decode import TrainingLattice, read_lattices
+from icefall_ts.decode import TrainingLattice, nbest_lattice, read_lattices, write_lattices
 from icefall_ts.errors import InputError
 from icefall_ts.formats.transcripts import read_transcripts
-from icefall_ts.recipe import load_settings, run_experiment
+from icefall_ts.recipe import clustering, load_settings, run_experiment
 from icefall_ts.recipe.criteria import make_criterion
+from icefall_ts.recipe.data import Split
 from icefall_ts.recipe.data_settings import ModelSettings, TrainingSettings
 from icefall_ts.recipe.model import Hardware, read_checkpoint
 from icefall_ts.recipe.settings import CRITERIA
 from icefall_ts.recipe.tasks import read_json
-from icefall_ts.trees import Tree
+from icefall_ts.trees import Tree, TreeStats, tree_divergence
 
 ALL_METHODS = Path(__file__).parents[2] / "egs/an4/ASR/conf/all-methods.yaml"
 SMALL = """
@@ -129,11 +130,35 @@ def test_trees_are_compared_and_drawn(run):
     root, _, results = run
     trees = results["trees"]
     assert trees["intersect"]["leaves"] > trees["random-1"]["leaves"]
-    assert trees["d1"]["divergence"]["greedy"] == trees["greedy"]["divergence"]["d1"] > 0
+    assert (
+        trees["random-1"]["divergence"]["greedy"] == trees["greedy"]["divergence"]["random-1"] > 0
+    )
     assert trees["triphone"]["divergence"] == {}
     assert all("<svg" in (root / tree["picture"]).read_text() for tree in trees.values())
     asked = Tree.load(root / "trees/phonetic/phonetic.npz").questions
     assert len(asked) and (asked.sum(axis=1) == 2).all()
+
+
+def test_a_directed_tree_follows_the_errors_of_earlier_systems(run, tmp_path):
+    """The run's own systems get nearly everything wrong, which directs nothing."""
+    root, settings, _ = run
+    texts = read_transcripts(root / "corpus/train.txt", "text")
+    lattices = [tmp_path / "right.npz", tmp_path / "first-word-wrong.npz"]
+    for path, said in zip(lattices, (list, lambda words: ["?", *words[1:]])):
+        write_lattices(path, {n: nbest_lattice([said(words)], [0.0]) for n, words in texts.items()})
+    train = Split(root / "features/train.npz", root / "corpus/train.txt")
+    files = train, root / "alignments/train.npz", root / "lang"
+    speech = clustering.AlignedSpeech(*files, "chain", "left-biphone", None, Hardware())
+    for weights in clustering._error_weights(speech, lattices, alpha=2).values():
+        (counted,) = np.nonzero(weights)
+        assert weights[counted] == pytest.approx(0.25) and np.ptp(counted) == len(counted) - 1
+
+    given = settings.trees["d1"], 0, root / "statistics/chain-left-biphone-viterbi/stats.npz", None
+    clustering.build_trees(tmp_path / "d", *given, speech, lattices)
+    trees = [Tree.load(path) for path in (tmp_path / "d/d.npz", root / "trees/greedy/greedy.npz")]
+    assert tree_divergence(trees, TreeStats.load(given[2]))[0, 1] > 0
+    with pytest.raises(InputError, match="sure of every training word"):
+        clustering.build_trees(tmp_path / "d", *given, speech, lattices[:1])
 
 
 def test_training_lattices_hold_their_transcripts(run):
