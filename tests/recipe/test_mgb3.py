@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from scipy.signal import resample_poly
+from scipy.signal import resample
 
 from icefall_ts.cli.main import main
 from icefall_ts.errors import InputError
@@ -186,7 +186,7 @@ def test_an_exported_system_says_what_the_experiment_did(finished, tmp_path, cap
     printed = transcribe(capsys, root / "my model", "--same-speaker", *paths)
     assert printed == (root / "exp/decode/student/test/hyp.txt").read_text()
 
-    wide = resample_poly(audio / 2**15, 3, 1)
+    wide = resample(audio / 2**15, 3 * len(audio))  # By Fourier transform, which loses nothing.
     soundfile.write(tmp_path / "whole show.flac", np.stack([wide, wide], 1), 48000, "PCM_24")
     soundfile.write(tmp_path / "empty.wav", np.zeros(0), 8000)
     files = tmp_path / "whole show.flac", root / "shows/wav/dev17b_00.wav", tmp_path / "empty.wav"

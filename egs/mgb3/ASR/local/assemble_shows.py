@@ -15,7 +15,7 @@ import soundfile
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import write_bytes, write_text
-from icefall_ts.formats.lexicon import write_lexicon
+from icefall_ts.formats.lexicon import read_lexicon, write_lexicon
 from icefall_ts.recipe.corpora.an4 import prepare_an4
 from icefall_ts.recipe.data_settings import CorpusSettings
 
@@ -75,7 +75,7 @@ def assemble(an4: Path, folder: Path, per_show: int, max_shows: int | None = Non
     write_text(folder / "dev17b.stm", "".join(stm))
     write_text(folder / "dev17b.segments", "".join(segments))
     write_text(folder / "dev17b.glm", GLM)
-    write_lexicon(folder / "lexicon.txt", corpus.lexicon)
+    write_lexicon(folder / "lexicon.txt", read_lexicon(an4 / "etc/an4.dic"))
 
 
 if __name__ == "__main__":
