@@ -24,6 +24,7 @@ from lhotse.recipes.ami import MEETINGS
 from icefall_ts.compile import DecodingGraph, MmiTrainingGraphCompiler, WordGraph
 from icefall_ts.compile.token_lm import token_sequences
 from icefall_ts.formats.arpa import read_arpa
+from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.files import read_lines
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings
@@ -33,7 +34,7 @@ from icefall_ts.recipe.model import Hardware, save_checkpoint
 from icefall_ts.recipe.networks import make_network
 from icefall_ts.recipe.plan_data import plan_data
 from icefall_ts.recipe.system import TrainedSystem
-from icefall_ts.recipe.tasks import read_json, run_tasks, with_prerequisites
+from icefall_ts.recipe.tasks import run_tasks, with_prerequisites
 from icefall_ts.recipe.trainer import Trainer
 from icefall_ts.trees import Alignment, TreeStats, grow_forest, grow_tree
 
@@ -110,7 +111,7 @@ def main() -> None:
 
     source = silent_corpus(args.ami, work / "silent")
     settings, files = prepare(source, root, [], lambda name: name != "features")
-    print(read_json(files.decoding_lang / "summary.json"))
+    print(read_json(files.decoding_lang / "summary.json")["sets"])
     for lm in (files.lm, files.rescoring_lm):
         report_lm(lm, files.splits["dev"].text)
 

@@ -9,7 +9,7 @@ import logging
 import subprocess
 import sys
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -106,6 +106,33 @@ class WordGraph:
             return cls(stored_graph(stored), stored["endings"], Vocabulary.of(stored), missing)
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"{path}: damaged word graph: {error}") from error
+
+
+def spell_out(
+    vocabulary: Vocabulary,
+    word_arcs: Iterable[tuple[int, int, str, float]],
+    end: int,
+    end_weight: float = 0.0,
+) -> WordGraph:
+    """Every way to say a small grammar, whose states run from 0 to the final one, `end`.
+
+    Args:
+        word_arcs: each (src, dst, word or "", log weight).
+    """
+    start = end + 1
+    arcs, spare = vocabulary.spell(0, start, 0, start + 1)
+    for src, dst, word, score in word_arcs:
+        if word in ("", BEGIN, END):
+            arcs.append((src, dst, EPSILON, -1, score))
+            continue
+        if word not in vocabulary.variants:
+            raise InputError(f"the lattice has the word {word!r}, which the lexicon lacks")
+        for pronunciation in vocabulary.variants[word]:
+            spelling, spare = vocabulary.spell(pronunciation, src, dst, spare)
+            arcs += [(*arc[:4], arc[4] + score * (arc[0] == src)) for arc in spelling]
+    tails, heads, tokens, endings, weights = map(np.array, zip(*arcs))
+    final = np.where(np.arange(spare) == end, end_weight, -np.inf)
+    return WordGraph(Graph(tails, heads, tokens, weights, final, start), endings, vocabulary)
 
 
 def stored_graph(stored: dict[str, Any]) -> Graph:

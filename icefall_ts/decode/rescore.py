@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from icefall_ts.compile.decoding import DecodingGraph, Trees
-from icefall_ts.compile.vocabulary import Arc, Vocabulary
-from icefall_ts.compile.word_graph import WordGraph
+from icefall_ts.compile.vocabulary import Vocabulary
+from icefall_ts.compile.word_graph import WordGraph, spell_out
 from icefall_ts.decode.lattice import Lattice
 from icefall_ts.decode.search import BeamSearch, Decoded
-from icefall_ts.engine.graph import EPSILON, Graph
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import BEGIN, END, ArpaModel, History
 from icefall_ts.formats.files import PathLike
@@ -123,24 +122,11 @@ class AcousticRescorer:
         return replace(result, lattice=replace(result.lattice, alignments=tuple(outputs)))
 
     def _word_graph(self, lattice: Lattice) -> WordGraph:
-        vocabulary, lm = self._vocabulary, lattice.lm
+        lm = lattice.lm
         if self._decoded_with:
             lm = lm - _lexicon_weights(lattice, self._decoded_with)
-        start = lattice.num_states
-        arcs: list[Arc]
-        arcs, spare = vocabulary.spell(0, start, 0, start + 1)
-        for src, dst, word, score in zip(lattice.src, lattice.dst, lattice.words, lm):
-            if word in ("", BEGIN, END):
-                arcs.append((src, dst, EPSILON, -1, score))
-                continue
-            if word not in vocabulary.variants:
-                raise InputError(f"the lattice has the word {word!r}, which the lexicon lacks")
-            for pronunciation in vocabulary.variants[word]:
-                spelling, spare = vocabulary.spell(pronunciation, src, dst, spare)
-                arcs += [(*arc[:4], arc[4] + score * (arc[0] == src)) for arc in spelling]
-        tails, heads, tokens, endings, weights = map(np.array, zip(*arcs))
-        final = np.where(np.arange(spare) == lattice.num_states - 1, 0.0, -np.inf)
-        return WordGraph(Graph(tails, heads, tokens, weights, final, start), endings, vocabulary)
+        arcs = zip(lattice.src, lattice.dst, lattice.words, lm)
+        return spell_out(self._vocabulary, arcs, lattice.num_states - 1)
 
 
 def _best_route(model: ArpaModel, routes: _Routes, word: str) -> tuple[float, _Routes]:

@@ -10,11 +10,11 @@ import numpy as np
 
 from icefall_ts.compile.decoding import DecodingGraph
 from icefall_ts.compile.vocabulary import Vocabulary
-from icefall_ts.compile.word_graph import WordGraph
+from icefall_ts.compile.word_graph import WordGraph, spell_out
 from icefall_ts.decode.lattice import Lattice
 from icefall_ts.decode.oracle import oracle_path
 from icefall_ts.decode.search import BeamSearch
-from icefall_ts.engine import Graph, Scores
+from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import BEGIN, END, ArpaModel
 from icefall_ts.formats.files import PathLike, normalise
@@ -173,18 +173,12 @@ class LatticeGenerator:
 
     def _sentence(self, words: Sequence[str]) -> WordGraph:
         """The ways to say one sentence, weighted as they are in the search's graph."""
-        vocabulary, model, start = self._vocabulary, self.language_model, len(words) + 1
+        model = self.language_model
         if unseen := [word for word in words if word not in model.ids]:
             raise InputError(f"{unseen[0]!r} is not in the texts that the unigram was counted from")
-        arcs, spare = vocabulary.spell(0, start, 0, start + 1)
-        for state, word in enumerate(words):
-            score = model.step((), model.ids[word])[0]
-            for pronunciation in vocabulary.variants[word]:
-                spelling, spare = vocabulary.spell(pronunciation, state, state + 1, spare)
-                arcs += [(*arc[:4], arc[4] + score * (arc[0] == state)) for arc in spelling]
-        src, dst, tokens, endings, weights = map(np.array, zip(*arcs))
-        final = np.where(np.arange(spare) == len(words), model.step((), model.ids[END])[0], -np.inf)
-        return WordGraph(Graph(src, dst, tokens, weights, final, start), endings, vocabulary)
+        *scores, ending = (model.step((), model.ids[word])[0] for word in (*words, END))
+        arcs = ((n, n + 1, word, score) for n, (word, score) in enumerate(zip(words, scores)))
+        return spell_out(self._vocabulary, arcs, len(words), ending)
 
 
 def _unigram(sentences: Sequence[Sequence[str]]) -> ArpaModel:

@@ -15,6 +15,9 @@ from icefall_ts.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+PARTIAL = ".partial-"
+"""Begins the name of a file that is not yet whole."""
+
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 """How a write fails when the disk, a quota or the size allowed for a file is used up."""
 
@@ -99,21 +102,29 @@ def read_lines(path: PathLike) -> Iterator[tuple[int, str]]:
 
 
 @contextmanager
+def writing_to(path: PathLike) -> Iterator[None]:
+    """Make a failed write name `path`, where it would name no file or only a partial one."""
+    try:
+        yield
+    except OSError as error:
+        nameless = error.errno in NO_ROOM and error.filename is None
+        if nameless or Path(str(error.filename)).name.startswith(PARTIAL):
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
+
+
+@contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """A scratch path with the same suffix, which replaces `path` only if the block succeeds."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:12]}-{target.name}")
+    scratch = target.with_name(f"{PARTIAL}{uuid.uuid4().hex[:12]}-{target.name}")
     try:
-        yield scratch
-        with open(scratch, "rb+") as written:
-            os.fsync(written.fileno())
-        os.replace(scratch, target)
-    except OSError as error:
-        # A failed write names no file, and the user knows nothing of the scratch one.
-        if error.errno in NO_ROOM or error.filename == str(scratch):
-            raise OSError(error.errno, error.strerror, str(target)) from error
-        raise
+        with writing_to(target):
+            yield scratch
+            with open(scratch, "rb+") as written:
+                os.fsync(written.fileno())
+            os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
 

@@ -1,13 +1,11 @@
 """Segmentations: Kaldi's `segments`, and the Kaldi data directories that hold one."""
 
-import itertools
 import math
-import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, read_lines
+from icefall_ts.formats.files import PathLike, as_on_disk, read_lines
 from icefall_ts.formats.transcripts import read_transcripts
 
 
@@ -93,11 +91,10 @@ def _audio_path(scp: Path, number: int, entry: str) -> Path:
             f"{scp}:{number}: holds a command, and commands are never run; write its output to an "
             "audio file, and name that"
         )
-    spellings = entry, unicodedata.normalize("NFD", entry)  # Reading has composed its accents.
-    for base, name in itertools.product(scp.resolve().parents, spellings):
+    for base in scp.resolve().parents:
         try:
-            if (base / name).is_file():
-                return base / name
+            if (path := as_on_disk(base / entry)).is_file():
+                return path
         except OSError:  # Such as too long a name.
             break
     raise InputError(f"{scp}:{number}: there is no audio file {entry[:200]!r}")

@@ -1,22 +1,32 @@
 """Whole experiments: from a corpus to teachers, a student and a report."""
 
+# The check for the extra comes before the imports that need it.
+# ruff: noqa: E402
+
 from icefall_ts.errors import require
 
 for _package in ("yaml", "soundfile"):
     require(_package, "Install it with: pip install 'icefall_ts[recipe]'")
 
-from icefall_ts.recipe.config import load_settings  # noqa: E402
-from icefall_ts.recipe.export import export_system  # noqa: E402
-from icefall_ts.recipe.pipeline import run_experiment  # noqa: E402
-from icefall_ts.recipe.recogniser import Recogniser  # noqa: E402
-from icefall_ts.recipe.results import format_results  # noqa: E402
-from icefall_ts.recipe.settings import Settings  # noqa: E402
+from icefall_ts.recipe.config import load_settings
+from icefall_ts.recipe.data_settings import ModelSettings
+from icefall_ts.recipe.export import export_system
+from icefall_ts.recipe.hybrid import FeedForward, log_state_priors
+from icefall_ts.recipe.pipeline import run_experiment
+from icefall_ts.recipe.recogniser import Recogniser
+from icefall_ts.recipe.results import format_results
+from icefall_ts.recipe.settings import Settings
+from icefall_ts.recipe.tandem import Tandem
 
 __all__ = [
+    "FeedForward",
+    "ModelSettings",
     "Recogniser",
     "Settings",
+    "Tandem",
     "export_system",
     "format_results",
     "load_settings",
+    "log_state_priors",
     "run_experiment",
 ]

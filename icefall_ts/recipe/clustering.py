@@ -16,9 +16,10 @@ from icefall_ts.compile.vocabulary import Vocabulary
 from icefall_ts.decode import mbr_decode, read_lattices
 from icefall_ts.errors import InputError
 from icefall_ts.formats.lexicon import Pronunciation
+from icefall_ts.progress import progress
 from icefall_ts.recipe.data import Split, Utterance, plain_batches
-from icefall_ts.recipe.model import SUBSAMPLING, Hardware
-from icefall_ts.recipe.progress import progress
+from icefall_ts.recipe.model import Hardware
+from icefall_ts.recipe.networks import SUBSAMPLING
 from icefall_ts.recipe.settings import TreeSettings
 from icefall_ts.recipe.system import TrainedSystem, load_tree
 from icefall_ts.scoring.wer import listing

@@ -10,15 +10,15 @@ from icefall_ts import combine
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.decode import read_lattices, write_lattices
 from icefall_ts.formats.ctm import TimedWord, read_ctm
+from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.files import read_bytes, read_lines, write_bytes
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.losses import LFMMILoss
+from icefall_ts.progress import progress
 from icefall_ts.recipe.cost import costed
 from icefall_ts.recipe.data import Utterance, plain_batches
 from icefall_ts.recipe.decoding import Search, SearchSpec, load_speech
-from icefall_ts.recipe.progress import progress
 from icefall_ts.recipe.system import load_tree
-from icefall_ts.recipe.tasks import read_json
 from icefall_ts.recipe.tuning import Tuning, plain, timed, write_hypotheses
 
 WEIGHTS = "weights.npz"

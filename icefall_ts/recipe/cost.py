@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from icefall_ts.recipe.tasks import read_json, write_json
+from icefall_ts.formats.documents import read_json, write_json
 
-_COST, _COST_VERSION = "cost.json", 1
+_COST = "cost.json"
 
 
 @contextmanager
@@ -16,7 +16,7 @@ def costed(folder: Path) -> Iterator[None]:
     start = time.process_time()
     yield
     seconds = round(time.process_time() - start, 3)
-    write_json(folder / _COST, {"version": _COST_VERSION, "cpu_seconds": seconds})
+    write_json(folder / _COST, {"cpu_seconds": seconds})
 
 
 def cost_of(folder: Path) -> float:

@@ -16,13 +16,13 @@ from icefall_ts.formats.files import atomic_path
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe.augment import distort, shortest_length, stretch_alignment
 from icefall_ts.recipe.data_settings import AugmentationSettings
-from icefall_ts.recipe.model import SUBSAMPLING
+from icefall_ts.recipe.networks import SUBSAMPLING
 from icefall_ts.trees.alignment import Alignment
 
 FRAME_SHIFT = 0.01 * SUBSAMPLING
 """Seconds from one output frame to the next."""
 
-_FEATURES_VERSION = 2
+_FEATURES_VERSION = 1
 _STORED = np.dtype("<f2")
 # Padding to a multiple keeps the shapes few, and the convolutions compile once for each shape.
 _LENGTH_STEP = 4 * SUBSAMPLING
@@ -49,13 +49,10 @@ def save_features(path: Path, features: Iterable[tuple[str, np.ndarray]]) -> Non
 def load_features(path: Path) -> dict[str, np.ndarray]:
     """Read-only float16 [T, F] by utterance. They stay on the disk until they are used."""
     stored = read_archive(path, "features", _FEATURES_VERSION)
-    if stored["version"] == 1:  # It holds the rows itself.
-        frames = stored["frames"]
-    else:
-        rows, shape = path.with_suffix(".f16"), (int(stored["lengths"].sum()), stored["bins"])
-        if not rows.is_file() or rows.stat().st_size != math.prod(shape) * _STORED.itemsize:
-            raise InputError(f"{rows}: missing or truncated; {path} lists {shape[0]} frames")
-        frames = np.asarray(np.memmap(rows, _STORED, "r", shape=shape))
+    rows, shape = path.with_suffix(".f16"), (int(stored["lengths"].sum()), stored["bins"])
+    if not rows.is_file() or rows.stat().st_size != math.prod(shape) * _STORED.itemsize:
+        raise InputError(f"{rows}: missing or truncated; {path} lists {shape[0]} frames")
+    frames = np.asarray(np.memmap(rows, _STORED, "r", shape=shape))
     return dict(zip(stored["ids"], np.split(frames, np.cumsum(stored["lengths"])[:-1])))
 
 

@@ -17,10 +17,10 @@ from icefall_ts.decode import (
 )
 from icefall_ts.formats.arpa import read_arpa
 from icefall_ts.formats.frame_scores import write_frame_scores
+from icefall_ts.progress import progress
 from icefall_ts.recipe.cost import costed
 from icefall_ts.recipe.data import FRAME_SHIFT, Split, Utterance, load_features, plain_batches
 from icefall_ts.recipe.model import Hardware
-from icefall_ts.recipe.progress import progress
 from icefall_ts.recipe.settings import LatticeSettings
 from icefall_ts.recipe.system import TrainedSystem, load_tree
 from icefall_ts.recipe.tuning import Tuning

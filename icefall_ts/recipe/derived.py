@@ -9,6 +9,7 @@ from torch import nn
 
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.errors import InputError
+from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.recipe.cost import costed
 from icefall_ts.recipe.data import Split, plain_batches
 from icefall_ts.recipe.data_settings import ModelSettings
@@ -17,7 +18,6 @@ from icefall_ts.recipe.model import Hardware, load_model, save_checkpoint
 from icefall_ts.recipe.networks import make_network
 from icefall_ts.recipe.system import TrainedSystem, load_tree
 from icefall_ts.recipe.tandem import Tandem
-from icefall_ts.recipe.tasks import read_json, write_json
 from icefall_ts.trees import load_alignments
 
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe.cost import cost_of
 from icefall_ts.recipe.plan import statistics_folder
 from icefall_ts.recipe.settings import ON_LATTICES, CombinationSettings, Settings
-from icefall_ts.recipe.tasks import read_json
 from icefall_ts.trees import Tree, TreeStats, tree_divergence
 
 _CRITERIA = {

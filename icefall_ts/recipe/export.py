@@ -10,15 +10,15 @@ import torch
 from torch import nn
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, read_bytes, write_bytes
+from icefall_ts.formats.documents import read_json, write_json
+from icefall_ts.formats.files import PARTIAL, PathLike, read_bytes, write_bytes
 from icefall_ts.recipe.data import Batch, Utterance
 from icefall_ts.recipe.features import FRONT_END, FrontEnd
 from icefall_ts.recipe.model import load_model
-from icefall_ts.recipe.tasks import STAMP, content_hash, locked, read_json, write_json
+from icefall_ts.recipe.tasks import STAMP, content_hash, locked
 from icefall_ts.recipe.tuning import SCALES
 
 DESCRIPTION, NETWORK, GRAPH, RESCORING_LM = "model.json", "jit.pt", "graph.npz", "rescoring.arpa"
-EXPORT_VERSION = 1
 
 
 def export_system(
@@ -34,7 +34,8 @@ def export_system(
     trained = sorted(path.parent.name for path in root.glob("models/*/model.pt"))
     if system not in trained:
         raise InputError(f"{root}: has no model {system!r}; it has: {', '.join(trained) or 'none'}")
-    if any(folder.glob("*")) and not (folder / FRONT_END).exists():
+    occupied = any(not path.name.startswith(PARTIAL) for path in folder.glob("*"))
+    if occupied and not (folder / FRONT_END).exists():
         raise InputError(f"{folder}: holds other files than an exported model; choose an empty one")
     model = root / "models" / system / "model.pt"
     with locked(root):
@@ -51,7 +52,6 @@ def export_system(
         scripted = to_torchscript(load_model(model, "cpu", network), front_end.bins)
         rescoring, search = root / "rescoring-lm/lm.arpa", stamp["given"]["spec"]
         description = {
-            "version": EXPORT_VERSION,
             "system": system,
             "beams": search["beams"],
             "acoustic_scale": search["weights"][0],

@@ -11,15 +11,14 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import read_lines
+from icefall_ts.formats.documents import read_json, write_json
+from icefall_ts.formats.files import PARTIAL, read_lines, writing_to
+from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora import SPLITS
 from icefall_ts.recipe.data import save_features
 from icefall_ts.recipe.data_settings import FeatureSettings
-from icefall_ts.recipe.progress import progress
-from icefall_ts.recipe.tasks import read_json, write_json
 
 FRONT_END = "front-end.json"
-_FRONT_END_VERSION = 1
 _WINDOW_SECONDS = 0.025
 
 
@@ -42,7 +41,7 @@ class FrontEnd:
         return (centred.astype(np.float32) / np.float64(self.scale)).astype(np.float16)
 
     def save(self, path: Path) -> None:
-        write_json(path, {"version": _FRONT_END_VERSION, **asdict(self)})
+        write_json(path, asdict(self))
 
     @classmethod
     def load(cls, path: Path) -> "FrontEnd":
@@ -51,10 +50,11 @@ class FrontEnd:
             rate, bins, mean = int(stored["sample_rate"]), int(stored["bins"]), stored["mean"]
             mean = None if mean is None else np.array(mean, float).reshape(bins).tolist()
             loaded = cls(rate, bins, mean, float(stored["scale"]))
-            sane = 1000 <= rate <= 400_000 and 0 < bins <= 1000 and loaded.scale > 0
-            if stored["version"] != _FRONT_END_VERSION or not sane:
-                raise ValueError("its version or one of its sizes is unknown to this release")
-        except (KeyError, OverflowError, TypeError, ValueError) as error:
+            if not (1000 <= rate <= 400_000 and 0 < bins <= 1000 and loaded.scale > 0):
+                raise ValueError("its sample rate, bins or scale is out of range")
+        except InputError:
+            raise
+        except (OverflowError, TypeError, ValueError) as error:
             raise InputError(f"{path}: damaged front end: {error}") from error
         return loaded
 
@@ -80,7 +80,7 @@ def compute_features(
     for split in SPLITS:
         if (folder / f"{split}.npz").exists():  # From a run that was interrupted.
             continue
-        with tempfile.TemporaryFile(prefix=".partial-", dir=folder) as scratch:
+        with writing_to(folder), tempfile.TemporaryFile(prefix=PARTIAL, dir=folder) as scratch:
             raw = _RawFeatures(manifests[split], settings, scratch)
             if split == "train":
                 raw.front_end().save(folder / FRONT_END)

@@ -12,6 +12,7 @@ from icefall_ts.compile.prepare import prepare_phone_lang
 from icefall_ts.compile.token_lm import token_sequences, write_token_lm
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import BEGIN, END, read_arpa
+from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import read_lines, read_text, write_text
 from icefall_ts.formats.lexicon import read_lexicon
 from icefall_ts.formats.stm import read_stm
@@ -20,7 +21,6 @@ from icefall_ts.recipe.data_settings import CORPUS, TRAIN, LangSettings
 from icefall_ts.recipe.prepare import in_case
 from icefall_ts.recipe.pronunciations import CMUDICT, pronounce
 from icefall_ts.recipe.references import STM
-from icefall_ts.recipe.tasks import read_json, write_json
 from icefall_ts.recipe.word_lm import train_word_lm
 
 
@@ -81,7 +81,10 @@ def prepare_decoding_lang(
     entries += [e for e in more if e.word not in trained and tokens.issuperset(e.tokens)]
     prepare_phone_lang(folder, entries, silence_probability=settings.silence_probability)
 
-    sayable, summary = modelled & {e.word for e in entries}, read_json(corpus / "summary.json")
+    sayable, summary = (
+        modelled & {e.word for e in entries},
+        read_json(corpus / "summary.json")["sets"],
+    )
     for split, sizes in summary.items():
         known = trained if split == "train" else sayable
         if split == "test" and (corpus / STM).exists():  # It is scored without regard to case.
@@ -96,7 +99,7 @@ def prepare_decoding_lang(
         within = "both the lexicon and the language model"
         unknown = _unknown_words(counts, known, settings, f"the {split} set", within)
         sizes.update(words=counts.total(), unknown_words=unknown.total())
-    write_json(folder / "summary.json", summary)
+    write_json(folder / "summary.json", {"sets": summary})
 
 
 def _unknown_words(

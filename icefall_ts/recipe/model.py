@@ -1,7 +1,5 @@
 """The hardware that runs a network, and the file that holds one."""
 
-import io
-import pickle
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +10,10 @@ from torch import Tensor, nn
 
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import read_bytes, write_bytes
+from icefall_ts.formats.documents import Fields, check_version
+from icefall_ts.formats.tensors import read_tensors, write_tensors
 from icefall_ts.recipe.data_settings import ModelSettings
-from icefall_ts.recipe.networks import NETWORKS, SUBSAMPLING, make_network
-
-__all__ = ["SUBSAMPLING", "Hardware", "load_model", "read_checkpoint", "save_checkpoint"]
+from icefall_ts.recipe.networks import NETWORKS, make_network
 
 _CHECKPOINT_VERSION = 1
 
@@ -60,20 +57,14 @@ class Hardware:
 def save_checkpoint(path: Path, model: nn.Module, **more: Any) -> None:
     """Write a dictionary with the weights under "model", as icefall does."""
     content = {"version": _CHECKPOINT_VERSION, "network": model.description}
-    buffer = io.BytesIO()
-    torch.save({**content, "model": model.state_dict(), **more}, buffer)
-    write_bytes(path, buffer.getvalue())
+    write_tensors(path, {**content, "model": model.state_dict(), **more})
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    data = read_bytes(path)
-    try:
-        content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, ValueError, LookupError) as error:
-        raise InputError(f"{path}: damaged or truncated checkpoint; delete it") from error
-    if not isinstance(content, dict) or content.get("version") != _CHECKPOINT_VERSION:
-        raise InputError(f"{path}: not a checkpoint of this release of icefall_ts")
-    return content
+    content = read_tensors(path)
+    version = content.get("version") if isinstance(content, dict) else None
+    check_version(version, _CHECKPOINT_VERSION, path)
+    return Fields(path, content)
 
 
 def load_model(path: Path, device: str = "cpu", network: str = "") -> nn.Module:

@@ -6,16 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from icefall_ts.errors import InputError
 from icefall_ts.recipe import clustering, decoding, derived
 from icefall_ts.recipe.model import Hardware
-from icefall_ts.recipe.plan_data import DataFiles
+from icefall_ts.recipe.plan_data import DataFiles, named_file
 from icefall_ts.recipe.settings import (
     ON_LATTICES,
     DecodingSettings,
     LatticeSettings,
     Settings,
-    TreeSettings,
 )
 from icefall_ts.recipe.system import TrainedSystem
 from icefall_ts.recipe.tasks import Task
@@ -173,7 +171,9 @@ class Plan:
             settings=replace(tree, questions="", systems=()),  # The files count, not their names.
             seed=self.settings.seed,
             statistics=self.root / statistics / "stats.npz",
-            questions=_questions(group, tree),
+            questions=named_file(f"trees.{group}.questions", tree.questions)
+            if tree.questions
+            else None,
             speech=speech if tree.systems else None,
             lattices=[self._lattices(system) / "found.npz" for system in tree.systems],
         )
@@ -222,10 +222,3 @@ class Plan:
             lattices=lattices,
             **data,
         )
-
-
-def _questions(group: str, tree: TreeSettings) -> Path | None:
-    path = Path(tree.questions).expanduser().resolve()
-    if tree.questions and not path.is_file():
-        raise InputError(f"trees.{group}.questions: there is no file {path}")
-    return path if tree.questions else None

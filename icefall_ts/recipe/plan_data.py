@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike
+from icefall_ts.formats.files import PathLike, as_on_disk
 from icefall_ts.recipe import language
 from icefall_ts.recipe.config import corpus_recipe
 from icefall_ts.recipe.corpora import SPLITS
@@ -57,10 +57,10 @@ def plan_data(
         add(
             folder,
             language.prepare_lm,
-            arpa=_file(f"lm.{key}", getattr(settings.lm, key), CORPUS, TRAIN),
+            arpa=named_file(f"lm.{key}", getattr(settings.lm, key), CORPUS, TRAIN),
             corpus_arpa=data / "lm.arpa",
             sentences=data / "sentences.txt",
-            texts=[_file("lm.texts", name) for name in settings.lm.texts],
+            texts=[named_file("lm.texts", name) for name in settings.lm.texts],
             letter_case=settings.corpus.letter_case,
             order=order,
             prune=prune,
@@ -68,10 +68,10 @@ def plan_data(
         return root / folder / "lm.arpa"
 
     named = {key: getattr(settings.corpus, key) for key in ("segments", "stm", "glm")}
-    files = {key: _file(f"corpus.{key}", name) for key, name in named.items() if name}
+    files = {key: named_file(f"corpus.{key}", name) for key, name in named.items() if name}
     add("corpus", prepare_corpus, name=corpus, source=source, settings=settings.corpus, files=files)
     words = {
-        "lexicon": _file("lang.lexicon", settings.lang.lexicon, CORPUS, CMUDICT, GRAPHEMES),
+        "lexicon": named_file("lang.lexicon", settings.lang.lexicon, CORPUS, CMUDICT, GRAPHEMES),
         "settings": replace(settings.lang, lexicon=""),  # The file counts, not its name.
     }
     add(
@@ -89,11 +89,11 @@ def plan_data(
     return tasks, DataFiles(splits, manifests, lang, root / "decoding-lang", lm, second)
 
 
-def _file(key: str, value: str, *keywords: str) -> Path | str:
+def named_file(key: str, value: str, *keywords: str) -> Path | str:
     """The file that a setting names, unless it is one of `keywords`."""
     if value in keywords:
         return value
-    path = Path(value).expanduser().resolve()
+    path = as_on_disk(Path(value).expanduser()).resolve()
     if not path.is_file():
         others = f"; besides a file it may be {' or '.join(keywords)}" if keywords else ""
         raise InputError(f"{key}: there is no file {path}{others}")

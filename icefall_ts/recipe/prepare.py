@@ -9,18 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.documents import write_json
 from icefall_ts.formats.files import read_text, write_text
 from icefall_ts.formats.glm import read_glm
 from icefall_ts.formats.lexicon import write_lexicon
 from icefall_ts.formats.segments import read_segments
 from icefall_ts.formats.stm import StmSegment, read_stm
 from icefall_ts.formats.transcripts import write_transcripts
+from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora import CORPORA, SPLITS
 from icefall_ts.recipe.corpora.corpus import evenly_spaced, segment_cuts
 from icefall_ts.recipe.data_settings import CorpusSettings
-from icefall_ts.recipe.progress import progress
 from icefall_ts.recipe.references import GLM, STM
-from icefall_ts.recipe.tasks import hash_file, write_json
+from icefall_ts.recipe.tasks import hash_file
 
 logger = logging.getLogger(__name__)
 
@@ -75,7 +76,7 @@ def prepare_corpus(
         write_lexicon(folder / "lexicon.txt", corpus.lexicon)
     if corpus.language_model:
         write_text(folder / "lm.arpa", read_text(corpus.language_model))
-    write_json(folder / "summary.json", summary)
+    write_json(folder / "summary.json", {"sets": summary})
 
 
 def in_case(text: str, letter_case: str) -> str:

@@ -16,13 +16,14 @@ from icefall_ts.decode import BeamSearch, Lattice, rescore_lm
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import read_arpa
 from icefall_ts.formats.ctm import TimedWord
+from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.files import PathLike, read_bytes
+from icefall_ts.progress import progress
 from icefall_ts.recipe import export
 from icefall_ts.recipe.data import FRAME_SHIFT, Batch, Utterance
 from icefall_ts.recipe.features import FRONT_END, FrontEnd, filterbanks
-from icefall_ts.recipe.model import SUBSAMPLING, Hardware
-from icefall_ts.recipe.progress import progress
-from icefall_ts.recipe.tasks import read_json
+from icefall_ts.recipe.model import Hardware
+from icefall_ts.recipe.networks import SUBSAMPLING
 from icefall_ts.recipe.tuning import hypothesis, timed
 
 _LONGEST_PIECE = 4000  # In feature frames, as is the next.
@@ -42,8 +43,6 @@ class Recogniser:
         self._front_end = FrontEnd.load(folder / FRONT_END)
         self._graph = DecodingGraph.load(folder / export.GRAPH)
         try:
-            if stored["version"] != export.EXPORT_VERSION:
-                raise ValueError(f"version {stored['version']} is unknown to this release")
             self._search = BeamSearch(self._graph, frame_shift=FRAME_SHIFT, **stored["beams"])
             self._weights = [float(stored["acoustic_scale"])]
             self._scales = {name: float(value) for name, value in stored["scales"].items()}

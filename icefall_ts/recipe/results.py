@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts import __version__
+from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import write_text
 from icefall_ts.formats.transcripts import Transcripts, read_transcripts
 from icefall_ts.recipe.config import corpus_recipe
 from icefall_ts.recipe.describe import decoding_cost, describe_system, describe_trees
 from icefall_ts.recipe.references import score_test
 from icefall_ts.recipe.settings import Settings
-from icefall_ts.recipe.tasks import read_json, write_json
 from icefall_ts.scoring import ErrorCounts, MatchedPairs, cross_wer, matched_pairs, word_errors
 from icefall_ts.scoring.significance import interval_of
 
@@ -53,7 +53,7 @@ def collect_results(
         "corpus": corpus,
         "title": recipe.title,
         "synthetic": recipe.synthetic,
-        "data": read_json(root / "decoding-lang/summary.json"),
+        "data": read_json(root / "decoding-lang/summary.json")["sets"],
         "dev_ref": "corpus/dev.txt",
         "systems": systems,
         "trees": describe_trees(root, settings, trees),

@@ -12,7 +12,6 @@ Inputs count by content, so a task that reruns to the same result disturbs nothi
 """
 
 import hashlib
-import json
 import os
 import shutil
 import time
@@ -27,12 +26,12 @@ from typing import Any
 import filelock
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import read_text, write_text
-from icefall_ts.recipe.progress import progress
+from icefall_ts.formats.documents import read_json, write_json
+from icefall_ts.formats.files import PARTIAL
+from icefall_ts.progress import progress
 from icefall_ts.recipe.workers import workers
 
 STAMP = "stamp.json"
-_STAMP_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,17 +86,6 @@ def _hash_all(entries: Iterable[str]) -> str:
     return hashlib.sha256(os.fsencode("".join(entries))).hexdigest()[:32]
 
 
-def write_json(path: Path, value: Any) -> None:
-    write_text(path, json.dumps(value, indent=2, ensure_ascii=False) + "\n")
-
-
-def read_json(path: Path) -> Any:
-    try:
-        return json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: damaged JSON: {error}") from error
-
-
 @contextmanager
 def locked(root: Path) -> Iterator[None]:
     """Keep other runs out of `root`. The system frees the lock however this process ends."""
@@ -129,6 +117,8 @@ def run_tasks(
     before `first_stage` are not run: they must be current already. The files in `outdates`
     sum up the folders, so they are removed before any of those changes.
     """
+    for partial in list(root.rglob(f"{PARTIAL}*")):  # From a run that was killed.
+        partial.unlink()
     stamps = _Stamps(root)
     waiting = {task: set(filter(task.reads, tasks)) for task in tasks}
     running: dict[Future[float], Task] = {}
@@ -204,8 +194,6 @@ class _Stamps:
 
     def begin(self, task: Task) -> None:
         stamp_path = task.folder / STAMP
-        for partial in task.folder.rglob(".partial-*"):
-            partial.unlink(missing_ok=True)
         stamp = self._matching(task)
         if stamp and "outputs" not in stamp:
             return
@@ -216,7 +204,7 @@ class _Stamps:
                 "choose another --exp-dir"
             )
         # A stamp that matches nothing stands while the folder is half emptied.
-        write_json(stamp_path, {"version": _STAMP_VERSION})
+        write_json(stamp_path, {})
         for path in contents:
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
@@ -230,14 +218,14 @@ class _Stamps:
 
     def _wanted(self, task: Task) -> dict[str, Any]:
         given = _as_json(task.arguments, self._hash)
-        return {"version": _STAMP_VERSION, "task": task.function.__name__, "given": given}
+        return {"task": task.function.__name__, "given": given}
 
     def _matching(self, task: Task) -> dict[str, Any]:
         """The stored stamp if it was made from the present settings and inputs, or else {}."""
         wanted = self._wanted(task)
         with suppress(InputError):  # A missing or damaged stamp matches nothing.
             stamp = read_json(task.folder / STAMP)
-            if isinstance(stamp, dict) and all(stamp.get(k) == v for k, v in wanted.items()):
+            if all(stamp.get(k) == v for k, v in wanted.items()):
                 return stamp
         return {}
 

@@ -12,22 +12,20 @@ import torch
 
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.errors import MissingDependencyError, require
+from icefall_ts.formats.documents import write_json
+from icefall_ts.progress import progress
 from icefall_ts.recipe import ranks
 from icefall_ts.recipe.criteria import Mmi, make_criterion
 from icefall_ts.recipe.data import Epoch, Split
 from icefall_ts.recipe.model import Hardware, read_checkpoint, save_checkpoint
 from icefall_ts.recipe.networks import make_network
-from icefall_ts.recipe.progress import progress
 from icefall_ts.recipe.settings import SystemSettings
 from icefall_ts.recipe.system import TrainedSystem, load_tree
-from icefall_ts.recipe.tasks import write_json
 from icefall_ts.recipe.trainer import Log, Trainer
 from icefall_ts.teachers import average_checkpoints
 from icefall_ts.trees import load_alignments
 
 logger = logging.getLogger(__name__)
-
-_HISTORY_VERSION = 1
 
 
 @ranks.on_all_ranks
@@ -97,7 +95,6 @@ def train_system(
     model.load_state_dict(average_checkpoints([read_checkpoint(path)["model"] for path in last]))
     save_checkpoint(folder / "model.pt", model)
     summary = {
-        "version": _HISTORY_VERSION,
         "outputs": compiler.num_outputs,
         "parameters": sum(weights.numel() for weights in model.parameters()),
         "precision": hardware.precision,

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from icefall_ts.errors import InputError
+from icefall_ts.progress import progress
 from icefall_ts.recipe import ranks
 from icefall_ts.recipe.criteria import Criterion
 from icefall_ts.recipe.data import Batch, Epoch, Utterance, plain_batches
 from icefall_ts.recipe.data_settings import TrainingSettings
-from icefall_ts.recipe.model import SUBSAMPLING, Hardware, read_checkpoint
-from icefall_ts.recipe.progress import progress
+from icefall_ts.recipe.model import Hardware, read_checkpoint
+from icefall_ts.recipe.networks import SUBSAMPLING
 from icefall_ts.scoring.wer import listing
 
 Log = Callable[[str, float, int], object]

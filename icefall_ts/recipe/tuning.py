@@ -15,13 +15,12 @@ from scipy.ndimage import uniform_filter
 
 from icefall_ts.decode import ConfusionNetwork, Lattice, MbrResult, bayes_risk, mbr_decode
 from icefall_ts.formats.ctm import TimedWord, write_ctm
+from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.transcripts import Transcripts, read_transcripts, write_transcripts
 from icefall_ts.recipe.settings import DecodingSettings
-from icefall_ts.recipe.tasks import read_json, write_json
 from icefall_ts.scoring import word_errors
 
 SCALES = "scales.json"
-_SCALES_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Tuning:
         record: dict[str, Any] = {"candidates": grid, "errors": errors.tolist()}
         if earlier:
             record = read_json(folder / SCALES) | {"then": record}
-        write_json(folder / SCALES, {"version": _SCALES_VERSION, **record, "chosen": chosen})
+        write_json(folder / SCALES, {**record, "chosen": chosen})
         return chosen
 
     def finish(self, folder: Path, lattices: Mapping[str, Lattice]) -> None:

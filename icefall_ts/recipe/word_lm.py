@@ -10,7 +10,7 @@ import numpy as np
 
 from icefall_ts.errors import InputError, require
 from icefall_ts.formats.arpa import BEGIN, END, ArpaModel, read_arpa, write_arpa
-from icefall_ts.formats.files import read_bytes, write_bytes
+from icefall_ts.formats.files import read_bytes, write_bytes, writing_to
 
 
 def train_word_lm(path: Path, sentences: Iterable[str], order: int, prune: float = 0.0) -> None:
@@ -21,7 +21,7 @@ def train_word_lm(path: Path, sentences: Iterable[str], order: int, prune: float
     """
     require("kaldingram", "Install it with: pip install 'icefall_ts[recipe]'")
     lines = (" ".join(w for w in line.split() if w not in (BEGIN, END)) for line in sentences)
-    with tempfile.TemporaryDirectory(prefix="icefall_ts-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="icefall_ts-") as scratch, writing_to(scratch):
         text, arpa, pruned = (Path(scratch, name) for name in ("text", "arpa", "pruned"))
         with open(text, "w", encoding="utf-8", newline="\n") as file:
             file.writelines(f"{line}\n" for line in lines if line)

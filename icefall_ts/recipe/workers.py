@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from icefall_ts.recipe.progress import use_row
+from icefall_ts.progress import use_row
 
 
 @contextmanager

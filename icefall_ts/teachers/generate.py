@@ -121,7 +121,7 @@ def generate_targets(
                 "list of cuts or cut timing": hashlib.sha256(timing.encode()).hexdigest()[:12],
                 "folder": str(folder),
             }
-            if _summary(stem, expected[stem]) is None and index % world_size == rank:
+            if finished_shard(stem, expected[stem]) is None and index % world_size == rank:
                 sums = maker.make(shard, stem, bar.update, check_timing=index == 0)
                 write_json(stem.with_suffix(".json"), {**sums, "for": expected[stem]})
             else:
@@ -153,7 +153,7 @@ def _rank() -> tuple[int, int]:
     return int(rank), int(size)
 
 
-def _summary(stem: Path, expected: dict[str, Any]) -> list[float] | None:
+def finished_shard(stem: Path, expected: dict[str, Any]) -> list[float] | None:
     """The sums of a finished shard, or None. One that was made for something else is an error."""
     path = stem.with_suffix(".json")
     if not (path.exists() and stem.with_suffix(".jsonl.gz").exists()):
@@ -171,7 +171,7 @@ def _summary(stem: Path, expected: dict[str, Any]) -> list[float] | None:
 
 
 def _gather(folder: Path, expected: dict[Path, dict[str, Any]]) -> TargetReport:
-    done = [sums for stem, wanted in expected.items() if (sums := _summary(stem, wanted))]
+    done = [sums for stem, wanted in expected.items() if (sums := finished_shard(stem, wanted))]
     totals: list[Any] = [sum(sums[column] for sums in done) for column in range(len(_SUMS))]
     if len(done) < len(expected):
         return TargetReport(None, *totals)

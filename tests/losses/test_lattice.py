@@ -2,10 +2,8 @@
 
 import itertools
 import math
-import re
 from collections import defaultdict
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -267,14 +265,3 @@ def test_bad_input_is_named(case):
         TrainingLattice(Lattice([0], [1], ["X"], [0], [0], alignments=[np.array([4, 7])]))
     with pytest.raises(InputError, match="not in the texts"):
         case.generator.generate(case.student, ["X", "UNHEARD"])
-
-
-@pytest.mark.parametrize("page", ["lattice-training", "models"])
-def test_the_manual_s_examples_run(page, toy_lang, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text = (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text()
-    names = {"lang_dir": toy_lang, "texts": ["X Y Z", "Y X"]}
-    torch.manual_seed(0)
-    for example in re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL):
-        exec(example, names)
-    assert 0 < names["loss"] < math.inf

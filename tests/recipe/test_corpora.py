@@ -10,11 +10,11 @@ import soundfile
 from lhotse import load_manifest
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.corpora import CORPORA, SPLITS
 from icefall_ts.recipe.data import load_features
 from icefall_ts.recipe.data_settings import CorpusSettings
-from icefall_ts.recipe.tasks import read_json
 
 RUN_SH = Path(__file__).parents[2] / "egs/an4/ASR/run.sh"
 
@@ -93,7 +93,10 @@ def test_librispeech_words_outside_the_lexicon_are_counted(an4_folder, tmp_path,
     (an4_folder / "etc/an4.lm").rename(root / "3gram.arpa.gz")
     settings = load_settings("mini_librispeech")
     run_experiment("mini_librispeech", root, tmp_path / "exp", settings, stop_stage=1)
-    assert read_json(tmp_path / "exp/decoding-lang/summary.json")["train"]["unknown_words"] == 1
+    assert (
+        read_json(tmp_path / "exp/decoding-lang/summary.json")["sets"]["train"]["unknown_words"]
+        == 1
+    )
     assert "MAYBE" in caplog.text
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from icefall_ts.errors import InputError
 from icefall_ts.recipe.augment import distort, shortest_length, stretch_alignment
-from icefall_ts.recipe.data import FRAME_SHIFT, Batch, Epoch, Utterance, load_features
+from icefall_ts.recipe.data import FRAME_SHIFT, Batch, Epoch, Utterance
 from icefall_ts.recipe.data_settings import AugmentationSettings, ModelSettings
 from icefall_ts.recipe.model import load_model, save_checkpoint
 from icefall_ts.recipe.networks import make_network
@@ -94,12 +94,7 @@ def test_scores_do_not_depend_on_the_batch(tmp_path, network):
         )
 
 
-def test_version_1_files_load():
-    features = load_features(DATA / "features-v1.npz")
-    assert {name: rows.tolist() for name, rows in features.items()} == {
-        "a": [[0.5, 1.0]],
-        "b": [[2.0, 3.0], [4.0, 5.0]],
-    }
+def test_a_version_1_checkpoint_loads():
     scores, _ = load_model(DATA / "checkpoint-v1.pt")(torch.zeros(1, 3, 2), torch.tensor([3]))
     assert scores.tolist() == [[[1.0, 2.0]]]
 

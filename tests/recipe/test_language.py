@@ -8,12 +8,12 @@ import soundfile
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import read_arpa
+from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.lexicon import read_lexicon
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.data import load_features
 from icefall_ts.recipe.pronunciations import pronounce
-from icefall_ts.recipe.tasks import read_json
 from icefall_ts.recipe.word_lm import train_word_lm
 
 
@@ -125,7 +125,7 @@ def test_kaldi_directories_give_the_features_of_the_same_audio(an4_folder, tmp_p
     prepare(tmp_path / "data", tmp_path / "kaldi", *flags, corpus="kaldi")
     ours, theirs = (tmp_path / name / "features/test.f16" for name in ("kaldi", "an4"))
     assert ours.read_bytes() == theirs.read_bytes()
-    assert read_json(tmp_path / "kaldi/decoding-lang/summary.json")["test"]["words"] == 3
+    assert read_json(tmp_path / "kaldi/decoding-lang/summary.json")["sets"]["test"]["words"] == 3
 
     with pytest.raises(InputError, match=r"the utterance id \S+ is used 2 times"):
         prepare(tmp_path / "data", tmp_path / "kaldi", "corpus.test_set=dev", corpus="kaldi")

@@ -11,12 +11,12 @@ import torch
 
 from icefall_ts.cli.main import main
 from icefall_ts.errors import InputError
+from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe.data import load_features, save_features
 from icefall_ts.recipe.data_settings import AugmentationSettings, ModelSettings
 from icefall_ts.recipe.export import load_torchscript, to_torchscript
 from icefall_ts.recipe.model import load_model, read_checkpoint, save_checkpoint
 from icefall_ts.recipe.networks import make_network
-from icefall_ts.recipe.tasks import read_json
 from icefall_ts.recipe.trainer import learning_rate_share
 
 NETWORK = "systems.monophone.model.network"
@@ -108,7 +108,7 @@ def test_torchscript_agrees_at_any_shape(name):
 
 
 def test_stored_features_stay_on_the_disk(tmp_path):
-    stored = load_features(Path(__file__).parents[1] / "data/features-v2.npz")
+    stored = load_features(Path(__file__).parents[1] / "data/recipe/features-v1.npz")
     assert {name: rows.tolist() for name, rows in stored.items()} == {
         "a": [[0.5, 1.0]],
         "b": [[2.0, 3.0], [4.0, 5.0]],

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import read_bytes
+from icefall_ts.formats.files import read_bytes, writing_to
 from icefall_ts.formats.segments import Segment
 from icefall_ts.formats.xml_tree import check_xml
 from icefall_ts.recipe.corpora.corpus import AUDIO_SUFFIXES, SPLITS, Corpus, FileIndex, segment_cuts
@@ -78,7 +78,7 @@ def read_annotations(folder: Path, meetings: Collection[str]) -> list[Segment]:
     source = next((folder / name for name in _ANNOTATIONS if (folder / name).exists()), None)
     if source is None:
         raise InputError(f"{folder}: holds none of {', '.join(_ANNOTATIONS)}")
-    with tempfile.TemporaryDirectory(prefix="icefall_ts-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="icefall_ts-") as scratch, writing_to(scratch):
         try:
             for name, data in _annotation_files(source, meetings):
                 check_xml(data, source / name)

@@ -1,0 +1,91 @@
+"""A kept file of each JSON format still opens. The other formats are opened beside their code."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from icefall_ts.compile import DecodingGraph
+from icefall_ts.errors import InputError
+from icefall_ts.formats.documents import read_json
+from icefall_ts.recipe import Recogniser, format_results
+from icefall_ts.recipe.cost import cost_of
+from icefall_ts.recipe.results import publish_results
+from icefall_ts.recipe.tasks import Task, run_tasks
+from icefall_ts.recipe.tuning import Tuning
+from icefall_ts.teachers.generate import finished_shard
+
+DATA = Path(__file__).parent / "data"
+EXPERIMENT = DATA / "experiment-v1"
+
+
+class Silent(torch.nn.Module):
+    def __init__(self, num_outputs):
+        super().__init__()
+        self.num_outputs = num_outputs
+
+    def forward(self, features, lengths):
+        scores = torch.zeros(features.size(0), features.size(1) // 3, self.num_outputs)
+        return scores, torch.div(lengths + 2, 3, rounding_mode="floor")
+
+
+def double(folder, number):
+    (folder / "out.txt").write_text(str(2 * number))
+
+
+@pytest.fixture
+def export(tmp_path):
+    folder = shutil.copytree(DATA / "export-v1", tmp_path / "export")
+    graph = shutil.copy(DATA / "decoding/decoding-graph-v1.npz", folder / "graph.npz")
+    network = Silent(DecodingGraph.load(graph).num_outputs[0])
+    torch.jit.script(network).save(str(folder / "jit.pt"))
+    return folder
+
+
+def test_results_and_history_give_a_table_and_a_report(tmp_path):
+    root = shutil.copytree(EXPERIMENT, tmp_path / "exp")
+    results = read_json(root / "results.json")
+    row = format_results(results).splitlines()[-1]
+    assert row.startswith("baseline") and f"{results['systems']['baseline']['wer']:.2f}" in row
+    publish_results(root, results)
+    assert "Learning curves" in (root / "report.html").read_text()
+    assert read_json(root / "decoding-lang/summary.json")["sets"] == results["data"]
+
+
+def test_scales_and_cost():
+    folder, system = EXPERIMENT / "decode/baseline/dev", read_json(EXPERIMENT / "results.json")
+    chosen = Tuning(settings=None).choose(folder, {}, recognise=None)
+    assert chosen == system["systems"]["baseline"]["scales"]
+    assert 0 < cost_of(folder) < 1
+
+
+def test_a_stamp_keeps_its_task_from_running_again(tmp_path):
+    folder = shutil.copytree(DATA / "task-v1", tmp_path / "task")
+    assert run_tasks(tmp_path, [Task(1, folder, double, {"number": 21})]) == []
+    assert run_tasks(tmp_path, [Task(1, folder, double, {"number": 22})]) != []
+
+
+def test_a_shard_of_targets_counts_as_finished(tmp_path):
+    shutil.copy(DATA / "targets-v1/shard-000000.json", tmp_path)
+    (tmp_path / "shard-000000.jsonl.gz").touch()
+    sums = finished_shard(tmp_path / "shard-000000", {"topology": "chain"})
+    assert sums == [1, 0, 0.06, 2, 2.0, 600]
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_an_exported_model_transcribes(export, tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.random.default_rng(0).normal(0, 0.1, 8000), 16000)
+    (words,) = Recogniser(export).transcribe([tmp_path / "a.wav"])
+    assert words and {word.word for word in words} <= {"A", "AB", "BA", "BAH"}
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("name", ["model.json", "front-end.json"])
+def test_an_export_of_a_later_version_is_refused(export, name):
+    (export / name).write_text(json.dumps(read_json(export / name) | {"version": 2}))
+    with pytest.raises(InputError, match=f"{name}: format version 2 .* upgrade"):
+        Recogniser(export)
