@@ -120,13 +120,13 @@ def add_hmms(units: Arcs, labels: np.ndarray, steps: np.ndarray) -> Arcs:
     and leads to the same place.
     """
     rows, finals = empty_rows()
-    num_states, shared = len(units.final), {-1: -1}
+    num_states, shared = len(units.final), {np.int64(-1): -1}
     for a in range(len(units.src)):
-        after, leave = np.int64(units.dst[a]), np.int64(EPSILON)
+        after, leave = units.dst[a], EPSILON
         if units.label[a] != EPSILON:
             for step in range(len(steps) - 1, -1, -1):
                 loop = labels[units.label[a], steps[step, 1]]
-                key = after << 31 | loop
+                key = np.int64(after) << 31 | loop
                 if key not in shared:
                     shared[key] = num_states
                     rows.append((num_states, num_states, loop, -1, 0, 0.0))
@@ -177,7 +177,7 @@ def add_ctc(units: Arcs, phones: np.ndarray, labels: np.ndarray, size: int) -> A
             rows.append((new, blank_at[home], _BLANK, -1, 0, 0.0))
         target[a] = made[key]
 
-    reached = {-1: -1}
+    reached = {np.int64(-1): -1}
     for state in group_by(depth, old_states + 1)[1]:
         mine = [0 for _ in range(0)]
         channel = first_at_home[state]

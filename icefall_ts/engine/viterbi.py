@@ -92,7 +92,7 @@ def _best_path(
     while top > -math.inf and came_by[row, last] >= 0:
         arc = came_by[row, last]
         taken.append(arc)
-        row, last = row - (label[arc] >= 0), np.int64(src[arc])
+        row, last = row - (label[arc] >= 0), src[arc]
     path = np.empty(len(taken), np.int64)
     for place in range(len(taken)):
         path[place] = taken[-1 - place]

@@ -235,9 +235,9 @@ def backward(
                     ahead = share * (future + posterior * at(earned, own))
                     futures[at(source, a)] += ahead
                     tally[1, own] += ahead + share * posterior * (at(past, src) - mean)
-        for state in range(size):
-            posteriors[size + state], posteriors[state] = posteriors[state], 0.0
-            futures[size + state], futures[state] = futures[state], 0.0
+        for index in range(size):
+            posteriors[size + index], posteriors[index] = posteriors[index], 0.0
+            futures[size + index], futures[index] = futures[index], 0.0
         for own in range(1, len(labels) + 1):
             if tally[0, own] > _NO_POSTERIOR:
                 column = tally_map[labels[own - 1]]
