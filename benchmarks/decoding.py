@@ -50,7 +50,7 @@ def cpu_seconds() -> float:
 
 def compile_graph(lang: Path, lm: Path, topology: str, tree: Tree) -> DecodingGraph:
     start = cpu_seconds()
-    words = WordGraph.compile(lang, lm)
+    words = WordGraph.compile(lang, lm, exclude=["<UNK>"])  # As the recipes do.
     middle = cpu_seconds()
     graph = DecodingGraph.build(words, topology, tree)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -171,7 +171,7 @@ def main() -> None:
             ref = {name: words for text in texts for name, words in text.items()}
             stored = simulate(vocabulary, tree, ref, args.noise, rng)
         else:
-            lang, lm = args.folder / "lang", args.folder / "corpus/lm.arpa"
+            lang, lm = args.folder / "decoding-lang", args.folder / "lm/lm.arpa"
             tree = Tree.load(args.folder / "trees/greedy/greedy.npz")
             topology = ("ctc", "chain", "three-state")[tree.num_states - 1]
             ref = read_transcripts(args.folder / "corpus/dev.txt")

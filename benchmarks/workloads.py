@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from icefall_ts.compile import (
-    Lang,
     prepare_bpe_lang,
     prepare_phone_lang,
     token_sequences,
     write_token_lm,
 )
+from icefall_ts.compile.lang import Lang
 from icefall_ts.recipe.corpora.ami import read_annotations
 from icefall_ts.recipe.pronunciations import CMUDICT, pronounce
 from icefall_ts.trees import Tree, TreeStats, cluster_questions, grow_tree

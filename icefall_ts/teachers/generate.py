@@ -19,6 +19,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
@@ -144,6 +145,11 @@ def _open(cuts: PathLike | Iterable[Any], folder: Path) -> tuple[Iterator[Any], 
     return read_cuts(cuts), sum(1 for _ in read_cuts(cuts))
 
 
+def _as_tensor(features: Any) -> Tensor:
+    """An array is copied, since it may be a read-only view of a file."""
+    return (features if torch.is_tensor(features) else torch.tensor(features)).float()
+
+
 def _rank() -> tuple[int, int]:
     if dist.is_available() and dist.is_initialized():
         return dist.get_rank(), dist.get_world_size()
@@ -247,7 +253,7 @@ class _ShardMaker:
             waiting = waiting[size:]
 
     def _targets(self, cuts: list[Any], check_timing: bool) -> SequenceTargets:
-        inputs = [torch.as_tensor(self.features(cut)).float() for cut in cuts]
+        inputs = [_as_tensor(self.features(cut)) for cut in cuts]
         for cut, x in zip(cuts, inputs):
             if x.dim() != 2 or x.shape[1:] != inputs[0].shape[1:]:
                 raise InputError(f"cut {cut.id!r}: features {list(x.shape)} do not fit the others")
