@@ -92,8 +92,8 @@ def compare(graph: DecodingGraph, scores: Corpus, folder: Path) -> None:
     graph.graph.relabelled(graph.state_maps[0]).to_openfst(folder / "HCLG.txt")
     fst = kaldifst.StdConstFst(kaldifst.compile((folder / "HCLG.txt").read_text()))
     few = {name: frames[:100] for name, frames in itertools.islice(scores.items(), 2)}
-    faster = kaldi.FasterDecoder(fst, kaldi.FasterDecoderOptions(16.0, 7000, 200))
-    simple = kaldi.LatticeSimpleDecoder(fst, kaldi.LatticeSimpleDecoderConfig(16.0, 8.0))
+    faster = kaldi.FasterDecoder(fst, kaldi.FasterDecoderOptions(18.0, 7000, 200))
+    simple = kaldi.LatticeSimpleDecoder(fst, kaldi.LatticeSimpleDecoderConfig(18.0, 8.0))
     best, lattice = (BeamSearch(graph, threads=1, lattice_beam=beam) for beam in (0.0, 8.0))
     print("\nx real time on the first three seconds of two utterances")
     for name, run in {

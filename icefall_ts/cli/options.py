@@ -14,7 +14,7 @@ SCALES = (
     ("--word-penalty", 0.0, "is subtracted for each word"),
 )
 _SEARCH_OPTIONS: dict[str, tuple[type, float, str]] = {
-    "beam": (float, 16.0, "drop states this far behind the best"),
+    "beam": (float, 18.0, "drop states this far behind the best"),
     "max_active": (int, 7000, "the most states kept at a frame"),
     "min_active": (int, 200, "the fewest states kept at a frame"),
     "lattice_beam": (float, 8.0, "keep word sequences this close to the best"),

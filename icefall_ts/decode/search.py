@@ -73,7 +73,7 @@ class BeamSearch:
         self,
         graph: DecodingGraph,
         *,
-        beam: float = 16.0,
+        beam: float = 18.0,
         max_active: int = 7000,
         min_active: int = 200,
         lattice_beam: float = 8.0,
