@@ -14,7 +14,9 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import Recogniser, format_results
 from icefall_ts.recipe.cost import cost_of
+from icefall_ts.recipe.data_settings import TrainingSettings
 from icefall_ts.recipe.results import publish_results
+from icefall_ts.recipe.settings import Settings, SystemSettings, TreeSettings
 from icefall_ts.recipe.tasks import Task, run_tasks
 from icefall_ts.recipe.tuning import Tuning
 from icefall_ts.teachers.generate import finished_shard
@@ -67,6 +69,20 @@ def test_a_stamp_keeps_its_task_from_running_again(tmp_path):
     folder = shutil.copytree(DATA / "task-v1", tmp_path / "task")
     assert run_tasks(tmp_path, [Task(1, folder, double, {"number": 21})]) == []
     assert run_tasks(tmp_path, [Task(1, folder, double, {"number": 22})]) != []
+
+
+def test_a_new_setting_at_its_default_retrains_nothing(tmp_path):
+    def keep(folder, system, experiment, tree):
+        pass
+
+    def rerun(**training):
+        system = SystemSettings(training=TrainingSettings(**training))
+        given = {"system": system, "experiment": Settings(), "tree": TreeSettings()}
+        return bool(run_tasks(tmp_path, [Task(1, folder, keep, given)]))
+
+    folder = shutil.copytree(DATA / "settings-stamp-v1", tmp_path / "task")
+    assert not rerun()
+    assert rerun(optimizer="muon") and rerun()
 
 
 def test_a_shard_of_targets_counts_as_finished(tmp_path):

@@ -11,6 +11,9 @@ Fraction = Annotated[float, Range(0, 1)]
 NonNegative = Annotated[float, Range(0)]
 Positive = Annotated[float, Range(1e-9)]
 
+STAMPED_IF_SET = {"stamped_if_set": True}
+"""Marks a setting that older stamps lack. At its default it is left out, so they stay current."""
+
 CORPUS, TRAIN = "corpus", "train"
 """Sources of a lexicon or a language model: the corpus's own, and the training text."""
 
@@ -116,3 +119,4 @@ class TrainingSettings:
     tolerance: Whole = 2  # Output frames by which a phone may stray from the alignment.
     precision: Literal["auto", "float32", "bfloat16", "float16"] = "auto"
     tensorboard: bool = field(default=False, compare=False)  # Changing it retrains nothing.
+    optimizer: Literal["adamw", "muon"] = field(default="adamw", metadata=STAMPED_IF_SET)

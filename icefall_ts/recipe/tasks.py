@@ -18,7 +18,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import Field, dataclass, fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -161,12 +161,18 @@ def _as_json(value: Any, describe_path: Callable[[Path], Any]) -> Any:
     if isinstance(value, Path):
         return describe_path(value)
     if is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in fields(value) if field.compare}
+        value = {f.name: getattr(value, f.name) for f in fields(value) if _is_stamped(f, value)}
     if isinstance(value, Mapping):
         return {name: _as_json(item, describe_path) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_as_json(item, describe_path) for item in value]
     return value
+
+
+def _is_stamped(field: Field[Any], owner: Any) -> bool:
+    if field.metadata.get("stamped_if_set"):
+        return bool(getattr(owner, field.name) != field.default)
+    return field.compare
 
 
 def _files(path: Path) -> list[Path]:

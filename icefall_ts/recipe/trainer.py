@@ -16,6 +16,7 @@ from icefall_ts.recipe.criteria import Criterion
 from icefall_ts.recipe.data import Batch, Epoch, Utterance, plain_batches
 from icefall_ts.recipe.data_settings import TrainingSettings
 from icefall_ts.recipe.model import Hardware, read_checkpoint
+from icefall_ts.recipe.muon import Muon
 from icefall_ts.recipe.networks import SUBSAMPLING
 from icefall_ts.scoring.wer import listing
 
@@ -51,15 +52,7 @@ class Trainer:
         self.updates = 0
         self._model, self._criterion, self._settings = model, criterion, settings
         self._hardware, self._name = hardware, name
-        parameters = list(model.parameters())
-        groups = [
-            {
-                "params": [p for p in parameters if p.dim() > 1],
-                "weight_decay": settings.weight_decay,
-            },
-            {"params": [p for p in parameters if p.dim() <= 1], "weight_decay": 0.0},
-        ]
-        self._optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.98), foreach=True)
+        self._optimizer = _optimizer(model, settings, hardware)
         self._scaler = _gradient_scaler(hardware)
         self._parallel = model
         if ranks.world_size() > 1:
@@ -148,6 +141,22 @@ class Trainer:
         self._scaler.update()
         self.updates += 1
         return norm
+
+
+def _optimizer(model: nn.Module, settings: TrainingSettings, hardware: Hardware) -> Any:
+    """Only matrices decay. Muon leaves the last of them, the output layer, to AdamW."""
+    matrices = [p for p in model.parameters() if p.dim() > 1]
+    vectors = {"params": [p for p in model.parameters() if p.dim() <= 1], "weight_decay": 0.0}
+    adam: dict[str, Any] = {
+        "betas": (0.9, 0.98),
+        "weight_decay": settings.weight_decay,
+        "foreach": True,
+    }
+    if settings.optimizer == "adamw":
+        return torch.optim.AdamW([{"params": matrices}, vectors], **adam)
+    groups = [{"params": matrices[:-1], "orthogonal": True}, {"params": matrices[-1:]}, vectors]
+    dtype = torch.bfloat16 if hardware.precision == "bfloat16" else torch.float32
+    return Muon(groups, dtype, **adam)
 
 
 def _gradient_scaler(hardware: Hardware) -> Any:

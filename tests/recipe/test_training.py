@@ -202,3 +202,16 @@ def test_training_goes_on_without_tensorboard(an4_folder, tmp_path, monkeypatch,
     monkeypatch.setitem(sys.modules, "torch.utils.tensorboard", None)
     assert main(monophone(an4_folder, tmp_path / "exp", "training.tensorboard=true")) == 0
     assert "pip install tensorboard" in caplog.text
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16", "float16"])
+def test_muon_trains_a_network(an4_folder, tmp_path, precision):
+    if precision == "float16" and torch.__version__ < "2.3":
+        pytest.skip("float16 on a CPU needs torch 2.3")
+    flags = [f"{NETWORK}=cnn-tdnn", "training.optimizer=muon", f"training.precision={precision}"]
+    exp_dir = tmp_path / "exp"
+    assert main(monophone(an4_folder, exp_dir, *flags)) == 0
+    first, *_, last = history(exp_dir)["epochs"]
+    assert last["loss"] < first["loss"] - 0.02
+    groups = read_checkpoint(exp_dir / "models/monophone/epoch-3.pt")["optimizer"]["param_groups"]
+    assert [len(group["params"]) for group in groups[:2]] == [8, 1] and groups[0]["orthogonal"]
