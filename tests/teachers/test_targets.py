@@ -2,6 +2,7 @@ import copy
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -97,6 +98,30 @@ def test_an_interrupted_run_resumes(stored, manifest, loss, tmp_path):
     (tmp_path / "shard-000001.json").write_text("[")
     with pytest.raises(InputError, match="delete it"):
         generate_targets(manifest, make_ensemble(), loss, tmp_path, **options)
+
+
+KILLED_BEFORE_A_SHARD_IS_MARKED = """
+import os, signal, sys
+from icefall_ts.teachers import generate_targets
+from tests.teachers.helpers import make_ensemble, make_loss
+
+def die(event, arguments):
+    if event == "os.rename" and str(arguments[1]).endswith("shard-000001.json"):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+sys.addaudithook(die)
+manifest, lang, folder = sys.argv[1:]
+generate_targets(manifest, make_ensemble(), make_loss(lang), folder, keep_mass=1, shard_size=3)
+"""
+
+
+def test_a_killed_run_resumes(stored, manifest, loss, toy_lang, tmp_path):
+    command = [sys.executable, "-c", KILLED_BEFORE_A_SHARD_IS_MARKED, manifest, toy_lang, tmp_path]
+    assert subprocess.run(command, cwd=ROOT, timeout=600).returncode == -signal.SIGKILL
+    assert [path.name for path in tmp_path.glob("shard-*.json")] == ["shard-000000.json"]
+    report = generate_targets(manifest, make_ensemble(), loss, tmp_path, keep_mass=1, shard_size=3)
+    resumed = collate_targets(read(report.manifest), loss)
+    torch.testing.assert_close(resumed.occupancy, collate_targets(stored, loss).occupancy)
 
 
 def test_other_students_are_refused(stored, toy_lang, tmp_path):
