@@ -205,14 +205,32 @@ def _check_network(network: nn.Module, num_features: int, num_outputs: int, kind
         )
 
 
+class _TimeDelay(nn.Conv2d):
+    """A convolution of stride one, trained in float32 on a CPU as one product of spliced frames.
+
+    With AVX2, torch is slower at the gradient of a channels-last convolution than at this one.
+    """
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        if not self.training or hidden.is_cuda or hidden.dtype != torch.float32:
+            return self._conv_forward(hidden, self.weight, self.bias)
+        gap, edge, taps = self.dilation[1], int(self.padding[1]), self.kernel_size[1]
+        padded = nn.functional.pad(hidden.permute(0, 2, 3, 1), (0, 0, edge, edge))
+        frames = padded.size(2) - gap * (taps - 1)
+        spliced = torch.cat([padded.narrow(2, gap * tap, frames) for tap in range(taps)], dim=3)
+        weights = self.weight.permute(0, 2, 3, 1).flatten(1)
+        return nn.functional.linear(spliced, weights, self.bias).permute(0, 3, 1, 2)
+
+
 def _layer(
     inputs: int, outputs: int, taps: int = 3, stride: int = 1, dilation: int = 1, padding: int = 0
 ) -> nn.Module:
     """A convolution over the last axis. It is 2-D to run channels-last, which is faster."""
     padding = padding or dilation * (taps - stride) // 2
-    convolution = nn.Conv2d(inputs, outputs, (1, taps), (1, stride), (0, padding), (1, dilation))
+    kind = _TimeDelay if stride == 1 else nn.Conv2d
+    convolution = kind(inputs, outputs, (1, taps), (1, stride), (0, padding), (1, dilation))
     convolution.weight.data = convolution.weight.data.to(memory_format=torch.channels_last)
-    return nn.Sequential(convolution, nn.ReLU(inplace=True), nn.BatchNorm2d(outputs))
+    return nn.Sequential(convolution, nn.ReLU(), nn.BatchNorm2d(outputs))
 
 
 def _flat_start(inputs: int, outputs: int) -> nn.Module:

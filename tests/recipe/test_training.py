@@ -38,6 +38,25 @@ def test_the_tdnn_lstm_has_the_papers_sizes():
     assert size(weng) + size(weng.output) == pytest.approx(39.5e6, rel=0.01)
 
 
+@pytest.mark.parametrize("name", ["tdnn", "cnn-tdnn", "tdnn-lstm"])
+def test_spliced_frames_train_as_the_convolution_does(name):
+    torch.manual_seed(0)
+    settings = ModelSettings(name, width=8, dilations=(1, 3), dropout=0, cells=8, projection=4)
+    network = make_network(10, 5, settings)
+    torch.nn.init.normal_(network.output.weight)
+    features, lengths, slope = torch.randn(2, 30, 10), torch.tensor([30, 19]), torch.randn(2, 10, 5)
+
+    def scores_and_gradients():
+        scores = network(features, lengths)[0]
+        return scores, *torch.autograd.grad((scores * slope).sum(), list(network.parameters()))
+
+    spliced = scores_and_gradients()
+    for module in network.modules():
+        if isinstance(module, torch.nn.Conv2d):
+            module.__class__ = torch.nn.Conv2d
+    torch.testing.assert_close(spliced, scores_and_gradients(), rtol=1e-3, atol=1e-3)
+
+
 def test_the_projected_lstm_follows_its_equations():
     torch.manual_seed(0)
     lstm = make_network(8, 5, replace(SMALL, network="tdnn-lstm")).layers[2].eval()
