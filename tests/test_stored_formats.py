@@ -1,4 +1,4 @@
-"""A kept file of each JSON format still opens. The other formats are opened beside their code."""
+"""Kept files of an experiment and an export still open. The others are opened beside their code."""
 
 import json
 import shutil
@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-import torch
 
-from icefall_ts.compile import DecodingGraph
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import Recogniser, format_results
+from icefall_ts.recipe.config import format_settings, load_settings
 from icefall_ts.recipe.cost import cost_of
 from icefall_ts.recipe.data_settings import TrainingSettings
 from icefall_ts.recipe.results import publish_results
@@ -25,16 +24,6 @@ DATA = Path(__file__).parent / "data"
 EXPERIMENT = DATA / "experiment-v1"
 
 
-class Silent(torch.nn.Module):
-    def __init__(self, num_outputs):
-        super().__init__()
-        self.num_outputs = num_outputs
-
-    def forward(self, features, lengths):
-        scores = torch.zeros(features.size(0), features.size(1) // 3, self.num_outputs)
-        return scores, torch.div(lengths + 2, 3, rounding_mode="floor")
-
-
 def double(folder, number):
     (folder / "out.txt").write_text(str(2 * number))
 
@@ -42,9 +31,7 @@ def double(folder, number):
 @pytest.fixture
 def export(tmp_path):
     folder = shutil.copytree(DATA / "export-v1", tmp_path / "export")
-    graph = shutil.copy(DATA / "decoding/decoding-graph-v1.npz", folder / "graph.npz")
-    network = Silent(DecodingGraph.load(graph).num_outputs[0])
-    torch.jit.script(network).save(str(folder / "jit.pt"))
+    shutil.copy(DATA / "decoding/decoding-graph-v1.npz", folder / "graph.npz")
     return folder
 
 
@@ -63,6 +50,21 @@ def test_scales_and_cost():
     chosen = Tuning(settings=None).choose(folder, {}, recognise=None)
     assert chosen == system["systems"]["baseline"]["scales"]
     assert 0 < cost_of(folder) < 1
+
+
+@pytest.mark.parametrize("first_line", [0, 1])
+def test_settings_are_read_with_their_version_or_without(tmp_path, first_line):
+    lines = (EXPERIMENT / "settings.yaml").read_text().splitlines(keepends=True)
+    (tmp_path / "settings.yaml").write_text("".join(lines[first_line:]))
+    settings = load_settings("synthetic", [tmp_path / "settings.yaml"])
+    assert settings.systems["baseline"].training.epochs == 11
+    assert format_settings(settings).startswith(lines[0])
+
+
+def test_settings_of_a_later_version_are_refused(tmp_path):
+    (tmp_path / "later.yaml").write_text("# icefall_ts settings, version 2\nnovelty: 1\n")
+    with pytest.raises(InputError, match=r"later\.yaml:1: format version 2 .* upgrade"):
+        load_settings("synthetic", [tmp_path / "later.yaml"])
 
 
 def test_a_stamp_keeps_its_task_from_running_again(tmp_path):
@@ -92,14 +94,12 @@ def test_a_shard_of_targets_counts_as_finished(tmp_path):
     assert sums == [1, 0, 0.06, 2, 2.0, 600]
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_an_exported_model_transcribes(export, tmp_path):
     soundfile.write(tmp_path / "a.wav", np.random.default_rng(0).normal(0, 0.1, 8000), 16000)
     (words,) = Recogniser(export).transcribe([tmp_path / "a.wav"])
     assert words and {word.word for word in words} <= {"A", "AB", "BA", "BAH"}
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize("name", ["model.json", "front-end.json"])
 def test_an_export_of_a_later_version_is_refused(export, name):
     (export / name).write_text(json.dumps(read_json(export / name) | {"version": 2}))

@@ -12,7 +12,7 @@ from icefall_ts.formats.files import PathLike
 from icefall_ts.recipe.checks import CRITERION_SETTINGS, check_settings, in_order
 from icefall_ts.recipe.corpora import CORPORA, CorpusRecipe
 from icefall_ts.recipe.ensembles import spelt_out, write_out
-from icefall_ts.recipe.schema import Key, Layers, merge
+from icefall_ts.recipe.schema import FIRST_LINE, Key, Layers, merge
 from icefall_ts.recipe.settings import (
     CRITERIA,
     ON_LATTICES,
@@ -121,4 +121,4 @@ def format_settings(settings: Settings) -> str:
         values[group] |= {name: None for name in standard if name not in values[group]}
     del values["ensembles"]
     plain = json.loads(json.dumps(values))
-    return yaml.safe_dump(plain, sort_keys=False, default_flow_style=None, width=100)
+    return FIRST_LINE + yaml.safe_dump(plain, sort_keys=False, default_flow_style=None, width=100)

@@ -11,9 +11,14 @@ from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 import yaml
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.documents import check_version
 from icefall_ts.formats.files import PathLike, read_text
 
 Key = tuple[str, ...]
+_HEADING, _FORMAT_VERSION = "# icefall_ts settings, version ", 1
+FIRST_LINE = f"{_HEADING}{_FORMAT_VERSION}\n"
+"""Opens the settings that a run writes. A file without it is of version 1."""
+
 _MAX_DEPTH = 8
 _NAME = re.compile(r"[a-z0-9][a-z0-9_-]{0,63}")
 
@@ -46,7 +51,10 @@ class Layers:
         self._origins: dict[Key, str] = {}
 
     def add_file(self, path: PathLike) -> None:
-        values = self._parse(read_text(path).expandtabs(), (), lambda line: f"{path}:{line}")
+        text = read_text(path).expandtabs()
+        if stated := re.match(rf"{_HEADING}(\d{{1,9}})", text):
+            check_version(int(stated[1]), _FORMAT_VERSION, f"{path}:1")
+        values = self._parse(text, (), lambda line: f"{path}:{line}")
         if not isinstance(values, dict | None):
             raise InputError(f"{path}:1: a settings file must hold `name: value` lines")
         self.values = merge(self.values, values or {})
