@@ -1,9 +1,9 @@
-# The comparison of RESULTS.md: half of the training set, smaller networks and fewer epochs.
+# The comparison of RESULTS.md: two fifths of the training set, smaller networks and fewer epochs.
 #   ./run.sh --config conf/comparison.yaml --exp-dir exp/comparison
-corpus: {train_utterances: 600}
+corpus: {train_utterances: 500}
 model: {width: 128, dilations: [1, 1, 2, 3]}
 augmentation: {warp: 1.5, gain: 0.2, frequency_masks: 0}
-training: {epochs: 7, average: 2, batch_seconds: 80, learning_rate: 0.008}
+training: {epochs: 6, average: 2, batch_seconds: 80, learning_rate: 0.008}
 tree: {leaves: 400}
 decoding:
   beam: 14
@@ -46,11 +46,6 @@ systems:
     training: {epochs: 2, average: 1, learning_rate: 0.001}
 
   student: {temperature: 1}
-  warm:
-    criterion: sequence-kl
-    combine: product
-    temperature: 2
-    teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
   sum:
     {criterion: sequence-kl, combine: sum, teachers: [teacher-1, teacher-2, teacher-3, teacher-4]}
   frame: {criterion: frame-kl, teachers: [teacher-1, teacher-2, teacher-3, teacher-4]}
