@@ -146,7 +146,10 @@ class Trainer:
 def _optimizer(model: nn.Module, settings: TrainingSettings, hardware: Hardware) -> Any:
     """Only matrices decay. Muon leaves the last of them, the output layer, to AdamW."""
     matrices = [p for p in model.parameters() if p.dim() > 1]
-    vectors = {"params": [p for p in model.parameters() if p.dim() <= 1], "weight_decay": 0.0}
+    vectors: dict[str, Any] = {
+        "params": [p for p in model.parameters() if p.dim() <= 1],
+        "weight_decay": 0.0,
+    }
     adam: dict[str, Any] = {
         "betas": (0.9, 0.98),
         "weight_decay": settings.weight_decay,
@@ -154,9 +157,9 @@ def _optimizer(model: nn.Module, settings: TrainingSettings, hardware: Hardware)
     }
     if settings.optimizer == "adamw":
         return torch.optim.AdamW([{"params": matrices}, vectors], **adam)
-    groups = [{"params": matrices[:-1], "orthogonal": True}, {"params": matrices[-1:]}, vectors]
+    hidden: dict[str, Any] = {"params": matrices[:-1], "orthogonal": True}
     dtype = torch.bfloat16 if hardware.precision == "bfloat16" else torch.float32
-    return Muon(groups, dtype, **adam)
+    return Muon([hidden, {"params": matrices[-1:]}, vectors], dtype, **adam)
 
 
 def _gradient_scaler(hardware: Hardware) -> Any:
