@@ -32,6 +32,7 @@ ensembles:
 
 systems:
   ctc: {tree: monophone, topology: ctc}
+  baseline: {training: {epochs: 6}}
   baseline-2: {seed: 9}
   bmmi: {criterion: bmmi, boost: 0.1}
   d1: {tree: d1, seed: 1}
@@ -45,7 +46,7 @@ systems:
     init: baseline
     training: {epochs: 2, average: 1, learning_rate: 0.001}
 
-  student: {temperature: 1}
+  student: {temperature: 1, training: {epochs: 6}}
   sum:
     {criterion: sequence-kl, combine: sum, teachers: [teacher-1, teacher-2, teacher-3, teacher-4]}
   frame: {criterion: frame-kl, teachers: [teacher-1, teacher-2, teacher-3, teacher-4]}

@@ -18,4 +18,5 @@ systems:
     model: {network: tdnn}
     augmentation: {warp: 1.5, gain: 0.2, frequency_masks: 0}
     training: {epochs: 3, batch_seconds: 60, learning_rate: 0.006}
-  student: {combine: product, temperature: 2}
+  baseline: {training: {epochs: 32}}
+  student: {combine: product, temperature: 2, training: {epochs: 32}}
