@@ -1,11 +1,17 @@
-"""Graph compilation and lattice decoding with the 20,000-word trigram of mini_librispeech.
+r"""Graph compilation and lattice decoding with the 20,000-word trigram of mini_librispeech.
 
     python benchmarks/decoding.py exp/mini_librispeech
     python benchmarks/decoding.py --simulate $ICEFALL_TS_DATA/corpora/mini_librispeech
 
-The first takes the baseline's dev scores from an experiment, such as that of
-`icefall-ts run mini_librispeech --systems baseline --stop-stage 6`. The second makes up a
-biphone tree and noisy scores for the dev transcripts: its speed is a guide, its WER is not.
+The first takes the baseline's dev scores from an experiment, which for docs/decoding.md is
+
+    icefall-ts run mini_librispeech --systems baseline --stop-stage 6 \
+        --set training.epochs=9 --set training.batch_seconds=60 \
+        --set systems.monophone.training.epochs=3 \
+        --set augmentation.frequency_masks=0 --set augmentation.time_masks_per_second=0
+
+The second makes up a biphone tree and noisy scores for the dev transcripts: its speed is a guide,
+its WER is not.
 Times are CPU seconds on one thread. --kaldi-decoder also times that package, if it is installed.
 """
 
