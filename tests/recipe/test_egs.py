@@ -49,15 +49,6 @@ def test_the_defaults_are_the_papers(corpus, leaves):
     assert student.decoding.mbr and bool(settings.lm.rescoring) == (corpus == "ami")
 
 
-@pytest.mark.parametrize("files", [["default.yaml"], ["default.yaml", "comparison.yaml"]])
-def test_the_measured_student_has_no_advantage_but_its_criterion(files):
-    conf = EGS / "mini_librispeech/ASR/conf"
-    systems = load_settings("mini_librispeech", [conf / name for name in files]).systems
-    baseline, student = vars(systems["baseline"]), vars(systems["student"])
-    differing = {name for name in baseline if baseline[name] != student[name]}
-    assert differing - {"temperature"} == {"criterion", "teachers", "combine"}
-
-
 def test_stages_choose_the_commands(calls):
     fetch, run, export = calls("ami", "run.sh", "--exp-dir", "my exp", "--set", "a.b=[1, 2]")
     assert "download.py|ami|" in fetch and export.endswith(

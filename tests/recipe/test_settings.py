@@ -9,6 +9,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.recipe import load_settings
 from icefall_ts.recipe.config import format_settings
 from icefall_ts.recipe.corpora import CORPORA
+from tests.recipe.tiny import EGS
 
 CONF = Path(__file__).parents[2] / "egs/an4/ASR/conf"
 
@@ -25,12 +26,21 @@ def test_flags_override_files_and_systems_inherit(tmp_path):
     assert list(settings.combinations) == ["ensemble"]
 
 
+def student_differences(settings):
+    baseline, student = vars(settings.systems["baseline"]), vars(settings.systems["student"])
+    return {name for name in baseline if baseline[name] != student[name]}
+
+
 @pytest.mark.parametrize("corpus", CORPORA)
 def test_the_baseline_differs_from_the_student_only_in_its_criterion(corpus):
-    systems = load_settings(corpus).systems
-    baseline, student = vars(systems["baseline"]), vars(systems["student"])
-    differing = {name for name in baseline if baseline[name] != student[name]}
-    assert differing - {"combine"} == {"criterion", "teachers"}
+    assert student_differences(load_settings(corpus)) - {"combine"} == {"criterion", "teachers"}
+
+
+@pytest.mark.parametrize("files", [["default.yaml"], ["default.yaml", "comparison.yaml"]])
+def test_the_measured_student_has_no_advantage_but_its_criterion(files):
+    conf = EGS / "mini_librispeech/ASR/conf"
+    settings = load_settings("mini_librispeech", [conf / name for name in files])
+    assert student_differences(settings) - {"temperature"} == {"criterion", "teachers", "combine"}
 
 
 @pytest.mark.parametrize("corpus", CORPORA)
