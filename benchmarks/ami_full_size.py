@@ -28,14 +28,14 @@ from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.files import read_lines
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings
-from icefall_ts.recipe.criteria import make_criterion
-from icefall_ts.recipe.data import Epoch
-from icefall_ts.recipe.model import Hardware, save_checkpoint
-from icefall_ts.recipe.networks import make_network
-from icefall_ts.recipe.plan_data import plan_data
-from icefall_ts.recipe.system import TrainedSystem
-from icefall_ts.recipe.tasks import run_tasks, with_prerequisites
-from icefall_ts.recipe.trainer import Trainer
+from icefall_ts.recipe.data.batches import Epoch
+from icefall_ts.recipe.models.checkpoints import Hardware, save_checkpoint
+from icefall_ts.recipe.models.networks import make_network
+from icefall_ts.recipe.models.system import TrainedSystem
+from icefall_ts.recipe.plan.data import plan_data
+from icefall_ts.recipe.runner.tasks import run_tasks, with_prerequisites
+from icefall_ts.recipe.training.criteria import make_criterion
+from icefall_ts.recipe.training.trainer import Trainer
 from icefall_ts.trees import Alignment, TreeStats, grow_forest, grow_tree
 
 CONFIG = Path(__file__).parents[1] / "egs/ami/ASR/conf/default.yaml"

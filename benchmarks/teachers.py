@@ -11,8 +11,8 @@ import torch
 from lhotse import CutSet, MonoCut
 
 from icefall_ts import MmiTrainingGraphCompiler, Scores, SequenceKLLoss, TeacherEnsemble, Tree
-from icefall_ts.recipe.data import Batch, Split
-from icefall_ts.recipe.model import load_model
+from icefall_ts.recipe.data.batches import Batch, Split
+from icefall_ts.recipe.models.checkpoints import load_model
 from icefall_ts.teachers import collate_targets, generate_targets, timing_overlap
 
 

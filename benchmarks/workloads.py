@@ -15,7 +15,7 @@ from icefall_ts.compile import (
 )
 from icefall_ts.compile.lang import Lang
 from icefall_ts.recipe.corpora.ami import read_annotations
-from icefall_ts.recipe.pronunciations import CMUDICT, pronounce
+from icefall_ts.recipe.data.pronunciations import CMUDICT, pronounce
 from icefall_ts.trees import Tree, TreeStats, cluster_questions, grow_tree
 
 

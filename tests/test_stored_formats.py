@@ -12,12 +12,12 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import Recogniser, format_results
 from icefall_ts.recipe.config import format_settings, load_settings
-from icefall_ts.recipe.cost import cost_of
-from icefall_ts.recipe.data_settings import TrainingSettings
-from icefall_ts.recipe.results import publish_results
-from icefall_ts.recipe.settings import Settings, SystemSettings, TreeSettings
-from icefall_ts.recipe.tasks import Task, run_tasks
-from icefall_ts.recipe.tuning import Tuning
+from icefall_ts.recipe.decoding.tuning import Tuning
+from icefall_ts.recipe.report.results import publish_results
+from icefall_ts.recipe.runner.cost import cost_of
+from icefall_ts.recipe.runner.tasks import Task, run_tasks
+from icefall_ts.recipe.settings.experiment import Settings, SystemSettings, TreeSettings
+from icefall_ts.recipe.settings.sections import TrainingSettings
 from icefall_ts.teachers.generate import finished_shard
 
 DATA = Path(__file__).parent / "data"

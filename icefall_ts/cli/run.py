@@ -77,8 +77,9 @@ def shared_corpus(corpus: str) -> Path | None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from icefall_ts.recipe import format_results, load_settings, ranks, run_experiment
+    from icefall_ts.recipe import format_results, load_settings, run_experiment
     from icefall_ts.recipe.config import format_settings
+    from icefall_ts.recipe.training import ranks
 
     settings = load_settings(args.corpus, args.config, args.set)
     if args.show_settings:

@@ -9,14 +9,14 @@ for _package in ("yaml", "soundfile"):
     require(_package, "Install it with: pip install 'icefall_ts[recipe]'")
 
 from icefall_ts.recipe.config import load_settings
-from icefall_ts.recipe.data_settings import ModelSettings
-from icefall_ts.recipe.export import export_system
-from icefall_ts.recipe.hybrid import FeedForward, log_state_priors
+from icefall_ts.recipe.export.folder import export_system
+from icefall_ts.recipe.export.recogniser import Recogniser
+from icefall_ts.recipe.models.hybrid import FeedForward, log_state_priors
+from icefall_ts.recipe.models.tandem import Tandem
 from icefall_ts.recipe.pipeline import run_experiment
-from icefall_ts.recipe.recogniser import Recogniser
-from icefall_ts.recipe.results import format_results
-from icefall_ts.recipe.settings import Settings
-from icefall_ts.recipe.tandem import Tandem
+from icefall_ts.recipe.report.results import format_results
+from icefall_ts.recipe.settings.experiment import Settings
+from icefall_ts.recipe.settings.sections import ModelSettings
 
 __all__ = [
     "FeedForward",

@@ -9,11 +9,10 @@ import yaml
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
-from icefall_ts.recipe.checks import CRITERION_SETTINGS, check_settings, in_order
 from icefall_ts.recipe.corpora import CORPORA, CorpusRecipe
-from icefall_ts.recipe.ensembles import spelt_out, write_out
-from icefall_ts.recipe.schema import FIRST_LINE, Key, Layers, merge
-from icefall_ts.recipe.settings import (
+from icefall_ts.recipe.settings.checks import CRITERION_SETTINGS, check_settings, in_order
+from icefall_ts.recipe.settings.ensembles import spelt_out, write_out
+from icefall_ts.recipe.settings.experiment import (
     CRITERIA,
     ON_LATTICES,
     STANDARD_EXPERIMENT,
@@ -21,6 +20,7 @@ from icefall_ts.recipe.settings import (
     SystemSettings,
     TreeSettings,
 )
+from icefall_ts.recipe.settings.schema import FIRST_LINE, Key, Layers, merge
 
 _SYSTEM_SECTIONS = ("model", "augmentation", "training", "decoding")
 

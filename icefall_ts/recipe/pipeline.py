@@ -7,13 +7,13 @@ from typing import Any
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, write_text
 from icefall_ts.recipe.config import format_settings
-from icefall_ts.recipe.plan import DEV, PREPARE, TEST, Plan
-from icefall_ts.recipe.plan_data import plan_data
-from icefall_ts.recipe.plan_decoding import plan_decoding
-from icefall_ts.recipe.results import collect_results, publish_results
-from icefall_ts.recipe.settings import Settings
-from icefall_ts.recipe.tasks import Task, locked, run_tasks, with_prerequisites
-from icefall_ts.recipe.train import train_system
+from icefall_ts.recipe.plan.data import plan_data
+from icefall_ts.recipe.plan.decoding import plan_decoding
+from icefall_ts.recipe.plan.training import DEV, PREPARE, TEST, Plan
+from icefall_ts.recipe.report.results import collect_results, publish_results
+from icefall_ts.recipe.runner.tasks import Task, locked, run_tasks, with_prerequisites
+from icefall_ts.recipe.settings.experiment import Settings
+from icefall_ts.recipe.training.train import train_system
 
 
 def run_experiment(

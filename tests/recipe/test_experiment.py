@@ -15,9 +15,9 @@ import pytest
 from icefall_ts.cli.main import main
 from icefall_ts.decode.lattice_io import read_lattices
 from icefall_ts.formats.ctm import read_ctm
-from icefall_ts.recipe.model import read_checkpoint
-from icefall_ts.recipe.report import render_report
-from icefall_ts.recipe.results import result_rows
+from icefall_ts.recipe.models.checkpoints import read_checkpoint
+from icefall_ts.recipe.report.page import render_report
+from icefall_ts.recipe.report.results import result_rows
 from icefall_ts.trees import Tree
 
 TINY = """

@@ -12,9 +12,9 @@ from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.lexicon import read_lexicon
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings, run_experiment
-from icefall_ts.recipe.data import load_features
-from icefall_ts.recipe.pronunciations import pronounce
-from icefall_ts.recipe.word_lm import train_word_lm
+from icefall_ts.recipe.data.batches import load_features
+from icefall_ts.recipe.data.pronunciations import pronounce
+from icefall_ts.recipe.data.word_lm import train_word_lm
 
 
 def prepare(folder, exp_dir, *flags, corpus="an4"):

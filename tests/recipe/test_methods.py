@@ -15,12 +15,13 @@ from icefall_ts.decode import TrainingLattice, nbest_lattice, read_lattices, wri
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.transcripts import read_transcripts
-from icefall_ts.recipe import clustering, load_settings, run_experiment
-from icefall_ts.recipe.criteria import make_criterion
-from icefall_ts.recipe.data import Split
-from icefall_ts.recipe.data_settings import ModelSettings, TrainingSettings
-from icefall_ts.recipe.model import Hardware, read_checkpoint
-from icefall_ts.recipe.settings import CRITERIA
+from icefall_ts.recipe import load_settings, run_experiment
+from icefall_ts.recipe.data.batches import Split
+from icefall_ts.recipe.models.checkpoints import Hardware, read_checkpoint
+from icefall_ts.recipe.settings.experiment import CRITERIA
+from icefall_ts.recipe.settings.sections import ModelSettings, TrainingSettings
+from icefall_ts.recipe.training import clustering
+from icefall_ts.recipe.training.criteria import make_criterion
 from icefall_ts.trees import Tree, TreeStats, tree_divergence
 
 ALL_METHODS = Path(__file__).parents[2] / "egs/an4/ASR/conf/all-methods.yaml"

@@ -3,7 +3,7 @@ import copy
 import pytest
 import torch
 
-from icefall_ts.recipe.muon import Muon, orthogonalised
+from icefall_ts.recipe.training.muon import Muon, orthogonalised
 
 OPTIONS = {"lr": 0.01, "weight_decay": 0.1}
 

@@ -8,9 +8,9 @@ import pytest
 from icefall_ts.errors import InputError
 from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.config import format_settings
-from icefall_ts.recipe.plan import Plan, graph_folder
-from icefall_ts.recipe.plan_data import plan_data
-from icefall_ts.recipe.plan_decoding import plan_decoding
+from icefall_ts.recipe.plan.data import plan_data
+from icefall_ts.recipe.plan.decoding import plan_decoding
+from icefall_ts.recipe.plan.training import Plan, graph_folder
 
 ALL_METHODS = Path(__file__).parents[2] / "egs/an4/ASR/conf/all-methods.yaml"
 

@@ -1,7 +1,7 @@
 import pytest
 
 from icefall_ts.errors import InputError
-from icefall_ts.recipe.tasks import Task, locked, run_tasks, with_prerequisites
+from icefall_ts.recipe.runner.tasks import Task, locked, run_tasks, with_prerequisites
 
 
 def write(folder, number):

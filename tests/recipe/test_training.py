@@ -12,12 +12,12 @@ import torch
 from icefall_ts.cli.main import main
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json
-from icefall_ts.recipe.data import load_features, save_features
-from icefall_ts.recipe.data_settings import AugmentationSettings, ModelSettings
-from icefall_ts.recipe.export import load_torchscript, to_torchscript
-from icefall_ts.recipe.model import load_model, read_checkpoint, save_checkpoint
-from icefall_ts.recipe.networks import make_network
-from icefall_ts.recipe.trainer import learning_rate_share
+from icefall_ts.recipe.data.batches import load_features, save_features
+from icefall_ts.recipe.export.folder import load_torchscript, to_torchscript
+from icefall_ts.recipe.models.checkpoints import load_model, read_checkpoint, save_checkpoint
+from icefall_ts.recipe.models.networks import make_network
+from icefall_ts.recipe.settings.sections import AugmentationSettings, ModelSettings
+from icefall_ts.recipe.training.trainer import learning_rate_share
 
 NETWORK = "systems.monophone.model.network"
 OWN = "tests.recipe.own_network:Stacked"

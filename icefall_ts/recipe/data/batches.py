@@ -1,0 +1,172 @@
+"""Stored features, and the batches made from them."""
+
+import hashlib
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from icefall_ts.errors import InputError
+from icefall_ts.formats.archive import read_archive, write_archive
+from icefall_ts.formats.files import atomic_path
+from icefall_ts.formats.transcripts import read_transcripts
+from icefall_ts.recipe.data.augment import distort, shortest_length, stretch_alignment
+from icefall_ts.recipe.models.networks import SUBSAMPLING
+from icefall_ts.recipe.settings.sections import AugmentationSettings
+from icefall_ts.trees.alignment import Alignment
+
+FRAME_SHIFT = 0.01 * SUBSAMPLING
+"""Seconds from one output frame to the next."""
+
+_FEATURES_VERSION = 1
+_STORED = np.dtype("<f2")
+# Padding to a multiple keeps the shapes few, and the convolutions compile once for each shape.
+_LENGTH_STEP = 4 * SUBSAMPLING
+
+
+def save_features(path: Path, features: Iterable[tuple[str, np.ndarray]]) -> None:
+    """Store the features [T, F] of each utterance, one at a time, in half precision.
+
+    The rows go to a .f16 file beside `path`. The index at `path` holds their hash, so it changes
+    whenever they do.
+    """
+    ids, lengths, bins, digest = [], [], 0, hashlib.sha256()
+    with atomic_path(path.with_suffix(".f16")) as scratch, open(scratch, "wb") as file:
+        for name, rows in features:
+            ids.append(name)
+            lengths.append(len(rows))
+            bins, data = rows.shape[1], rows.astype(_STORED).tobytes()
+            digest.update(data)
+            file.write(data)
+    index = {"ids": ids, "lengths": np.array(lengths), "bins": bins, "sha256": digest.hexdigest()}
+    write_archive(path, "features", _FEATURES_VERSION, index)
+
+
+def load_features(path: Path) -> dict[str, np.ndarray]:
+    """Read-only float16 [T, F] by utterance. They stay on the disk until they are used."""
+    stored = read_archive(path, "features", _FEATURES_VERSION)
+    rows, shape = path.with_suffix(".f16"), (int(stored["lengths"].sum()), stored["bins"])
+    if not rows.is_file() or rows.stat().st_size != math.prod(shape) * _STORED.itemsize:
+        raise InputError(f"{rows}: missing or truncated; {path} lists {shape[0]} frames")
+    frames = np.asarray(np.memmap(rows, _STORED, "r", shape=shape))
+    return dict(zip(stored["ids"], np.split(frames, np.cumsum(stored["lengths"])[:-1])))
+
+
+@dataclass(frozen=True, eq=False)
+class Utterance:
+    """Features [3 T, F] with what is known of them."""
+
+    name: str
+    features: np.ndarray
+    text: str = ""
+    alignment: Alignment | None = None
+
+    @property
+    def num_frames(self) -> int:
+        """T, at the model's output."""
+        return -(-len(self.features) // SUBSAMPLING)
+
+
+@dataclass(frozen=True)
+class Split:
+    """The files of the training, dev or test set."""
+
+    features: Path
+    text: Path
+
+    def load(self) -> list[Utterance]:
+        texts = read_transcripts(self.text, "text")
+        features = load_features(self.features)
+        return [Utterance(name, rows, " ".join(texts[name])) for name, rows in features.items()]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Utterances with their zero-padded features [B, 3 T, F] and the lengths [B] of those."""
+
+    utterances: Sequence[Utterance]
+    features: Tensor
+    lengths: Tensor
+
+    @classmethod
+    def of(cls, utterances: Sequence[Utterance]) -> "Batch":
+        lengths = [len(utterance.features) for utterance in utterances]
+        padded = -(-max(lengths) // _LENGTH_STEP) * _LENGTH_STEP
+        features = np.zeros((len(lengths), padded, utterances[0].features.shape[1]), np.float32)
+        for rows, utterance in zip(features, utterances):
+            rows[: len(utterance.features)] = utterance.features
+        return cls(utterances, torch.from_numpy(features), torch.tensor(lengths))
+
+    @property
+    def texts(self) -> list[str]:
+        return [utterance.text for utterance in self.utterances]
+
+    @property
+    def alignments(self) -> list[Alignment] | None:
+        """None unless every utterance has one."""
+        found = [u.alignment for u in self.utterances if u.alignment is not None]
+        return found if len(found) == len(self.utterances) else None
+
+
+def plain_batches(utterances: Sequence[Utterance], seconds: float = 120.0) -> Iterator[Batch]:
+    """The utterances as they are, from short to long."""
+    for group in _group([utterance.num_frames for utterance in utterances], seconds):
+        yield Batch.of([utterances[index] for index in group])
+
+
+class Epoch:
+    """One shuffled pass over freshly augmented utterances. `rng` alone decides what is drawn.
+
+    Ranks with like generators make the same batches, and each takes its share of every one. A
+    rank that gets none of a batch is given None.
+    """
+
+    def __init__(
+        self,
+        utterances: Sequence[Utterance],
+        seconds: float,
+        augmentation: AugmentationSettings,
+        rng: np.random.Generator,
+        rank: int = 0,
+        world_size: int = 1,
+    ) -> None:
+        self._utterances, self._augmentation, self._rng = utterances, augmentation, rng
+        stretches = 1 + augmentation.stretch * rng.uniform(-1, 1, len(utterances))
+        self._lengths = [
+            max(round(u.num_frames * stretch), shortest_length(u.alignment) if u.alignment else 1)
+            for u, stretch in zip(utterances, stretches.tolist())
+        ]
+        groups = _group(self._lengths, seconds)
+        groups = [groups[index] for index in rng.permutation(len(groups))]
+        self.frames = [sum(self._lengths[index] for index in group) for group in groups]
+        """The output frames of each batch, over all ranks."""
+        self._groups = [group[rank::world_size] for group in groups]
+        if world_size > 1:
+            self._rng = np.random.default_rng([int(rng.integers(2**62)), rank])
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __iter__(self) -> Iterator[Batch | None]:
+        for group in self._groups:
+            yield Batch.of([self._augmented(index) for index in group]) if group else None
+
+    def _augmented(self, index: int) -> Utterance:
+        source, length = self._utterances[index], self._lengths[index]
+        features = distort(source.features, length * SUBSAMPLING, self._augmentation, self._rng)
+        alignment = source.alignment and stretch_alignment(source.alignment, length)
+        return Utterance(source.name, features, source.text, alignment)
+
+
+def _group(lengths: Sequence[int], seconds: float) -> list[list[int]]:
+    """Indexes of utterances of like length, in groups that pad to at most `seconds`."""
+    groups: list[list[int]] = [[]]
+    for index in sorted(range(len(lengths)), key=lengths.__getitem__):
+        if groups[-1] and (len(groups[-1]) + 1) * lengths[index] * FRAME_SHIFT > seconds:
+            groups.append([])
+        groups[-1].append(index)
+    return groups

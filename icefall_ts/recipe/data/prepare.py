@@ -1,0 +1,151 @@
+"""The first task of an experiment: a corpus as manifests and transcripts."""
+
+import json
+import logging
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from icefall_ts.errors import InputError
+from icefall_ts.formats.documents import write_json
+from icefall_ts.formats.files import read_text, write_text
+from icefall_ts.formats.glm import read_glm
+from icefall_ts.formats.lexicon import write_lexicon
+from icefall_ts.formats.segments import read_segments
+from icefall_ts.formats.stm import StmSegment, read_stm
+from icefall_ts.formats.transcripts import write_transcripts
+from icefall_ts.progress import progress
+from icefall_ts.recipe.corpora import CORPORA, SPLITS
+from icefall_ts.recipe.corpora.corpus import evenly_spaced, segment_cuts
+from icefall_ts.recipe.data.references import GLM, STM
+from icefall_ts.recipe.runner.tasks import hash_file
+from icefall_ts.recipe.settings.sections import CorpusSettings
+
+logger = logging.getLogger(__name__)
+
+
+def prepare_corpus(
+    folder: Path, name: str, source: Path | str, settings: CorpusSettings, files: Mapping[str, Path]
+) -> None:
+    """Write {split}.jsonl.gz (lhotse cuts), {split}.txt, sentences.txt and summary.json.
+
+    Where there are any, it adds the corpus's lexicon.txt and lm.arpa, and test.stm and test.glm.
+
+    Args:
+        source: the corpus's folder. As a string it is no input, but where to put synthetic speech.
+        files: those of the settings `segments`, `stm` and `glm` that are given.
+    """
+    corpus = CORPORA[name].prepare(Path(source), settings)
+    _check_cuts(corpus.cuts, source)
+    sets = dict(corpus.cuts)
+    if files.keys() & {"stm", "segments"}:
+        if settings.test_utterances:
+            raise InputError("corpus.test_utterances cannot go with corpus.stm or corpus.segments")
+        _write_stm(folder / STM, _timed_reference(sets["test"], files.get("stm")))
+    if "segments" in files:
+        sets["test"] = _resegmented(sets["test"], files["segments"])
+    if "glm" in files:
+        read_glm(files["glm"], reference=True)  # A fault should not wait for the end of the run.
+        write_text(folder / GLM, read_text(files["glm"]))
+
+    file_hash, summary = cache(hash_file), {}
+    audio_hash = cache(lambda name: file_hash(Path(name).resolve()))
+    for split in SPLITS:
+        limit = settings.train_utterances if split == "train" else settings.test_utterances
+        cuts = evenly_spaced(sets[split], limit)
+        for cut in progress(cuts, f"reading {split}"):
+            cut.supervisions[0].text = in_case(cut.supervisions[0].text, settings.letter_case)
+            # With this, a manifest changes whenever its audio does.
+            cut.custom = {"audio_sha256": audio_hash(cut.recording.sources[0].source)}
+        summary[split] = {
+            "utterances": len(cuts),
+            "speakers": len({cut.supervisions[0].speaker for cut in cuts}),
+            "minutes": round(sum(cut.duration for cut in cuts) / 60, 2),
+        }
+        if split == "train":
+            sentences = "".join(f"{cut.supervisions[0].text}\n" for cut in cuts)
+            write_text(folder / "sentences.txt", sentences)
+            cuts = _at_speeds(cuts, settings.speeds)
+        manifest = "".join(json.dumps(cut.to_dict()) + "\n" for cut in cuts)
+        write_text(folder / f"{split}.jsonl.gz", manifest)
+        texts = {cut.id: cut.supervisions[0].text.split() for cut in cuts}
+        write_transcripts(folder / f"{split}.txt", texts)
+    if corpus.lexicon:
+        write_lexicon(folder / "lexicon.txt", corpus.lexicon)
+    if corpus.language_model:
+        write_text(folder / "lm.arpa", read_text(corpus.language_model))
+    write_json(folder / "summary.json", {"sets": summary})
+
+
+def in_case(text: str, letter_case: str) -> str:
+    return {"keep": text, "upper": text.upper(), "lower": text.lower()}[letter_case]
+
+
+def _check_cuts(sets: Mapping[str, Sequence[Any]], source: Path | str) -> None:
+    for split, cuts in sets.items():
+        if not cuts:
+            raise InputError(f"{source}: the {split} set holds no utterances")
+    cuts = [cut for split in sets for cut in sets[split]]
+    name, uses = Counter(cut.id for cut in cuts).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"{source}: the utterance id {name} is used {uses} times")
+    rates = {cut.sampling_rate: cut.recording.sources[0].source for cut in cuts}
+    if len(rates) > 1:
+        examples = "; ".join(f"{path} has {rate} Hz" for rate, path in rates.items())
+        raise InputError(f"mixed sample rates, so resample the corpus to one: {examples}")
+
+
+def _at_speeds(cuts: Sequence[Any], speeds: Sequence[float]) -> list[Any]:
+    """Resampled copies, which differ in tempo and pitch. As in Kaldi, each is another speaker."""
+    copies = []
+    for speed in dict.fromkeys(speeds):
+        for cut in cuts:
+            copies.append(cut if speed == 1 else cut.perturb_speed(speed))
+            copies[-1].supervisions[0].speaker += f"_sp{speed}" * (speed != 1)
+    _check_cuts({"train": copies}, "corpus.speeds")
+    return copies
+
+
+def _resegmented(cuts: Sequence[Any], path: Path) -> list[Any]:
+    """The recordings of `cuts`, cut as a Kaldi segments file says. These have no transcripts."""
+    audio = {cut.recording_id: Path(cut.recording.sources[0].source) for cut in cuts}
+    segments = read_segments(path)
+    _check_recordings(path, {segment.recording for segment in segments}, set(audio))
+    return segment_cuts([s for s in segments if s.recording in audio], audio, path)
+
+
+def _timed_reference(cuts: Sequence[Any], path: Path | None) -> list[StmSegment]:
+    """The part of an STM that is about the recordings of `cuts`, or else their own words."""
+    if path is None:
+        return [
+            StmSegment(c.recording_id, "1", s.speaker, c.start, c.end, tuple(s.text.split()))
+            for c in cuts
+            for s in c.supervisions
+        ]
+    segments, recordings = read_stm(path), {cut.recording_id for cut in cuts}
+    channels = Counter(name for name, _ in {(s.recording, s.channel) for s in segments})
+    _check_recordings(path, set(channels), recordings)
+    if several := [name for name in sorted(recordings) if channels[name] > 1]:
+        raise InputError(f"{path}: {several[0]} has several channels; make each a recording")
+    return [segment for segment in segments if segment.recording in recordings]
+
+
+def _check_recordings(path: Path, named: set[str], tested: set[str]) -> None:
+    if lacking := tested - named:
+        instead = f"; it has others, such as {min(named - tested)}" if named - tested else ""
+        raise InputError(f"{path}: lacks the test recording {min(lacking)}{instead}")
+    if others := named - tested:
+        logger.warning(
+            "%s: %d recording(s), such as %s, are not in the test set, and are left out",
+            *(path, len(others), min(others)),
+        )
+
+
+def _write_stm(path: Path, segments: Sequence[StmSegment]) -> None:
+    lines = (
+        f"{s.recording} {s.channel} {s.speaker} {s.start:.3f} {s.end:.3f} <o> {' '.join(s.words)}\n"
+        for s in sorted(segments, key=lambda segment: (segment.recording, segment.start))
+    )
+    write_text(path, "".join(lines))

@@ -1,0 +1,1 @@
+"""The tasks that search, choose scales on dev, and combine systems."""

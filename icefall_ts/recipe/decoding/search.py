@@ -1,0 +1,178 @@
+"""The tasks that compile decoding graphs and search them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from icefall_ts.compile.decoding import DecodingGraph, WordGraph
+from icefall_ts.decode import (
+    BeamSearch,
+    Lattice,
+    LatticeGenerator,
+    rescore_lm,
+    write_lattices,
+)
+from icefall_ts.formats.arpa import read_arpa
+from icefall_ts.formats.frame_scores import write_frame_scores
+from icefall_ts.progress import progress
+from icefall_ts.recipe.data.batches import (
+    FRAME_SHIFT,
+    Split,
+    Utterance,
+    load_features,
+    plain_batches,
+)
+from icefall_ts.recipe.decoding.tuning import Tuning
+from icefall_ts.recipe.models.checkpoints import Hardware
+from icefall_ts.recipe.models.system import TrainedSystem, load_tree
+from icefall_ts.recipe.runner.cost import costed
+from icefall_ts.recipe.settings.experiment import LatticeSettings
+
+_AT_ONCE = 256  # Utterances whose frame scores are in memory.
+_KEPT_BYTES = 2**28
+
+
+def compile_words(folder: Path, lang: Path, lm: Path) -> None:
+    """Write graph.npz, the lexicon composed with the word LM, which all systems share.
+
+    <UNK> is left out: it is in no reference, so it could only ever be an error.
+    """
+    WordGraph.compile(lang, lm, exclude=["<UNK>"]).save(folder / "graph.npz")
+
+
+def compile_graph(folder: Path, words: Path, topology: str, trees: Sequence[Path | None]) -> None:
+    """Write graph.npz, the decoding graph over the intersect states of `trees`."""
+    graph = DecodingGraph.build(WordGraph.load(words), topology, [load_tree(t) for t in trees])
+    graph.save(folder / "graph.npz")
+
+
+@dataclass(frozen=True)
+class SearchSpec:
+    """The files of one search: of one system, or of several jointly.
+
+    Attributes:
+        weights: multiply each system's scores.
+    """
+
+    systems: Sequence[TrainedSystem]
+    weights: Sequence[float]
+    graph: Path
+    beams: LatticeSettings
+    hardware: Hardware
+    rescoring_lm: Path | None = None
+
+
+class Search:
+    """A `SearchSpec` in memory."""
+
+    def __init__(self, spec: SearchSpec) -> None:
+        self.graph, self._given = DecodingGraph.load(spec.graph), spec
+        self.models = [each.load_model(spec.hardware.device) for each in spec.systems]
+        self._search = BeamSearch(self.graph, frame_shift=FRAME_SHIFT, **vars(spec.beams))
+        self._lm = read_arpa(spec.rescoring_lm) if spec.rescoring_lm else None
+
+    def run(
+        self, utterances: Sequence[Utterance], folder: Path
+    ) -> Iterator[tuple[str, Lattice, list[np.ndarray]]]:
+        """Each utterance's name and lattice, and the scores [T, C] from each system."""
+        title = f"decoding for {folder.parent.name}/{folder.name}"
+        return iter(progress(self._run(utterances), title, total=len(utterances)))
+
+    def warm_up(self, utterances: Sequence[Utterance]) -> None:
+        """Load the compiled kernels, so that their time is not taken for the search's."""
+        list(self._run([min(utterances, key=lambda utterance: utterance.num_frames)]))
+
+    def _run(
+        self, everything: Sequence[Utterance]
+    ) -> Iterator[tuple[str, Lattice, list[np.ndarray]]]:
+        for first in range(0, len(everything), _AT_ONCE):
+            utterances = everything[first : first + _AT_ONCE]
+            scores = [_frame_scores(m, utterances, self._given.hardware) for m in self.models]
+            for name, result in self._search.decode_corpus(scores, self._given.weights):
+                lattice = result.lattice
+                if self._lm:
+                    lattice = rescore_lm(lattice, self._lm, self.graph)
+                yield name, lattice, [system[name] for system in scores]
+
+
+def load_speech(features: Path) -> list[Utterance]:
+    """Utterances without their transcripts."""
+    return [Utterance(name, rows) for name, rows in load_features(features).items()]
+
+
+def search(folder: Path, spec: SearchSpec, features: Path, tuning: Tuning) -> None:
+    """Write lattices.npz, and the words that `tuning` takes from them.
+
+    On a small dev set a single system also leaves scores.npz, to try a search without it.
+    """
+    decoder, utterances = Search(spec), load_speech(features)
+    size = 4 * sum(utterance.num_frames for utterance in utterances) * decoder.graph.num_outputs[0]
+    keeps = tuning.transcripts is not None and len(spec.systems) == 1 and size < _KEPT_BYTES
+    lattices, kept = {}, {}
+    decoder.warm_up(utterances)
+    with costed(folder):
+        for name, lattices[name], scores in decoder.run(utterances, folder):
+            if keeps:
+                kept[name] = scores[0]
+    if keeps:
+        write_frame_scores(folder / "scores.npz", kept)
+    write_lattices(folder / "lattices.npz", lattices)
+    tuning.finish(folder, lattices)
+
+
+def search_training_set(folder: Path, spec: SearchSpec, features: Path) -> None:
+    """Write lattices.npz: what a teacher hears in the training set, for word KL."""
+    decoder = Search(spec)
+    with costed(folder):
+        lattices = {name: found for name, found, _ in decoder.run(load_speech(features), folder)}
+    write_lattices(folder / "lattices.npz", lattices)
+
+
+@torch.no_grad()
+def generate_lattices(
+    folder: Path,
+    system: TrainedSystem,
+    acoustic_scale: float,
+    hardware: Hardware,
+    beams: LatticeSettings,
+    train: Split,
+    lang: Path,
+    topology: str,
+) -> None:
+    """Search the training set with a unigram.
+
+    found.npz holds the lattices as they were found, and complete.npz those with the transcripts.
+    """
+    model, utterances = system.load_model(hardware.device), train.load()
+    texts, tree = [utterance.text for utterance in utterances], load_tree(system.tree)
+    generator = LatticeGenerator(
+        lang, texts, topology, tree, frame_shift=FRAME_SHIFT, **vars(beams)
+    )
+    found, complete = {}, {}
+    with costed(folder):
+        for batch in progress(
+            plain_batches(utterances), f"lattices of {folder.name}", unit="batch"
+        ):
+            scores = hardware.score(model, batch.features, batch.lengths).scaled(acoustic_scale)
+            for u, x, timed in zip(batch.utterances, scores.log_probs, generator.generate(scores)):
+                found[u.name] = timed.lattice
+                complete[u.name] = generator.with_transcript(
+                    timed, x[: u.num_frames], u.text
+                ).lattice
+    write_lattices(folder / "found.npz", found)
+    write_lattices(folder / "complete.npz", complete)
+
+
+@torch.no_grad()
+def _frame_scores(
+    model: torch.nn.Module, utterances: Sequence[Utterance], hardware: Hardware
+) -> dict[str, np.ndarray]:
+    """[T, C] for each utterance, in their order."""
+    found: dict[str, np.ndarray] = {}
+    for batch in plain_batches(utterances):
+        scores = hardware.score(model, batch.features, batch.lengths).log_probs.cpu().numpy()
+        found |= {u.name: rows[: u.num_frames] for u, rows in zip(batch.utterances, scores)}
+    return {utterance.name: found[utterance.name] for utterance in utterances}

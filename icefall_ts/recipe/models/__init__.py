@@ -1,0 +1,1 @@
+"""The acoustic networks, their checkpoints, and the hardware that runs them."""

@@ -1,0 +1,261 @@
+"""The acoustic networks.
+
+A network is made by `Network(num_features, num_outputs, settings)`. Its `forward` takes
+zero-padded features [B, 3 T, F] and their lengths [B], and gives unnormalised scores [B, T, C] and
+their lengths, which are a third of the features', rounded up.
+"""
+
+import importlib
+import math
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from icefall_ts.errors import InputError
+from icefall_ts.recipe.models.hybrid import FeedForward
+from icefall_ts.recipe.models.tandem import Tandem
+from icefall_ts.recipe.settings.sections import ModelSettings
+
+SUBSAMPLING = 3
+"""Feature frames for each output frame."""
+
+_BYPASS_SCALE = 0.66
+_FRONT_CHANNELS = 24
+
+
+class Tdnn(nn.Module):
+    """A residual time-delay network that is small enough for a CPU."""
+
+    def __init__(self, num_features: int, num_outputs: int, settings: ModelSettings) -> None:
+        super().__init__()
+        self.dropout = settings.dropout
+        width = settings.width
+        self.front = _layer(num_features, width, taps=3 * SUBSAMPLING, stride=SUBSAMPLING)
+        self.layers = nn.ModuleList(_layer(width, width, dilation=d) for d in settings.dilations)
+        self.output = _flat_start(width, num_outputs)
+
+    def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        lengths = (lengths + SUBSAMPLING - 1) // SUBSAMPLING
+        hidden = self.front(features[:, None].permute(0, 3, 1, 2))  # [B, width, 1, T]
+        real = _real_frames(hidden, lengths)
+        for layer in self.layers:
+            hidden = hidden * real
+            update = _drop(layer(hidden), self.dropout * self.training)
+            hidden = torch.add(update, hidden, alpha=_BYPASS_SCALE)
+        return _in_float32(self.output, hidden), lengths
+
+
+class CnnTdnn(Tdnn):
+    """A `Tdnn` behind two convolutions over frequency, which carry over better to new voices."""
+
+    def __init__(self, num_features: int, num_outputs: int, settings: ModelSettings) -> None:
+        super().__init__(num_features, num_outputs, settings)
+        self.front = _FrequencyFront(num_features, settings.width)
+
+
+class _FrequencyFront(nn.Module):
+    """The feature frames around each output frame are the channels. Each layer halves the bins."""
+
+    def __init__(self, bins: int, width: int) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            _layer(3 * SUBSAMPLING, _FRONT_CHANNELS, taps=5, stride=2, padding=2),
+            _layer(_FRONT_CHANNELS, _FRONT_CHANNELS, taps=5, stride=2, padding=2),
+        )
+        self.join = _layer(_FRONT_CHANNELS * math.ceil(bins / 4), width, taps=1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[B, width, 1, T] from [B, F, 1, 3 T]."""
+        padded = nn.functional.pad(features[:, :, 0].mT, (0, 0, SUBSAMPLING, SUBSAMPLING))
+        windows = padded.unfold(1, 3 * SUBSAMPLING, SUBSAMPLING).contiguous()  # [B, T, F, 9]
+        hidden = self.layers(windows.permute(0, 3, 1, 2))  # [B, channels, T, F / 4]
+        return self.join(hidden.permute(0, 2, 3, 1).flatten(2)[:, None].permute(0, 3, 1, 2))
+
+
+class TdnnLstm(nn.Module):
+    """Time-delay layers between projected LSTMs: Wong et al. (2019), section V.
+
+    With `blocks` (2, 2, 2) its layers are, in feature frames,
+    {-2..2} {-1,0,1} L {-3,0,3} {-3,0,3} L {-3,0,3} {-3,0,3} L. Weng and Yu (2018), table 1, has
+    (3, 2, 2). From the first LSTM on, only every third frame is computed.
+    """
+
+    def __init__(self, num_features: int, num_outputs: int, settings: ModelSettings) -> None:
+        super().__init__()
+        if not settings.blocks:
+            raise InputError("model.blocks must give at least one LSTM its time-delay layers")
+        self.dropout, self.full_rate = settings.dropout, settings.blocks[0]
+        self.layers, inputs = nn.ModuleList(), num_features
+        for size in settings.blocks:
+            for _ in range(size):
+                taps = 3 if self.layers else 5
+                stride = SUBSAMPLING if len(self.layers) + 1 == self.full_rate else 1
+                self.layers.append(_layer(inputs, settings.width, taps, stride))
+                inputs = settings.width
+            self.layers.append(_ProjectedLstm(inputs, settings.cells, settings.projection))
+            inputs = 2 * settings.projection
+        self.output = _flat_start(inputs, num_outputs)
+
+    def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        hidden = features[:, None].permute(0, 3, 1, 2)  # [B, F, 1, 3 T]
+        for depth, layer in enumerate(self.layers, start=1):
+            hidden = layer(hidden * _real_frames(hidden, lengths))
+            hidden = _drop(hidden, self.dropout * self.training)
+            if depth == self.full_rate:
+                lengths = (lengths + SUBSAMPLING - 1) // SUBSAMPLING
+        return _in_float32(self.output, hidden), lengths
+
+
+class _ProjectedLstm(nn.Module):
+    """An LSTM whose cells' outputs m are projected twice: to r = R m, which recurs, and p = P m.
+
+    The gates see U r = (U R) m. So torch's fused LSTM runs it, given U R as its recurrent weights.
+    """
+
+    def __init__(self, inputs: int, cells: int, projection: int) -> None:
+        super().__init__()
+        self.from_input = nn.Linear(inputs, 4 * cells)
+        self.from_recurrence = nn.Linear(projection, 4 * cells, bias=False)
+        self.project = nn.Linear(cells, 2 * projection, bias=False)
+        self.norm = nn.BatchNorm2d(2 * projection)
+        nn.init.ones_(self.from_input.bias[cells : 2 * cells])  # The forget gates start open.
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        """[B, 2 projection, 1, T] from [B, inputs, 1, T]."""
+        frames, bias = hidden.permute(0, 2, 3, 1).flatten(1, 2), self.from_input.bias
+        recurrent = self.project.weight[: self.from_recurrence.in_features]
+        weights = [self.from_input.weight, self.from_recurrence.weight @ recurrent, bias, 0 * bias]
+        weights = [weight.to(frames.dtype) for weight in weights]
+        state = frames.new_zeros(1, frames.size(0), self.project.in_features)
+        outputs = torch.lstm(
+            frames, (state, state), weights, True, 1, 0.0, self.training, False, True
+        )
+        return self.norm(self.project(outputs[0])[:, None].permute(0, 3, 1, 2))
+
+
+NETWORKS: dict[str, Callable[[int, int, ModelSettings], nn.Module]] = {
+    "tdnn": Tdnn,
+    "tdnn-lstm": TdnnLstm,
+    "cnn-tdnn": CnnTdnn,
+    "feed-forward": FeedForward,
+    "tandem": Tandem,
+}
+
+
+def make_network(num_features: int, num_outputs: int, settings: ModelSettings) -> nn.Module:
+    """A network with random weights. Its `description` is what a checkpoint needs to rebuild it."""
+    network: Any = _construct(num_features, num_outputs, settings)
+    sizes = {"num_features": num_features, "num_outputs": num_outputs}
+    network.description = sizes | asdict(settings)
+    return network
+
+
+def _construct(num_features: int, num_outputs: int, settings: ModelSettings) -> nn.Module:
+    """One of `NETWORKS`, or a user's `Class(num_features, num_outputs, **settings.options)`."""
+    if settings.network in NETWORKS:
+        return NETWORKS[settings.network](num_features, num_outputs, settings)
+    factory = import_network(settings.network)
+    try:
+        network = factory(num_features, num_outputs, **settings.options)
+    except TypeError as error:
+        raise InputError(
+            f"model.network: {settings.network} must take (num_features, num_outputs) and the "
+            f"keywords of model.options: {error}"
+        ) from error
+    _check_network(network, num_features, num_outputs, settings.network)
+    return network
+
+
+def import_network(kind: str) -> Callable[..., nn.Module]:
+    """What `package.module:Class` names."""
+    module, _, name = kind.partition(":")
+    if not all(part.isidentifier() for part in (*module.split("."), name)):
+        raise InputError(
+            f"model.network must be {', '.join(NETWORKS)} or `package.module:Class`, not {kind!r}"
+        )
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"model.network: {kind} cannot be imported: {error}; is its folder on PYTHONPATH?"
+        ) from error
+
+
+@torch.no_grad()
+def _check_network(network: nn.Module, num_features: int, num_outputs: int, kind: str) -> None:
+    if not isinstance(network, nn.Module):
+        raise InputError(
+            f"model.network: {kind} gives a {type(network).__name__}, not an nn.Module"
+        )
+    lengths = [60, 40]
+    result = network.eval()(torch.zeros(2, lengths[0], num_features), torch.tensor(lengths))
+    network.train()
+    wanted = [math.ceil(length / SUBSAMPLING) for length in lengths]
+    found: object = type(result).__name__
+    if isinstance(result, tuple | list) and len(result) == 2 and all(map(torch.is_tensor, result)):
+        found = list(result[0].shape), result[1].tolist()
+    if found != ([2, wanted[0], num_outputs], wanted):
+        raise InputError(
+            f"model.network: from features [2, 60, {num_features}] with lengths {lengths}, "
+            f"{kind} must give scores [2, {wanted[0]}, {num_outputs}] and lengths {wanted}, "
+            f"not {found}"
+        )
+
+
+class _TimeDelay(nn.Conv2d):
+    """A convolution of stride one, trained in float32 on a CPU as one product of spliced frames.
+
+    With AVX2, torch is slower at the gradient of a channels-last convolution than at this one.
+    """
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        if not self.training or hidden.is_cuda or hidden.dtype != torch.float32:
+            return self._conv_forward(hidden, self.weight, self.bias)
+        gap, edge, taps = self.dilation[1], int(self.padding[1]), self.kernel_size[1]
+        padded = nn.functional.pad(hidden.permute(0, 2, 3, 1), (0, 0, edge, edge))
+        frames = padded.size(2) - gap * (taps - 1)
+        spliced = torch.cat([padded.narrow(2, gap * tap, frames) for tap in range(taps)], dim=3)
+        weights = self.weight.permute(0, 2, 3, 1).flatten(1)
+        return nn.functional.linear(spliced, weights, self.bias).permute(0, 3, 1, 2)
+
+
+def _layer(
+    inputs: int, outputs: int, taps: int = 3, stride: int = 1, dilation: int = 1, padding: int = 0
+) -> nn.Module:
+    """A convolution over the last axis. It is 2-D to run channels-last, which is faster."""
+    padding = padding or dilation * (taps - stride) // 2
+    kind = _TimeDelay if stride == 1 else nn.Conv2d
+    convolution = kind(inputs, outputs, (1, taps), (1, stride), (0, padding), (1, dilation))
+    convolution.weight.data = convolution.weight.data.to(memory_format=torch.channels_last)
+    return nn.Sequential(convolution, nn.ReLU(), nn.BatchNorm2d(outputs))
+
+
+def _flat_start(inputs: int, outputs: int) -> nn.Module:
+    """An output layer for which, at first, every output is as likely."""
+    layer = nn.Linear(inputs, outputs)
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
+def _real_frames(hidden: Tensor, lengths: Tensor) -> Tensor:
+    """[B, 1, 1, T]: zero on padding, which would otherwise make scores depend on the batch."""
+    frames = torch.arange(hidden.size(3), device=hidden.device)
+    return (frames < lengths.to(hidden.device).view(-1, 1, 1, 1)).to(hidden.dtype)
+
+
+def _drop(hidden: Tensor, dropout: float) -> Tensor:
+    """Dropout as a random gain on each channel, held for the whole utterance."""
+    if not dropout:
+        return hidden
+    gain = hidden.new_empty(*hidden.shape[:2], 1, 1)
+    return hidden * gain.uniform_(1 - 2 * dropout, 1 + 2 * dropout)
+
+
+def _in_float32(output: nn.Module, hidden: Tensor) -> Tensor:
+    """[B, T, C] from [B, width, 1, T]. Scores add up over many frames, so they need the bits."""
+    with torch.autocast(hidden.device.type, enabled=False):
+        return output(hidden.permute(0, 2, 3, 1).flatten(1, 2).float())

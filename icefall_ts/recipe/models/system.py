@@ -1,0 +1,25 @@
+"""The files of a trained system."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch import nn
+
+from icefall_ts.recipe.models.checkpoints import load_model
+from icefall_ts.trees import Tree
+
+
+@dataclass(frozen=True)
+class TrainedSystem:
+    """A model, and the tree whose leaves are its outputs; None for monophones."""
+
+    model: Path
+    tree: Path | None
+    network: str = "tdnn"
+
+    def load_model(self, device: str) -> nn.Module:
+        return load_model(self.model, device, self.network)
+
+
+def load_tree(path: Path | None) -> Tree | None:
+    return Tree.load(path) if path else None

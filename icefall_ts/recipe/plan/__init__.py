@@ -1,0 +1,1 @@
+"""From settings to tasks: what each is given, and where it writes."""

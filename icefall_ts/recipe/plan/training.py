@@ -1,0 +1,225 @@
+"""The tasks of an experiment up to its trained models: what each is given, and where it writes."""
+
+import graphlib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from icefall_ts.recipe.decoding import search
+from icefall_ts.recipe.models.checkpoints import Hardware
+from icefall_ts.recipe.models.system import TrainedSystem
+from icefall_ts.recipe.plan.data import DataFiles, named_file
+from icefall_ts.recipe.runner.tasks import Task
+from icefall_ts.recipe.settings.experiment import (
+    ON_LATTICES,
+    DecodingSettings,
+    LatticeSettings,
+    Settings,
+)
+from icefall_ts.recipe.training import clustering, derived
+from icefall_ts.recipe.training.train import train_system
+
+PREPARE, FLAT_START, TREES, MMI, STUDENTS, DEV, TEST = range(1, 8)
+
+
+def graph_folder(settings: Settings, name: str) -> str:
+    """Where the decoding graph of a system or of a joint search lies.
+
+    Those with the same topology and trees share the graph of the first of them.
+    """
+
+    def needs(each: str) -> tuple[str, list[str]]:
+        members = settings.combinations[each].systems if each in settings.combinations else [each]
+        return settings.system_topology(members[0]), [settings.systems[m].tree for m in members]
+
+    joint = [
+        n for n, each in settings.combinations.items() if each.method in ("joint", "log-linear")
+    ]
+    wanted = needs(name)
+    return "graphs/" + next(n for n in (*settings.systems, *joint) if needs(n) == wanted)
+
+
+def statistics_folder(settings: Settings, group: str) -> str:
+    """Where the statistics lie that an entry of `trees` is grown from."""
+    tree = settings.trees[group]
+    return f"statistics/{settings.tree_topology(group)}-{tree.context}-{tree.statistics}"
+
+
+class Plan:
+    """The tasks, by the name of their folder. Each method adds those that its answer needs."""
+
+    def __init__(
+        self, root: Path, settings: Settings, prepared: Iterable[Task], data: DataFiles, device: str
+    ) -> None:
+        self.tasks = {task.folder.relative_to(root).as_posix(): task for task in prepared}
+        self.root, self.settings, self.data, self.hardware = root, settings, data, Hardware(device)
+        for group in settings.trees:
+            self._add_trees(group)
+        for name in settings.systems:
+            self._add_model(name)
+
+    def add(self, stage: int, name: str, function: Callable[..., None], /, **given: Any) -> Path:
+        """Plan a task, unless an earlier stage has it already, and return its folder."""
+        if name not in self.tasks or stage < self.tasks[name].stage:
+            self.tasks[name] = Task(stage, self.root / name, function, given)
+        return self.root / name
+
+    def settle_stages(self) -> None:
+        """Put off each task to the stage of its inputs, as a directed tree waits for models."""
+        needs = {
+            name: [other for other, source in self.tasks.items() if task.reads(source)]
+            for name, task in self.tasks.items()
+        }
+        for name in graphlib.TopologicalSorter(needs).static_order():
+            stage = max(self.tasks[each].stage for each in (name, *needs[name]))
+            self.tasks[name] = replace(self.tasks[name], stage=stage)
+
+    def trained(self, name: str) -> TrainedSystem:
+        system = self.settings.systems[name]
+        group = self.settings.group_of(system.tree)
+        tree = self.root / f"trees/{group}/{system.tree}.npz" if group else None
+        return TrainedSystem(self.root / f"models/{name}/model.pt", tree, system.model.network)
+
+    def search_spec(
+        self, stage: int, name: str, beams: LatticeSettings, weights: Sequence[float] = (1.0,)
+    ) -> search.SearchSpec:
+        """The search of a system, or the joint search of a combination."""
+        settings, data = self.settings, self.data
+        members = settings.combinations[name].systems if name in settings.combinations else [name]
+        systems = [self.trained(member) for member in members]
+        words = self.add(
+            stage, "word-graph", search.compile_words, lang=data.decoding_lang, lm=data.lm
+        )
+        graph = self.add(
+            stage,
+            graph_folder(settings, name),
+            search.compile_graph,
+            words=words / "graph.npz",
+            topology=settings.system_topology(members[0]),
+            trees=[system.tree for system in systems],
+        )
+        scales = [w * settings.systems[m].decoding.acoustic_scale for w, m in zip(weights, members)]
+        return search.SearchSpec(
+            systems, scales, graph / "graph.npz", beams, self.hardware, data.rescoring_lm
+        )
+
+    def _aligner(self, topology: str) -> TrainedSystem:
+        return self.trained(self.settings.aligner_of(topology) or self.settings.aligner)
+
+    def _alignments(self, topology: str) -> Path:
+        folder = self.add(
+            FLAT_START,
+            "alignments" if topology == self.settings.topology else f"alignments-{topology}",
+            clustering.align,
+            system=self._aligner(topology),
+            hardware=self.hardware,
+            train=self.data.splits["train"],
+            lang=self.data.lang,
+            topology=topology,
+        )
+        return folder / "train.npz"
+
+    def _lattices(self, name: str) -> Path:
+        """The folder of a system's unigram lattices of the training set."""
+        return self.add(
+            MMI,
+            f"lattices/{name}",
+            search.generate_lattices,
+            system=self.trained(name),
+            acoustic_scale=self.settings.systems[name].decoding.acoustic_scale,
+            hardware=self.hardware,
+            beams=self.settings.lattices,
+            train=self.data.splits["train"],
+            lang=self.data.lang,
+            topology=self.settings.system_topology(name),
+        )
+
+    def _hypotheses(self, name: str) -> Path:
+        """A teacher's lattices of the training set, with the language models of decoding."""
+        folder = self.add(
+            STUDENTS,
+            f"hypotheses/{name}",
+            search.search_training_set,
+            spec=self.search_spec(STUDENTS, name, self.settings.lattices),
+            features=self.data.splits["train"].features,
+        )
+        return folder / "lattices.npz"
+
+    def _add_trees(self, group: str) -> None:
+        tree, topology = self.settings.trees[group], self.settings.tree_topology(group)
+        given: dict[str, Any]
+        if tree.method == "intersect":
+            members = [self.trained(system).tree for system in tree.systems]
+            given = {"members": members, "lang": self.data.lang, "topology": topology}
+            self.add(TREES, f"trees/{group}", clustering.intersect, **given)
+            return
+        speech = clustering.AlignedSpeech(
+            self.data.splits["train"],
+            self._alignments(topology),
+            self.data.lang,
+            topology,
+            tree.context,
+            self._aligner(topology) if tree.statistics == "soft" else None,
+            self.hardware,
+        )
+        statistics = statistics_folder(self.settings, group)
+        self.add(TREES, statistics, clustering.gather_statistics, speech=speech)
+        self.add(
+            TREES,
+            f"trees/{group}",
+            clustering.build_trees,
+            settings=replace(tree, questions="", systems=()),  # The files count, not their names.
+            seed=self.settings.seed,
+            statistics=self.root / statistics / "stats.npz",
+            questions=named_file(f"trees.{group}.questions", tree.questions)
+            if tree.questions
+            else None,
+            speech=speech if tree.systems else None,
+            lattices=[self._lattices(system) / "found.npz" for system in tree.systems],
+        )
+
+    def _add_model(self, name: str) -> None:
+        settings, folder = self.settings, f"models/{name}"
+        system, topology = settings.systems[name], settings.system_topology(name)
+        if system.criterion == "none":
+            last = settings.systems[system.init].training.epochs
+            epoch = last + 1 - system.checkpoint if system.checkpoint else None
+            self.add(
+                MMI, folder, derived.take_checkpoint, source=self.trained(system.init), epoch=epoch
+            )
+            return
+        data = {
+            "train": self.data.splits["train"],
+            "alignments": self._alignments(topology) if system.needs_alignments else None,
+            "lang": self.data.lang,
+            "topology": topology,
+        }
+        if system.criterion == "maximum-likelihood":
+            given = {"source": self.trained(system.init), "settings": system.model}
+            self.add(MMI, folder, derived.fit_tandem, hardware=self.hardware, **given | data)
+            return
+        lattices = []
+        if system.criterion in ON_LATTICES:
+            lattices = [self._lattices(system.init) / "complete.npz"]
+        elif system.hypothesis_lm == "unigram":
+            lattices = [self._lattices(teacher) / "found.npz" for teacher in system.teachers]
+        elif system.criterion == "word-kl":
+            lattices = [self._hypotheses(teacher) for teacher in system.teachers]
+        # The files count, not their names; and how a model is decoded does not change it.
+        own = replace(system, tree="", topology="auto", teachers=(), init="", listed=True)
+        aligns = name == settings.aligner_of(topology)
+        self.add(
+            STUDENTS if system.teachers else FLAT_START if aligns else MMI,
+            folder,
+            train_system,
+            settings=replace(own, decoding=DecodingSettings()),
+            seed=settings.seed,
+            hardware=Hardware.choose(self.hardware.device, system.training.precision),
+            dev=self.data.splits["dev"],
+            tree=self.trained(name).tree,
+            teachers=[self.trained(teacher) for teacher in system.teachers],
+            init=self.trained(system.init).model if system.init else None,
+            lattices=lattices,
+            **data,
+        )

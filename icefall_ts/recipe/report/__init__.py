@@ -1,0 +1,1 @@
+"""An experiment's results, as results.json, a table and a page."""

@@ -1,0 +1,1 @@
+"""Resumable tasks, the processes that run them, and what they cost."""

@@ -1,0 +1,1 @@
+"""What an experiment can be told: its settings, their types and limits, and their checks."""

@@ -1,0 +1,186 @@
+"""Checks that an experiment's trees, systems and combinations fit together."""
+
+import graphlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+
+from icefall_ts.recipe.settings.experiment import (
+    CRITERIA,
+    MONOPHONE,
+    ON_LATTICES,
+    DecodingSettings,
+    Settings,
+    SystemSettings,
+)
+from icefall_ts.recipe.settings.schema import Key, Layers
+
+CRITERION_SETTINGS = {name for names in CRITERIA.values() for name in names}
+
+
+def check_settings(settings: Settings, layers: Layers) -> None:
+    """Raise an error that says where the first misfit was given."""
+    systems, trees = settings.systems, [MONOPHONE]
+    for name, tree in settings.trees.items():
+        if taken := set(tree.names(name)) & set(trees):
+            raise layers.error(("trees", name), f"makes a second tree called {min(taken)}")
+        trees += tree.names(name)
+        layers.refer(("trees", name, "systems"), tree.systems, systems)
+    flat = [name for name in systems if systems[name].tree == MONOPHONE]
+    layers.refer(("aligner",), [settings.aligner], flat)
+    for name, system in systems.items():
+        layers.refer(("systems", name, "tree"), [system.tree], trees)
+        layers.refer(("systems", name, "teachers"), system.teachers, systems)
+    _check_decoding(settings.decoding, ("decoding",), layers)
+    for name in settings.trees:
+        _check_tree(settings, name, layers)
+    for name, system in systems.items():
+        _check_criterion(system, ("systems", name), layers)
+        _check_system(settings, name, layers)
+        _check_decoding(system.decoding, ("systems", name, "decoding"), layers)
+    for name in settings.combinations:
+        _check_combination(settings, name, layers)
+    in_order(_needs(settings, layers), layers)
+
+
+def in_order(needs: Mapping[Key, Iterable[Key]], layers: Layers) -> list[Key]:
+    """The entries, each after those that it needs."""
+    try:
+        return list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        circle = " -> ".join(name for _, name in error.args[1])
+        raise layers.error(error.args[1][0], f"needs itself, in a circle: {circle}") from None
+
+
+def _needs(settings: Settings, layers: Layers) -> dict[Key, list[Key]]:
+    def aligner(key: Key, topology: str) -> Key:
+        if (name := settings.aligner_of(topology)) is None:
+            raise layers.error(
+                key,
+                f"needs alignments in the {topology} topology; add a system with "
+                f"`tree: {MONOPHONE}` and `topology: {topology}`",
+            )
+        return "systems", name
+
+    needs: dict[Key, list[Key]] = {}
+    for name, tree in settings.trees.items():
+        key: Key = ("trees", name)
+        needs[key] = [("systems", each) for each in tree.systems]
+        needs[key].append(aligner(key, settings.tree_topology(name)))
+    for name, system in settings.systems.items():
+        key = ("systems", name)
+        needs[key] = [("systems", each) for each in settings.sources(name)]
+        if group := settings.group_of(system.tree):
+            needs[key].append(("trees", group))
+        if system.needs_alignments:
+            needs[key].append(aligner(key, settings.system_topology(name)))
+    return needs
+
+
+def _check_tree(settings: Settings, name: str, layers: Layers) -> None:
+    tree, key = settings.trees[name], ("trees", name, "systems")
+    if bool(tree.systems) != (tree.method in ("directed", "intersect")):
+        need = "must be empty" if tree.systems else "must name a system"
+        raise layers.error(key, f"{need} for the method {tree.method}")
+    if tree.method == "intersect":
+        _share_topology(settings, settings.tree_topology(name), tree.systems, key, layers)
+
+
+def _check_criterion(system: SystemSettings, key: Key, layers: Layers) -> None:
+    criterion, read = system.criterion, CRITERIA[system.criterion]
+    if bool(system.teachers) != ("teachers" in read):
+        need = "must be empty" if system.teachers else "must name a system"
+        raise layers.error((*key, "teachers"), f"{need} for {criterion}")
+    for name in sorted(CRITERION_SETTINGS.difference(read)):
+        if getattr(system, name) != getattr(SystemSettings, name):
+            users = ", ".join(each for each in CRITERIA if name in CRITERIA[each])
+            raise layers.error((*key, name), f"is not read by {criterion}, only by {users}")
+    _check_weights(system.weights, system.teachers, key, layers)
+    if not system.init and criterion in (*ON_LATTICES, "maximum-likelihood", "none"):
+        raise layers.error((*key, "init"), f"must name the system that {criterion} starts from")
+    if criterion in ON_LATTICES and system.augmentation.stretch:
+        raise layers.error(
+            (*key, "augmentation", "stretch"), "must be 0: lattices have fixed times"
+        )
+
+
+def _check_system(settings: Settings, name: str, layers: Layers) -> None:
+    system, key, topology = (
+        settings.systems[name],
+        ("systems", name),
+        settings.system_topology(name),
+    )
+    group = settings.group_of(system.tree)
+    if group and topology != settings.tree_topology(group):
+        raise layers.error(
+            (*key, "topology"),
+            f"is {topology}, but the tree {system.tree} is for {settings.tree_topology(group)}; "
+            f"give it a tree with `topology: {topology}`, or `tree: {MONOPHONE}`",
+        )
+    if system.criterion != "word-kl":
+        _share_topology(settings, topology, system.teachers, (*key, "teachers"), layers)
+    if not system.init:
+        if system.model.network == "tandem":
+            raise layers.error((*key, "model"), "is a tandem, which maximum-likelihood must make")
+        return
+    source = settings.systems[system.init]
+    if (system.tree, topology) != (source.tree, settings.system_topology(system.init)):
+        raise layers.error((*key, "tree"), f"and topology must be those of {system.init}, its init")
+    free = ["dropout"]
+    if system.criterion == "maximum-likelihood":
+        free += ["network", "components"]
+        if source.model.network != "feed-forward" or not source.model.bottleneck:
+            raise layers.error((*key, "init"), "must be a feed-forward system with a bottleneck")
+        layers.refer((*key, "model", "network"), [system.model.network], ["tandem"])
+    for setting, value in asdict(source.model).items():
+        if setting not in free and getattr(system.model, setting) != value:
+            raise layers.error((*key, "model", setting), f"must be {value}, as in {system.init}")
+    kept = min(source.training.average, source.training.epochs)
+    kept *= source.criterion not in ("none", "maximum-likelihood")
+    if system.checkpoint > kept:
+        raise layers.error(
+            (*key, "checkpoint"),
+            f"is {system.checkpoint}, but {system.init} keeps its last {kept} epochs; see its "
+            "training.average",
+        )
+
+
+def _check_combination(settings: Settings, name: str, layers: Layers) -> None:
+    combination, key = settings.combinations[name], ("combinations", name)
+    members, listed = combination.systems, (*key, "systems")
+    if name in settings.systems:
+        raise layers.error(key, "has the name of a system")
+    layers.refer(listed, members, settings.systems)
+    if len(members) < 2:
+        raise layers.error(listed, "must name two or more systems")
+    _check_weights(combination.weights, members, key, layers)
+    if combination.method == "cross-adaptation" and (len(members) > 2 or combination.weights):
+        raise layers.error(
+            listed, "must be two, without weights: one gives hypotheses, and the other adapts"
+        )
+    if combination.method in ("joint", "log-linear"):
+        _share_topology(settings, settings.system_topology(members[0]), members, listed, layers)
+
+
+def _share_topology(
+    settings: Settings, topology: str, names: Iterable[str], key: Key, layers: Layers
+) -> None:
+    for name in names:
+        if (other := settings.system_topology(name)) != topology:
+            raise layers.error(
+                key,
+                f"must have the {topology} topology, but {name} has {other}; only word-kl and "
+                "the combinations of hypotheses cross topologies",
+            )
+
+
+def _check_weights(
+    weights: Sequence[float], names: Sequence[str], key: Key, layers: Layers
+) -> None:
+    if weights and (len(weights) != len(names) or not any(weights)):
+        raise layers.error((*key, "weights"), f"must be {len(names)} numbers, not all zero")
+
+
+def _check_decoding(decoding: DecodingSettings, key: Key, layers: Layers) -> None:
+    for name in ("lm_scales", "word_penalties", "posterior_scales"):
+        if not getattr(decoding, name):
+            raise layers.error((*key, name), "must hold at least one number")

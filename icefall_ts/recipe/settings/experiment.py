@@ -1,0 +1,232 @@
+"""The settings of an experiment's trees, systems and decoding, with types, limits and defaults."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
+
+from icefall_ts.recipe.settings.schema import Range
+from icefall_ts.recipe.settings.sections import (
+    AugmentationSettings,
+    CorpusSettings,
+    Count,
+    FeatureSettings,
+    Fraction,
+    LangSettings,
+    LmSettings,
+    ModelSettings,
+    NonNegative,
+    Positive,
+    TrainingSettings,
+    Whole,
+)
+
+MONOPHONE = "monophone"
+"""The tree that needs no growing. Systems on it train from a flat start, without alignments."""
+
+OwnTopology = Literal["auto", "chain", "ctc", "three-state"]
+Size = Annotated[int, Range(1, 1000)]
+
+_SCALES = ("acoustic_scale", "graph_scale")
+_TAUGHT = ("teachers", "weights", "teacher_weight", "temperature")
+
+CRITERIA: dict[str, tuple[str, ...]] = {
+    "mmi": _SCALES,
+    "bmmi": (*_SCALES, "boost"),
+    "smbr": (*_SCALES, "mmi_weight", "silence_scale"),
+    "cross-entropy": (),
+    "frame-kl": _TAUGHT,
+    "sequence-kl": (*_SCALES, *_TAUGHT, "combine"),
+    "word-kl": (*_SCALES, *_TAUGHT, "hypotheses", "num_hypotheses", "hypothesis_lm"),
+    "lattice-mmi": _SCALES,
+    "lattice-smbr": (*_SCALES, "mmi_weight", "silence_scale"),
+    "lattice-mpe": (*_SCALES, "mmi_weight"),
+    "lattice-kl": (*_SCALES, *_TAUGHT, "combine"),
+    "arc-kl": (*_SCALES, *_TAUGHT, "combine", "marks"),
+    "maximum-likelihood": (),
+    "none": ("checkpoint",),
+}
+"""Each criterion, with the settings of a system that only some criteria read."""
+
+ON_LATTICES = ("lattice-mmi", "lattice-smbr", "lattice-mpe", "lattice-kl", "arc-kl")
+ON_FRAMES = ("cross-entropy", "frame-kl", "maximum-likelihood")
+
+
+@dataclass(frozen=True)
+class TreeSettings:
+    """One tree, or a random forest, whose trees are called NAME-1, NAME-2 and so on."""
+
+    method: Literal["greedy", "random-forest", "directed", "intersect"] = "greedy"
+    topology: OwnTopology = "auto"  # By default the experiment's.
+    context: Literal["left-biphone", "triphone"] = "left-biphone"
+    statistics: Literal["viterbi", "soft"] = "viterbi"
+    questions: str = ""  # A file; by default they come from clustering the phones.
+    leaves: Count = 200
+    min_count: Count = 20  # The fewest frames in a leaf.
+    min_gain: NonNegative = 0.0  # In log likelihood.
+    forest_size: Size = 4
+    n_best: Annotated[int, Range(2, 1000)] = 5  # A forest draws each split from so many.
+    seed: Whole = 0
+    systems: tuple[str, ...] = ()  # Whose errors direct the tree, or whose trees it intersects.
+    alpha: NonNegative = 1.0  # Of a directed tree.
+
+    def names(self, name: str) -> list[str]:
+        """The trees that these settings grow."""
+        if self.method != "random-forest":
+            return [name]
+        return [f"{name}-{number}" for number in range(1, self.forest_size + 1)]
+
+
+@dataclass(frozen=True)
+class DecodingSettings:
+    beam: Positive = 18.0
+    max_active: Count = 5000
+    lattice_beam: Positive = 8.0
+    acoustic_scale: Positive = 1.0  # Multiplies a model's scores before any search.
+    mbr: bool = False  # Take the words of least risk from a search's lattices, not the best path.
+    # The candidates that dev chooses from.
+    lm_scales: tuple[Positive, ...] = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
+    word_penalties: tuple[float, ...] = (-2.0, -1.0, 0.0, 1.0, 2.0)
+    posterior_scales: tuple[Positive, ...] = (0.25, 0.5, 1.0)  # For MBR and CNC.
+
+
+@dataclass(frozen=True)
+class LatticeSettings:
+    """The searches of the training set: for lattice criteria, word KL and directed trees."""
+
+    beam: Positive = 14.0
+    max_active: Count = 3000
+    lattice_beam: Positive = 6.0
+
+
+@dataclass(frozen=True)
+class SystemSettings:
+    """One model. Its last four sections start from those at the top of the settings."""
+
+    criterion: str = "mmi"  # One of `CRITERIA`.
+    tree: str = "greedy"
+    topology: OwnTopology = "auto"  # By default its tree's.
+    seed: Whole = 0
+    init: str = ""  # The system whose weights it starts from, and whose lattices it trains on.
+    checkpoint: Whole = 0  # Of `init`: 1 is its last epoch, 2 the one before; 0 its final model.
+    listed: bool = True  # Whether it is decoded for a row of its own.
+    acoustic_scale: Positive = 1.0
+    graph_scale: NonNegative = 1.0
+    boost: NonNegative = 0.1
+    mmi_weight: Fraction = 0.0
+    silence_scale: NonNegative = 1.0
+    teachers: tuple[str, ...] = ()
+    weights: tuple[NonNegative, ...] = ()  # Of the teachers; equal by default.
+    combine: Literal["sum", "product"] = "sum"
+    teacher_weight: Fraction = 1.0  # The rest is MMI; in frame KL, cross-entropy.
+    temperature: Positive = 1.0
+    hypotheses: Literal["n-best", "samples"] = "n-best"
+    num_hypotheses: Size = 8  # From each teacher.
+    # It chooses the lattices that training is given, and those files count in its place.
+    hypothesis_lm: Literal["decoding", "unigram"] = field(default="decoding", compare=False)
+    marks: Literal["word", "phone"] = "word"
+    model: ModelSettings = field(default_factory=ModelSettings)
+    augmentation: AugmentationSettings = field(default_factory=AugmentationSettings)
+    training: TrainingSettings = field(default_factory=TrainingSettings)
+    decoding: DecodingSettings = DecodingSettings()
+
+    @property
+    def needs_alignments(self) -> bool:
+        free = self.tree == MONOPHONE or self.criterion in ("none", *ON_LATTICES)
+        return self.criterion in ON_FRAMES or not free
+
+
+@dataclass(frozen=True)
+class EnsembleSettings:
+    """A short way to write many systems, NAME-1, NAME-2 and so on. NAME stands for them all."""
+
+    method: Literal["seeds", "trees", "checkpoints", "students"] = "seeds"
+    of: tuple[str, ...] = ("baseline",)
+    size: Size = 4  # Seeds, or last epochs, of each.
+    trees: tuple[str, ...] = ()  # For the method "trees".
+    members: dict[str, Any] = field(default_factory=dict)  # More settings for each new system.
+
+
+@dataclass(frozen=True)
+class CombinationSettings:
+    """Several systems decoded as one."""
+
+    method: Literal["joint", "mbr", "cnc", "rover", "log-linear", "cross-adaptation"] = "mbr"
+    systems: tuple[str, ...] = ()
+    weights: tuple[NonNegative, ...] = ()  # Equal by default. Log-linear training starts here.
+    criterion: Literal["likelihood", "large-margin"] = "likelihood"  # Of log-linear weights.
+    variance: Positive = 0.001  # Of their prior.
+    stiffness: Positive = 1000.0  # Holds the transforms of cross-adaptation near the identity.
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A whole experiment. `load_settings` makes one, writes out its ensembles, and checks it."""
+
+    seed: Whole = 1
+    topology: Literal["chain", "ctc", "three-state"] = "chain"
+    aligner: str = "monophone"  # The system whose alignments the others of its topology share.
+    corpus: CorpusSettings = field(default_factory=CorpusSettings)
+    features: FeatureSettings = field(default_factory=FeatureSettings)
+    lang: LangSettings = field(default_factory=LangSettings)
+    lm: LmSettings = field(default_factory=LmSettings)
+    tree: TreeSettings = TreeSettings()  # What each of `trees` starts from.
+    model: ModelSettings = field(default_factory=ModelSettings)
+    augmentation: AugmentationSettings = field(default_factory=AugmentationSettings)
+    training: TrainingSettings = field(default_factory=TrainingSettings)
+    decoding: DecodingSettings = DecodingSettings()
+    lattices: LatticeSettings = LatticeSettings()
+    trees: dict[str, TreeSettings] = field(default_factory=dict)
+    systems: dict[str, SystemSettings] = field(default_factory=dict)
+    ensembles: dict[str, EnsembleSettings] = field(default_factory=dict)
+    combinations: dict[str, CombinationSettings] = field(default_factory=dict)
+
+    def group_of(self, tree: str) -> str | None:
+        """The entry of `trees` that grows a tree; None for `MONOPHONE`."""
+        return next((name for name, each in self.trees.items() if tree in each.names(name)), None)
+
+    def tree_topology(self, group: str | None) -> str:
+        own = self.trees[group].topology if group else "auto"
+        return self.topology if own == "auto" else own
+
+    def system_topology(self, name: str) -> str:
+        own, tree = self.systems[name].topology, self.systems[name].tree
+        return self.tree_topology(self.group_of(tree)) if own == "auto" else own
+
+    def aligner_of(self, topology: str) -> str | None:
+        """`aligner` if it has this topology, or else the first flat-start system that has."""
+        flat = [n for n, s in self.systems.items() if s.tree == MONOPHONE and s.criterion == "mmi"]
+        return next((n for n in (self.aligner, *flat) if self.system_topology(n) == topology), None)
+
+    def sources(self, name: str) -> list[str]:
+        """The systems that a system or combination is directly made from, but for its aligner."""
+        if name in self.combinations:
+            return list(self.combinations[name].systems)
+        system = self.systems[name]
+        group = self.group_of(system.tree)
+        directed = self.trees[group] if group and self.trees[group].method == "directed" else None
+        return [
+            *system.teachers,
+            *filter(None, [system.init]),
+            *(directed.systems if directed else ()),
+        ]
+
+
+_TEACHERS = {number: f"teacher-{number}" for number in (1, 2, 3, 4)}
+
+STANDARD_EXPERIMENT: dict[str, Any] = {
+    "trees": {"greedy": {}, "random": {"method": "random-forest"}},
+    "systems": {
+        "monophone": {
+            "tree": MONOPHONE,
+            "model": {"width": 96},
+            "training": {"epochs": 10, "average": 1},
+        },
+        **{name: {"tree": f"random-{n}", "seed": n} for n, name in _TEACHERS.items()},
+        "baseline": {},
+        "student": {"criterion": "sequence-kl", "teachers": [*_TEACHERS.values()]},
+    },
+    "combinations": {
+        "joint": {"method": "joint", "systems": [*_TEACHERS.values()]},
+        "ensemble": {"method": "mbr", "systems": [*_TEACHERS.values()]},
+    },
+}
+"""The random-forest ensemble and its student, as in Wong et al. (2019), section V."""

@@ -1,0 +1,1 @@
+"""The tasks that align, grow trees and train systems."""

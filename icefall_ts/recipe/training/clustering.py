@@ -1,0 +1,189 @@
+"""The tasks between the flat start and the context-dependent models: alignments and trees."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.fft import dct
+
+from icefall_ts import trees
+from icefall_ts.compile import MmiTrainingGraphCompiler, state_occupancy
+from icefall_ts.compile.vocabulary import Vocabulary
+from icefall_ts.decode import mbr_decode, read_lattices
+from icefall_ts.errors import InputError
+from icefall_ts.formats.lexicon import Pronunciation
+from icefall_ts.progress import progress
+from icefall_ts.recipe.data.batches import Split, Utterance, plain_batches
+from icefall_ts.recipe.models.checkpoints import Hardware
+from icefall_ts.recipe.models.networks import SUBSAMPLING
+from icefall_ts.recipe.models.system import TrainedSystem, load_tree
+from icefall_ts.recipe.settings.experiment import TreeSettings
+from icefall_ts.scoring.wer import listing
+from icefall_ts.trees import Tree, TreeStats, load_alignments, save_alignments
+
+logger = logging.getLogger(__name__)
+
+_CEPSTRA = 13
+_CONTEXT_WIDTHS = {"left-biphone": 2, "triphone": 3}
+_OOV = "<UNK>"
+
+
+@torch.no_grad()
+def align(
+    folder: Path, system: TrainedSystem, hardware: Hardware, train: Split, lang: Path, topology: str
+) -> None:
+    """Write train.npz, the Viterbi alignments of a monophone system."""
+    compiler = MmiTrainingGraphCompiler(lang, topology=topology)
+    model, utterances = system.load_model(hardware.device), train.load()
+    alignments = {}
+    for batch in progress(plain_batches(utterances), "alignment", unit="batch"):
+        scores = hardware.score(model, batch.features, batch.lengths)
+        for utterance, alignment in zip(batch.utterances, compiler.align(scores, batch.texts)):
+            if alignment is not None:
+                alignments[utterance.name] = alignment
+    if not alignments:
+        raise InputError(f"{train.text}: no utterance is long enough for its transcript")
+    if failed := [utterance.name for utterance in utterances if utterance.name not in alignments]:
+        logger.warning("too short for the transcript, so not trained on: %s", listing(failed))
+    save_alignments(folder / "train.npz", alignments)
+
+
+@dataclass(frozen=True)
+class AlignedSpeech:
+    """What the statistics of a tree are gathered from.
+
+    Attributes:
+        soften_with: the aligner, for forward-backward statistics; None for Viterbi ones.
+    """
+
+    train: Split
+    alignments: Path
+    lang: Path
+    topology: str
+    context: str
+    soften_with: TrainedSystem | None
+    hardware: Hardware
+
+    def statistics(self, weights: Mapping[str, np.ndarray] | None = None) -> TreeStats:
+        """With `weights`, each frame counts as much as they say."""
+        compiler = MmiTrainingGraphCompiler(self.lang, topology=self.topology)
+        width, alignments = _CONTEXT_WIDTHS[self.context], load_alignments(self.alignments)
+        stats = TreeStats(compiler.tokens, width, compiler.topology.num_states)
+        by_name = {utterance.name: utterance for utterance in self.train.load()}
+        for utterance, scores in self._scored([by_name[name] for name in alignments]):
+            alignment = alignments[utterance.name]
+            frames = _cepstra(utterance.features, alignment.num_frames)
+            counts = None if weights is None else weights[utterance.name]
+            if scores is None:
+                stats.add(frames, alignment, counts)
+            else:
+                occupancy = state_occupancy(compiler, scores, alignment, width)
+                stats.add_occupancy(frames, *occupancy, counts)
+        return stats
+
+    @torch.no_grad()
+    def _scored(
+        self, utterances: Sequence[Utterance]
+    ) -> Iterator[tuple[Utterance, torch.Tensor | None]]:
+        if self.soften_with is None:
+            yield from ((utterance, None) for utterance in utterances)
+            return
+        model = self.soften_with.load_model(self.hardware.device)
+        for batch in plain_batches(utterances):
+            scores = self.hardware.score(model, batch.features, batch.lengths).log_probs
+            yield from ((u, rows[: u.num_frames]) for u, rows in zip(batch.utterances, scores))
+
+
+def gather_statistics(folder: Path, speech: AlignedSpeech) -> None:
+    """Write stats.npz, which all trees of one topology and context share."""
+    speech.statistics().save(folder / "stats.npz")
+
+
+def build_trees(
+    folder: Path,
+    settings: TreeSettings,
+    seed: int,
+    statistics: Path,
+    questions: Path | None,
+    speech: AlignedSpeech | None = None,
+    lattices: Sequence[Path] = (),
+) -> None:
+    """Write NAME.npz and NAME.svg for each tree.
+
+    Args:
+        speech, lattices: for a directed tree: the training set, and the earlier systems' lattices.
+    """
+    stats = TreeStats.load(statistics)
+    asked = trees.read_questions(questions, stats.phones) if questions else None
+    limits: dict[str, Any] = {"min_count": settings.min_count, "min_gain": settings.min_gain}
+    if settings.method == "random-forest":
+        drawn = int(np.random.default_rng([seed, settings.seed]).integers(2**31))
+        size = settings.forest_size, settings.leaves
+        grown = trees.grow_forest(stats, *size, asked, n_best=settings.n_best, seed=drawn, **limits)
+    else:
+        directed = None
+        if speech:
+            directed = speech.statistics(_error_weights(speech, lattices, settings.alpha))
+        if directed is not None and not len(directed):
+            raise InputError(
+                f"trees.{folder.name}: its systems are sure of every training word, so nothing "
+                "directs the tree; raise lattices.lattice_beam"
+            )
+        grown = [trees.grow_tree(stats, settings.leaves, asked, directed=directed, **limits)]
+    for name, tree in zip(settings.names(folder.name), grown):
+        _save(tree, folder, name)
+
+
+def intersect(folder: Path, members: Sequence[Path | None], lang: Path, topology: str) -> None:
+    """Write the tree whose leaves are the intersect states of `members`."""
+    compiler = MmiTrainingGraphCompiler(lang, topology=topology)
+    fitted = [compiler.topology.fit(load_tree(path), compiler.tokens) for path in members]
+    _save(trees.intersect_trees(fitted)[0], folder, folder.name)
+
+
+def _save(tree: Tree, folder: Path, name: str) -> None:
+    tree.save(folder / f"{name}.npz")
+    trees.draw_tree(tree, folder / f"{name}.svg")
+
+
+def _error_weights(
+    speech: AlignedSpeech, lattices: Sequence[Path], alpha: float
+) -> dict[str, np.ndarray]:
+    """[T] for each utterance: how badly the systems' confusion networks do on each frame's word."""
+    vocabulary, alignments = Vocabulary.from_lang(speech.lang), load_alignments(speech.alignments)
+    tokens = vocabulary.tokens
+    lexicon = [
+        Pronunciation(word, tuple(tokens[token] for token in spelling))
+        for word, spelling, _ in vocabulary.pronunciations[1:]
+    ]
+    locator = trees.WordLocator(lexicon, tokens, tokens[vocabulary.silence], _OOV)
+    references = {
+        utterance.name: [w if w in vocabulary.variants else _OOV for w in utterance.text.split()]
+        for utterance in speech.train.load()
+        if utterance.name in alignments
+    }
+    posteriors: dict[str, list[list[float]]] = {name: [] for name in references}
+    for system in map(read_lattices, lattices):
+        for name, words in references.items():
+            posteriors[name].append(mbr_decode(system[name]).network.reference_posteriors(words))
+    return {
+        name: locator.frame_weights(
+            alignments[name], words, trees.word_weights(posteriors[name], alpha)
+        )
+        for name, words in references.items()
+    }
+
+
+def _cepstra(filterbanks: np.ndarray, num_frames: int) -> np.ndarray:
+    """[T, 26]: the mean and slope of the cepstra in each output frame.
+
+    A tree models each leaf by a diagonal Gaussian, which neighbouring filterbank bins do not fit.
+    """
+    cepstra = dct(filterbanks.astype(np.float32), norm="ortho")[:, :_CEPSTRA]
+    rows = np.arange(num_frames * SUBSAMPLING).clip(max=len(cepstra) - 1)
+    frames = cepstra[rows].reshape(num_frames, SUBSAMPLING, -1)
+    return np.hstack([frames.mean(1), frames[:, -1] - frames[:, 0]])

@@ -1,0 +1,222 @@
+"""The training criteria, each as a function from a batch and its scores to a loss."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from icefall_ts import losses
+from icefall_ts.compile import MmiTrainingGraphCompiler
+from icefall_ts.decode import TrainingLattice, nbest_paths, read_lattices, sample_paths
+from icefall_ts.engine.scores import Scores
+from icefall_ts.recipe.data.batches import Batch, Utterance
+from icefall_ts.recipe.models.checkpoints import Hardware
+from icefall_ts.recipe.models.hybrid import FeedForward, log_state_priors
+from icefall_ts.recipe.models.system import TrainedSystem, load_tree
+from icefall_ts.recipe.settings.experiment import ON_LATTICES, SystemSettings
+from icefall_ts.trees import Alignment, Tree
+
+# Their scores are log posteriors over priors, which a penalty on size would only flatten.
+_NORMALISED = ("feed-forward", "tandem")
+
+
+class Criterion:
+    """Gives the loss summed over a batch, and leaves the counts behind it in `loss.metrics`."""
+
+    def __init__(self, loss: losses.SequenceLoss) -> None:
+        self.loss = loss
+
+    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
+        """Numerators are held to the batch's alignments, where it has them."""
+        return self.loss(scores, batch.texts, alignments=batch.alignments)
+
+    def prepare(self, model: nn.Module) -> None:
+        """Set what the model needs before its first update."""
+
+
+class Mmi(Criterion):
+    def __init__(self, compiler: MmiTrainingGraphCompiler, **options: Any) -> None:
+        super().__init__(losses.LFMMILoss(compiler, **options))
+
+
+def make_criterion(
+    compiler: MmiTrainingGraphCompiler,
+    settings: SystemSettings,
+    teachers: Sequence[TrainedSystem],
+    hardware: Hardware,
+    utterances: Sequence[Utterance],
+    lattices: Sequence[Path],
+) -> Criterion:
+    """
+    Args:
+        utterances: the training set, for the state priors.
+        lattices: the student's for a lattice criterion, and each teacher's for word KL.
+    """
+    name, training, ensemble = settings.criterion, settings.training, _Teachers(teachers, hardware)
+    taught: dict[str, Any] = {
+        "weights": settings.weights or None,
+        "teacher_weight": settings.teacher_weight,
+    }
+    if name in ("cross-entropy", "frame-kl"):
+        alignments = [u.alignment for u in utterances if u.alignment is not None]
+        return _OnFrames(compiler, settings, ensemble, alignments)
+
+    # A temperature flattens both sides of a divergence, but in word KL only the teachers'.
+    flatten = 1.0 if name == "word-kl" else settings.temperature
+    options: dict[str, Any] = {
+        "acoustic_scale": settings.acoustic_scale / flatten,
+        "graph_scale": settings.graph_scale / flatten,
+        "leaky_hmm": 0.0 if name in ON_LATTICES else training.leaky_hmm,
+        "xent_weight": training.xent_weight,
+        "l2_weight": 0.0 if settings.model.network in _NORMALISED else training.l2_weight,
+        "tolerance": training.tolerance,
+    }
+    risk: dict[str, Any] = {
+        "mmi_weight": settings.mmi_weight,
+        "silence_scale": settings.silence_scale,
+    }
+    if name in ("mmi", "bmmi"):
+        return Mmi(compiler, boost=settings.boost * (name == "bmmi"), **options)
+    if name == "smbr":
+        return Criterion(losses.LFSMBRLoss(compiler, **risk, **options))
+    if name == "word-kl":
+        return _OnWords(losses.WordKLLoss(compiler, **taught, **options), settings, lattices)
+    if teachers:
+        options |= taught | {"teacher_trees": ensemble.trees, "combine": settings.combine}
+    if name == "sequence-kl":
+        return _OnSequences(losses.SequenceKLLoss(compiler, **options), ensemble)
+
+    loss: losses.SequenceLoss
+    if name == "lattice-mmi":
+        loss = losses.LatticeMMILoss(compiler, **options)
+    elif name in ("lattice-smbr", "lattice-mpe"):
+        unit = "state" if name == "lattice-smbr" else "phone"
+        loss = losses.LatticeMBRLoss(compiler, unit=unit, **risk | options)
+    else:
+        marks = settings.marks if name == "arc-kl" else "state"
+        loss = losses.LatticeKLLoss(compiler, marks=marks, **options)
+    return _OnLattices(loss, ensemble, lattices[0])
+
+
+@dataclass
+class _Teachers:
+    """Teachers that hear the same augmented features as the student."""
+
+    systems: Sequence[TrainedSystem]
+    hardware: Hardware
+
+    @cached_property
+    def trees(self) -> list[Tree | None]:
+        return [load_tree(system.tree) for system in self.systems]
+
+    def load(self) -> list[nn.Module]:
+        return [system.load_model(self.hardware.device) for system in self.systems]
+
+
+class _Taught(Criterion):
+    def __init__(self, loss: losses.SequenceLoss, teachers: _Teachers) -> None:
+        super().__init__(loss)
+        self._models, self._hardware = teachers.load(), teachers.hardware
+
+    @torch.no_grad()
+    def _teachers(self, batch: Batch) -> list[Scores]:
+        return [self._hardware.score(m, batch.features, batch.lengths) for m in self._models]
+
+
+class _OnSequences(_Taught):
+    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
+        teachers = self._teachers(batch)
+        return self.loss(scores, batch.texts, teachers=teachers, alignments=batch.alignments)
+
+
+class _OnLattices(_Taught):
+    def __init__(self, loss: losses.SequenceLoss, teachers: _Teachers, lattices: Path) -> None:
+        super().__init__(loss, teachers)
+        self._lattices = {n: TrainingLattice(each) for n, each in read_lattices(lattices).items()}
+
+    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
+        lattices = [self._lattices[utterance.name] for utterance in batch.utterances]
+        taught = {"teachers": self._teachers(batch)} if self._models else {}
+        return self.loss(scores, batch.texts, lattices, **taught)
+
+
+class _OnFrames(_Taught):
+    """Cross-entropy and frame KL. Scores are scaled likelihoods, so the priors go back on."""
+
+    def __init__(
+        self,
+        compiler: MmiTrainingGraphCompiler,
+        settings: SystemSettings,
+        teachers: _Teachers,
+        alignments: Sequence[Alignment],
+    ) -> None:
+        topology, tokens = compiler.topology, compiler.tokens
+        own, *others = (topology.fit(tree, tokens) for tree in (compiler.tree, *teachers.trees))
+        maps = [
+            None
+            if tree.fingerprint == own.fingerprint
+            else losses.TreeMap.estimate(compiler, tree, alignments)
+            for tree in others
+        ]
+        loss = losses.FrameKLLoss(
+            compiler,
+            tree_maps=maps,
+            weights=settings.weights or None,
+            temperature=settings.temperature,
+            hard_weight=1 - settings.teacher_weight if others else 1.0,
+        )
+        super().__init__(loss, teachers)
+        self._log_priors = [
+            log_state_priors(
+                (topology.aligned(tree, each) for each in alignments),
+                topology.num_outputs(tree, tokens),
+            ).to(teachers.hardware.device)
+            for tree in (own, *others)
+        ]
+
+    def prepare(self, model: nn.Module) -> None:
+        if isinstance(model, FeedForward):  # Any other network learns to take them off.
+            model.log_prior.copy_(self._log_priors[0])
+
+    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
+        student, *teachers = (
+            each.with_log_probs(each.log_probs + log_prior)
+            for each, log_prior in zip([scores, *self._teachers(batch)], self._log_priors)
+        )
+        return self.loss(student, batch.texts, teachers=teachers, alignments=batch.alignments)
+
+
+class _OnWords(Criterion):
+    """Word KL from the teachers' lattices: their n-best lists, or new samples at every step."""
+
+    def __init__(
+        self, loss: losses.SequenceLoss, settings: SystemSettings, lattices: Sequence[Path]
+    ) -> None:
+        super().__init__(loss)
+        self._size, self._scale = settings.num_hypotheses, 1 / settings.temperature
+        self._draws = settings.hypotheses == "samples"
+        self._teachers: list[dict[str, Any]] = []
+        for path in lattices:
+            found = read_lattices(path)
+            self._teachers.append(
+                found if self._draws else {n: self._best(found[n]) for n in found}
+            )
+
+    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
+        teachers = [[each[u.name] for u in batch.utterances] for each in self._teachers]
+        if self._draws:
+            teachers = [[self._drawn(lattice) for lattice in each] for each in teachers]
+        return self.loss(scores, batch.texts, teachers=teachers, alignments=batch.alignments)
+
+    def _best(self, lattice: Any) -> dict[str, float]:
+        paths = nbest_paths(lattice, self._size, self._scale, self._scale)
+        return {" ".join(path.words): path.score for path in paths}
+
+    def _drawn(self, lattice: Any) -> list[str]:
+        seed = int(torch.randint(2**31, ()))  # Torch is seeded for each epoch.
+        paths = sample_paths(lattice, self._size, self._scale, self._scale, seed=seed)
+        return [" ".join(path.words) for path in paths]

@@ -1,0 +1,126 @@
+"""The task that trains a system, whatever its criterion: epochs, checkpoints and logs."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from icefall_ts.compile import MmiTrainingGraphCompiler
+from icefall_ts.errors import MissingDependencyError, require
+from icefall_ts.formats.documents import write_json
+from icefall_ts.progress import progress
+from icefall_ts.recipe.data.batches import Epoch, Split
+from icefall_ts.recipe.models.checkpoints import Hardware, read_checkpoint, save_checkpoint
+from icefall_ts.recipe.models.networks import make_network
+from icefall_ts.recipe.models.system import TrainedSystem, load_tree
+from icefall_ts.recipe.settings.experiment import SystemSettings
+from icefall_ts.recipe.training import ranks
+from icefall_ts.recipe.training.criteria import Mmi, make_criterion
+from icefall_ts.recipe.training.trainer import Log, Trainer
+from icefall_ts.teachers import average_checkpoints
+from icefall_ts.trees import load_alignments
+
+logger = logging.getLogger(__name__)
+
+
+@ranks.on_all_ranks
+def train_system(
+    folder: Path,
+    settings: SystemSettings,
+    seed: int,
+    hardware: Hardware,
+    train: Split,
+    dev: Split,
+    lang: Path,
+    topology: str,
+    tree: Path | None,
+    alignments: Path | None,
+    teachers: Sequence[TrainedSystem],
+    init: Path | None = None,
+    lattices: Sequence[Path] = (),
+) -> None:
+    """Train to model.pt and history.json, or go on from the last epoch-N.pt.
+
+    Args:
+        init: a checkpoint of the same network to start from, in place of random weights.
+        lattices: of the training set, for the criteria that need them.
+    """
+    compiler = MmiTrainingGraphCompiler(
+        lang, device=hardware.device, topology=topology, tree=load_tree(tree)
+    )
+    utterances, held_out = train.load(), dev.load()
+    if alignments:
+        aligned = load_alignments(alignments)  # The aligner has named those that it left out.
+        utterances = [
+            replace(u, alignment=aligned[u.name]) for u in utterances if u.name in aligned
+        ]
+    _draw_from(seed, settings.seed, 0)
+    model = make_network(utterances[0].features.shape[1], compiler.num_outputs, settings.model)
+    if init:
+        model.load_state_dict(read_checkpoint(init)["model"])
+    criterion = make_criterion(compiler, settings, teachers, hardware, utterances, lattices)
+    criterion.prepare(model)
+    training, leads = settings.training, ranks.rank() == 0
+    trainer = Trainer(model.to(hardware.device), criterion, training, hardware, folder.name)
+
+    kept = min(training.average, training.epochs)
+    history = trainer.resume(folder, kept)
+    epochs = range(len(history) + 1, training.epochs + 1)
+    shown = {"initial": len(history), "total": training.epochs, "disable": not leads}
+    with _tensorboard(folder, training.tensorboard and leads, trainer.updates) as log:
+        for epoch in (bar := progress(epochs, folder.name, unit="epoch", **shown)):
+            start = time.process_time()
+            rng = _draw_from(seed, settings.seed, epoch)
+            share = ranks.rank(), ranks.world_size()
+            batches = Epoch(utterances, training.batch_seconds, settings.augmentation, rng, *share)
+            record = trainer.train_epoch(batches, epoch, log)
+            record["dev_mmi"] = trainer.evaluate(Mmi(compiler), held_out)
+            log("dev/mmi", record["dev_mmi"], trainer.updates)
+            spent = ranks.summed({"cpu_seconds": time.process_time() - start})
+            history.append(record | {"cpu_seconds": round(spent["cpu_seconds"], 3)})
+            bar.set_postfix(loss=record["loss"], dev_mmi=record["dev_mmi"], refresh=False)
+            if leads:
+                state = trainer.state() | {"history": history}
+                save_checkpoint(folder / f"epoch-{epoch}.pt", model, **state)
+                (folder / f"epoch-{epoch - kept}.pt").unlink(missing_ok=True)
+    if not leads:
+        return
+
+    last = [folder / f"epoch-{training.epochs - back}.pt" for back in range(kept)]
+    model.load_state_dict(average_checkpoints([read_checkpoint(path)["model"] for path in last]))
+    save_checkpoint(folder / "model.pt", model)
+    summary = {
+        "outputs": compiler.num_outputs,
+        "parameters": sum(weights.numel() for weights in model.parameters()),
+        "precision": hardware.precision,
+        "ranks": ranks.world_size(),
+    }
+    write_json(folder / "history.json", summary | {"epochs": history})
+
+
+def _draw_from(*seeds: int) -> np.random.Generator:
+    """Seed torch and a generator. Each epoch starts afresh, so resuming changes nothing."""
+    rng = np.random.default_rng(seeds)
+    torch.manual_seed(int(rng.integers(2**62)) + ranks.rank())
+    return rng
+
+
+@contextmanager
+def _tensorboard(folder: Path, wanted: bool, updates: int) -> Iterator[Log]:
+    """Logs to `folder`/tensorboard, and hides what an interrupted run wrote after `updates`."""
+    package = None
+    try:
+        if wanted:
+            package = require("torch.utils.tensorboard", "Install it with: pip install tensorboard")
+    except MissingDependencyError as error:
+        logger.warning("training without TensorBoard: %s", error)
+    if package is None:
+        yield lambda name, value, update: None
+        return
+    with package.SummaryWriter(str(folder / "tensorboard"), purge_step=updates + 1) as writer:
+        yield writer.add_scalar

@@ -1,0 +1,170 @@
+"""The updates of one network: its optimiser, schedule, mixed precision and ranks."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from icefall_ts.errors import InputError
+from icefall_ts.progress import progress
+from icefall_ts.recipe.data.batches import Batch, Epoch, Utterance, plain_batches
+from icefall_ts.recipe.models.checkpoints import Hardware, read_checkpoint
+from icefall_ts.recipe.models.networks import SUBSAMPLING
+from icefall_ts.recipe.settings.sections import TrainingSettings
+from icefall_ts.recipe.training import ranks
+from icefall_ts.recipe.training.criteria import Criterion
+from icefall_ts.recipe.training.muon import Muon
+from icefall_ts.scoring.wer import listing
+
+Log = Callable[[str, float, int], object]
+"""Takes a name, a value and the number of the update."""
+
+_WARM_UP = 0.1
+_LAST_RATE = 0.05
+_MAX_GRADIENT_NORM = 1.0
+_SMALLEST_LOSS_SCALE = 2.0**-10
+
+
+def learning_rate_share(done: float, schedule: str = "linear") -> float:
+    """The share of the peak rate when the share `done` of training is over."""
+    if done < _WARM_UP:
+        return done / _WARM_UP
+    if schedule == "exponential":
+        return _LAST_RATE ** ((done - _WARM_UP) / (1 - _WARM_UP))
+    return 1 - (1 - _LAST_RATE) * (done - _WARM_UP) / (1 - _WARM_UP)
+
+
+class Trainer:
+    """Under torchrun each rank has one, and all make the same calls."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        criterion: Criterion,
+        settings: TrainingSettings,
+        hardware: Hardware,
+        name: str,
+    ) -> None:
+        self.updates = 0
+        self._model, self._criterion, self._settings = model, criterion, settings
+        self._hardware, self._name = hardware, name
+        self._optimizer = _optimizer(model, settings, hardware)
+        self._scaler = _gradient_scaler(hardware)
+        self._parallel = model
+        if ranks.world_size() > 1:
+            self._parallel = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
+
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint needs beside the weights, under icefall's names."""
+        return {"optimizer": self._optimizer.state_dict(), "grad_scaler": self._scaler.state_dict()}
+
+    def resume(self, folder: Path, kept: int) -> list[dict[str, Any]]:
+        """Load the newest checkpoint, if the run can go on from it, and return its history."""
+        epochs = self._settings.epochs
+        saved = [n for n in range(1, epochs + 1) if (folder / f"epoch-{n}.pt").exists()]
+        if not saved or not set(saved) >= set(range(epochs - kept + 1, saved[-1])):
+            return []
+        content = read_checkpoint(folder / f"epoch-{saved[-1]}.pt")
+        self._model.load_state_dict(content["model"])
+        self._optimizer.load_state_dict(content["optimizer"])
+        self._scaler.load_state_dict(content.get("grad_scaler", {}))
+        self.updates = sum(record["updates"] for record in content["history"])
+        return content["history"]
+
+    def train_epoch(self, batches: Epoch, epoch: int, log: Log) -> dict[str, Any]:
+        settings, totals = self._settings, Counter[str]()
+        self._parallel.train()
+        bar = progress(batches, f"epoch {epoch}", delay=20, disable=ranks.rank() > 0)
+        for step, (batch, frames) in enumerate(zip(bar, batches.frames), start=1):
+            done = (epoch - 1 + step / len(batches)) / settings.epochs
+            rate = settings.learning_rate * learning_rate_share(done, settings.schedule)
+            if batch is None:
+                self._update(self._idle_loss(), rate, [])
+                continue
+            scores = self._hardware.score(self._parallel, batch.features, batch.lengths)
+            loss, metrics = self._criterion(scores, batch), self._criterion.loss.metrics
+            # The ranks' gradients are averaged, and their sum is wanted.
+            norm = self._update(loss * ranks.world_size() / frames, rate, batch.utterances)
+            totals.update(metrics)
+            log("train/loss", metrics["loss"] / max(metrics["frames"], 1), self.updates)
+            log("train/learning_rate", rate, self.updates)
+            log("train/gradient_norm", norm, self.updates)
+        summed = ranks.summed(totals)
+        if not summed["frames"]:
+            raise InputError(f"{self._name}: no training utterance is long enough for its text")
+        return {
+            "epoch": epoch,
+            "updates": len(batches),
+            "dropped": int(summed.get("dropped", 0)),
+            "loss": summed["loss"] / summed["frames"],
+        }
+
+    @torch.no_grad()
+    def evaluate(self, criterion: Criterion, utterances: Sequence[Utterance]) -> float:
+        """The loss per frame."""
+        self._model.eval()
+        totals, share = {"loss": 0.0, "frames": 0}, utterances[ranks.rank() :: ranks.world_size()]
+        for batch in plain_batches(share) if share else ():
+            scores = self._hardware.score(self._model, batch.features, batch.lengths)
+            totals["loss"] += criterion(scores, batch).item()
+            totals["frames"] += criterion.loss.metrics["frames"]
+        summed = ranks.summed(totals)
+        return summed["loss"] / max(summed["frames"], 1)
+
+    def _idle_loss(self) -> Tensor:
+        """Zero, by way of the network: the other ranks wait for a gradient from this one too."""
+        bins = vars(self._model)["description"]["num_features"]
+        noise = Batch.of([Utterance("", torch.randn(20 * SUBSAMPLING, bins).numpy())] * 2)
+        return (
+            0 * self._hardware.score(self._parallel, noise.features, noise.lengths).log_probs.sum()
+        )
+
+    def _update(self, loss: Tensor, rate: float, utterances: Sequence[Utterance]) -> float:
+        """Take a step, and return the gradient's norm. In float16, an overflow skips it."""
+        for group in self._optimizer.param_groups:
+            group["lr"] = rate
+        self._optimizer.zero_grad()
+        self._scaler.scale(loss).backward()
+        self._scaler.unscale_(self._optimizer)
+        norm = float(nn.utils.clip_grad_norm_(self._model.parameters(), _MAX_GRADIENT_NORM))
+        can_rescale = self._scaler.is_enabled() and self._scaler.get_scale() > _SMALLEST_LOSS_SCALE
+        if not math.isfinite(norm) and not can_rescale:
+            raise InputError(
+                f"{self._name} diverged at update {self.updates + 1}, so lower "
+                f"training.learning_rate; the batch held {listing([u.name for u in utterances])}"
+            )
+        self._scaler.step(self._optimizer)
+        self._scaler.update()
+        self.updates += 1
+        return norm
+
+
+def _optimizer(model: nn.Module, settings: TrainingSettings, hardware: Hardware) -> Any:
+    """Only matrices decay. Muon leaves the last of them, the output layer, to AdamW."""
+    matrices = [p for p in model.parameters() if p.dim() > 1]
+    vectors: dict[str, Any] = {
+        "params": [p for p in model.parameters() if p.dim() <= 1],
+        "weight_decay": 0.0,
+    }
+    adam: dict[str, Any] = {
+        "betas": (0.9, 0.98),
+        "weight_decay": settings.weight_decay,
+        "foreach": True,
+    }
+    if settings.optimizer == "adamw":
+        return torch.optim.AdamW([{"params": matrices}, vectors], **adam)
+    hidden: dict[str, Any] = {"params": matrices[:-1], "orthogonal": True}
+    dtype = torch.bfloat16 if hardware.precision == "bfloat16" else torch.float32
+    return Muon([hidden, {"params": matrices[-1:]}, vectors], dtype, **adam)
+
+
+def _gradient_scaler(hardware: Hardware) -> Any:
+    """It keeps float16 gradients from vanishing, and with other types does nothing."""
+    options: dict[str, Any] = {"init_scale": 2.0**10, "enabled": hardware.precision == "float16"}
+    if hasattr(torch.amp, "GradScaler"):  # From torch 2.3.
+        return torch.amp.GradScaler(torch.device(hardware.device).type, **options)
+    return torch.cuda.amp.GradScaler(**options)
