@@ -29,7 +29,8 @@ from icefall_ts.formats.files import read_lines
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings
 from icefall_ts.recipe.data.batches import Epoch
-from icefall_ts.recipe.models.checkpoints import Hardware, save_checkpoint
+from icefall_ts.recipe.models.checkpoints import save_checkpoint
+from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import make_network
 from icefall_ts.recipe.models.system import TrainedSystem
 from icefall_ts.recipe.plan.data import plan_data

@@ -16,7 +16,7 @@ from icefall_ts.recipe.models.tandem import Tandem
 from icefall_ts.recipe.pipeline import run_experiment
 from icefall_ts.recipe.report.results import format_results
 from icefall_ts.recipe.settings.experiment import Settings
-from icefall_ts.recipe.settings.sections import ModelSettings
+from icefall_ts.recipe.settings.training import ModelSettings
 
 __all__ = [
     "FeedForward",

@@ -8,7 +8,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import read_arpa
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe.corpora.ami import prepare_ami
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 from tests.recipe.tiny import run_recipe
 
 MEETINGS = {"train": "ES2002a", "dev": "ES2011a", "test": "EN2002a"}

@@ -14,7 +14,7 @@ from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.corpora import CORPORA, SPLITS
 from icefall_ts.recipe.data.batches import load_features
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 
 RUN_SH = Path(__file__).parents[2] / "egs/an4/ASR/run.sh"
 

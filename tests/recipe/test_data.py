@@ -12,7 +12,7 @@ from icefall_ts.recipe.data.batches import FRAME_SHIFT, Batch, Epoch, Utterance
 from icefall_ts.recipe.decoding.tuning import steadiest_minimum
 from icefall_ts.recipe.models.checkpoints import load_model, save_checkpoint
 from icefall_ts.recipe.models.networks import make_network
-from icefall_ts.recipe.settings.sections import AugmentationSettings, ModelSettings
+from icefall_ts.recipe.settings.training import AugmentationSettings, ModelSettings
 from icefall_ts.trees import Alignment
 
 DATA = Path(__file__).parents[1] / "data/recipe"

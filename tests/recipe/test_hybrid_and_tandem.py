@@ -6,7 +6,7 @@ from scipy import special, stats
 from icefall_ts.errors import InputError
 from icefall_ts.recipe.models.hybrid import FeedForward, log_state_priors
 from icefall_ts.recipe.models.tandem import DiagonalGmm, Tandem
-from icefall_ts.recipe.settings.sections import ModelSettings
+from icefall_ts.recipe.settings.training import ModelSettings
 from tests.oracle import assert_close, gradient, randn
 
 SMALL = {"width": 8, "layers": 3, "bottleneck": 3, "components": 2, "dropout": 0.2}

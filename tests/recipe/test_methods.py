@@ -17,9 +17,10 @@ from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.data.batches import Split
-from icefall_ts.recipe.models.checkpoints import Hardware, read_checkpoint
+from icefall_ts.recipe.models.checkpoints import read_checkpoint
+from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.settings.experiment import CRITERIA
-from icefall_ts.recipe.settings.sections import ModelSettings, TrainingSettings
+from icefall_ts.recipe.settings.training import ModelSettings, TrainingSettings
 from icefall_ts.recipe.training import clustering
 from icefall_ts.recipe.training.criteria import make_criterion
 from icefall_ts.trees import Tree, TreeStats, tree_divergence

@@ -18,7 +18,7 @@ from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe.corpora.mgb3 import prepare_mgb3, select_segments
 from icefall_ts.recipe.data.references import apply_glm
 from icefall_ts.recipe.export.recogniser import pieces, read_audio
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 from icefall_ts.scoring import word_errors
 from tests.recipe.tiny import EGS, run_recipe
 

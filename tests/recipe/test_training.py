@@ -16,7 +16,7 @@ from icefall_ts.recipe.data.batches import load_features, save_features
 from icefall_ts.recipe.export.folder import load_torchscript, to_torchscript
 from icefall_ts.recipe.models.checkpoints import load_model, read_checkpoint, save_checkpoint
 from icefall_ts.recipe.models.networks import make_network
-from icefall_ts.recipe.settings.sections import AugmentationSettings, ModelSettings
+from icefall_ts.recipe.settings.training import AugmentationSettings, ModelSettings
 from icefall_ts.recipe.training.trainer import learning_rate_share
 
 NETWORK = "systems.monophone.model.network"

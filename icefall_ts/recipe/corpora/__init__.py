@@ -7,7 +7,7 @@ from typing import Any
 
 from icefall_ts.recipe.corpora import ami, an4, kaldi, mgb3, mini_librispeech, synthetic
 from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 
 __all__ = ["CORPORA", "SPLITS", "Corpus", "CorpusRecipe"]
 

@@ -15,7 +15,7 @@ from icefall_ts.formats.files import read_bytes, writing_to
 from icefall_ts.formats.segments import Segment
 from icefall_ts.formats.xml_tree import check_xml
 from icefall_ts.recipe.corpora.corpus import AUDIO_SUFFIXES, SPLITS, Corpus, FileIndex, segment_cuts
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from icefall_ts.formats.files import read_lines
 from icefall_ts.formats.lexicon import Pronunciation, read_lexicon
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe.corpora.corpus import Corpus, evenly_spaced, find_audio, whole_file_cut
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 
 DEFAULTS: dict[str, Any] = {
     # The word LM is uniform, so a phone bigram would divide out what the network could use.

@@ -5,7 +5,7 @@ from typing import Any
 
 from icefall_ts.formats.segments import read_data_dir
 from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus, segment_cuts
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 
 
 def prepare_kaldi(folder: Path, settings: CorpusSettings) -> Corpus:

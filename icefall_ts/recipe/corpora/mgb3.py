@@ -19,7 +19,7 @@ from icefall_ts.recipe.corpora.corpus import (
     segment_cuts,
 )
 from icefall_ts.recipe.corpora.kaldi import data_dir_cuts
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 
 logger = logging.getLogger(__name__)
 

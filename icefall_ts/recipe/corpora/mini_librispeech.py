@@ -7,7 +7,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.lexicon import read_lexicon
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus, find_audio, whole_file_cut
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 
 DEFAULTS = {
     "model": {"width": 192, "dilations": [1, 1, 1, 2, 3, 3]},

@@ -17,7 +17,7 @@ from icefall_ts.formats.files import write_bytes, write_text
 from icefall_ts.formats.lexicon import Pronunciation
 from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora.corpus import Corpus, whole_file_cut
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 
 _SAMPLE_RATE = 16_000
 _SIGNAL_TO_NOISE_DB = (0, 20)

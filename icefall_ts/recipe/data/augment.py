@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from icefall_ts.recipe.settings.sections import AugmentationSettings
+from icefall_ts.recipe.settings.training import AugmentationSettings
 from icefall_ts.trees.alignment import Alignment
 
 _WARP_KNOTS = 5

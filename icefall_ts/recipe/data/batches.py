@@ -16,7 +16,7 @@ from icefall_ts.formats.files import atomic_path
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe.data.augment import distort, shortest_length, stretch_alignment
 from icefall_ts.recipe.models.networks import SUBSAMPLING
-from icefall_ts.recipe.settings.sections import AugmentationSettings
+from icefall_ts.recipe.settings.training import AugmentationSettings
 from icefall_ts.trees.alignment import Alignment
 
 FRAME_SHIFT = 0.01 * SUBSAMPLING

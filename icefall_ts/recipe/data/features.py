@@ -16,7 +16,7 @@ from icefall_ts.formats.files import PARTIAL, read_lines, writing_to
 from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora import SPLITS
 from icefall_ts.recipe.data.batches import save_features
-from icefall_ts.recipe.settings.sections import FeatureSettings
+from icefall_ts.recipe.settings.data import FeatureSettings
 
 FRONT_END = "front-end.json"
 _WINDOW_SECONDS = 0.025

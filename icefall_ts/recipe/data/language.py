@@ -21,7 +21,7 @@ from icefall_ts.recipe.data.prepare import in_case
 from icefall_ts.recipe.data.pronunciations import CMUDICT, pronounce
 from icefall_ts.recipe.data.references import STM
 from icefall_ts.recipe.data.word_lm import train_word_lm
-from icefall_ts.recipe.settings.sections import CORPUS, TRAIN, LangSettings
+from icefall_ts.recipe.settings.data import CORPUS, TRAIN, LangSettings
 
 
 def prepare_lang(

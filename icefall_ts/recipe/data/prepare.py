@@ -21,7 +21,7 @@ from icefall_ts.recipe.corpora import CORPORA, SPLITS
 from icefall_ts.recipe.corpora.corpus import evenly_spaced, segment_cuts
 from icefall_ts.recipe.data.references import GLM, STM
 from icefall_ts.recipe.runner.tasks import hash_file
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 
 logger = logging.getLogger(__name__)
 

@@ -26,7 +26,7 @@ from icefall_ts.recipe.data.batches import (
     plain_batches,
 )
 from icefall_ts.recipe.decoding.tuning import Tuning
-from icefall_ts.recipe.models.checkpoints import Hardware
+from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree
 from icefall_ts.recipe.runner.cost import costed
 from icefall_ts.recipe.settings.experiment import LatticeSettings

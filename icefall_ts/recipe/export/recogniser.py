@@ -23,7 +23,7 @@ from icefall_ts.recipe.data.batches import FRAME_SHIFT, Batch, Utterance
 from icefall_ts.recipe.data.features import FRONT_END, FrontEnd, filterbanks
 from icefall_ts.recipe.decoding.tuning import hypothesis, timed
 from icefall_ts.recipe.export import folder as layout
-from icefall_ts.recipe.models.checkpoints import Hardware
+from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import SUBSAMPLING
 
 _LONGEST_PIECE = 4000  # In feature frames, as is the next.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from icefall_ts.errors import InputError
-from icefall_ts.recipe.settings.sections import ModelSettings
+from icefall_ts.recipe.settings.training import ModelSettings
 
 
 class SplicedLayers(nn.Module):

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from icefall_ts.errors import InputError
 from icefall_ts.recipe.models.hybrid import FeedForward
 from icefall_ts.recipe.models.tandem import Tandem
-from icefall_ts.recipe.settings.sections import ModelSettings
+from icefall_ts.recipe.settings.training import ModelSettings
 
 SUBSAMPLING = 3
 """Feature frames for each output frame."""

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from icefall_ts.errors import InputError
 from icefall_ts.recipe.models.hybrid import SplicedLayers, log_state_priors
-from icefall_ts.recipe.settings.sections import ModelSettings
+from icefall_ts.recipe.settings.training import ModelSettings
 
 _CHUNK = 8192  # Frames at once.
 _EM_ITERATIONS = 8  # For each number of components.

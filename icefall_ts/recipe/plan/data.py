@@ -16,8 +16,8 @@ from icefall_ts.recipe.data.prepare import prepare_corpus
 from icefall_ts.recipe.data.pronunciations import CMUDICT, GRAPHEMES
 from icefall_ts.recipe.models.networks import NETWORKS, import_network
 from icefall_ts.recipe.runner.tasks import Task
+from icefall_ts.recipe.settings.data import CORPUS, TRAIN
 from icefall_ts.recipe.settings.experiment import Settings
-from icefall_ts.recipe.settings.sections import CORPUS, TRAIN
 
 PREPARE = 1
 

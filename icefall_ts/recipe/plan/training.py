@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.recipe.decoding import search
-from icefall_ts.recipe.models.checkpoints import Hardware
+from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.system import TrainedSystem
 from icefall_ts.recipe.plan.data import DataFiles, named_file
 from icefall_ts.recipe.runner.tasks import Task

@@ -3,20 +3,18 @@
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
-from icefall_ts.recipe.settings.schema import Range
-from icefall_ts.recipe.settings.sections import (
-    AugmentationSettings,
+from icefall_ts.recipe.settings.data import (
     CorpusSettings,
-    Count,
     FeatureSettings,
-    Fraction,
     LangSettings,
     LmSettings,
+)
+from icefall_ts.recipe.settings.limits import Count, Fraction, NonNegative, Positive, Whole
+from icefall_ts.recipe.settings.schema import Range
+from icefall_ts.recipe.settings.training import (
+    AugmentationSettings,
     ModelSettings,
-    NonNegative,
-    Positive,
     TrainingSettings,
-    Whole,
 )
 
 MONOPHONE = "monophone"

@@ -18,7 +18,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.lexicon import Pronunciation
 from icefall_ts.progress import progress
 from icefall_ts.recipe.data.batches import Split, Utterance, plain_batches
-from icefall_ts.recipe.models.checkpoints import Hardware
+from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import SUBSAMPLING
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree
 from icefall_ts.recipe.settings.experiment import TreeSettings

@@ -14,7 +14,7 @@ from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.decode import TrainingLattice, nbest_paths, read_lattices, sample_paths
 from icefall_ts.engine.scores import Scores
 from icefall_ts.recipe.data.batches import Batch, Utterance
-from icefall_ts.recipe.models.checkpoints import Hardware
+from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.hybrid import FeedForward, log_state_priors
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree
 from icefall_ts.recipe.settings.experiment import ON_LATTICES, SystemSettings

@@ -11,13 +11,14 @@ from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.recipe.data.batches import Split, plain_batches
-from icefall_ts.recipe.models.checkpoints import Hardware, load_model, save_checkpoint
+from icefall_ts.recipe.models.checkpoints import load_model, save_checkpoint
+from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.hybrid import FeedForward
 from icefall_ts.recipe.models.networks import make_network
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree
 from icefall_ts.recipe.models.tandem import Tandem
 from icefall_ts.recipe.runner.cost import costed
-from icefall_ts.recipe.settings.sections import ModelSettings
+from icefall_ts.recipe.settings.training import ModelSettings
 from icefall_ts.trees import load_alignments
 
 

@@ -15,7 +15,8 @@ from icefall_ts.errors import MissingDependencyError, require
 from icefall_ts.formats.documents import write_json
 from icefall_ts.progress import progress
 from icefall_ts.recipe.data.batches import Epoch, Split
-from icefall_ts.recipe.models.checkpoints import Hardware, read_checkpoint, save_checkpoint
+from icefall_ts.recipe.models.checkpoints import read_checkpoint, save_checkpoint
+from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import make_network
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree
 from icefall_ts.recipe.settings.experiment import SystemSettings

@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from icefall_ts.errors import InputError
 from icefall_ts.progress import progress
 from icefall_ts.recipe.data.batches import Batch, Epoch, Utterance, plain_batches
-from icefall_ts.recipe.models.checkpoints import Hardware, read_checkpoint
+from icefall_ts.recipe.models.checkpoints import read_checkpoint
+from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import SUBSAMPLING
-from icefall_ts.recipe.settings.sections import TrainingSettings
+from icefall_ts.recipe.settings.training import TrainingSettings
 from icefall_ts.recipe.training import ranks
 from icefall_ts.recipe.training.criteria import Criterion
 from icefall_ts.recipe.training.muon import Muon

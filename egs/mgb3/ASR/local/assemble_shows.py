@@ -17,7 +17,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import write_bytes, write_text
 from icefall_ts.formats.lexicon import read_lexicon, write_lexicon
 from icefall_ts.recipe.corpora.an4 import prepare_an4
-from icefall_ts.recipe.settings.sections import CorpusSettings
+from icefall_ts.recipe.settings.data import CorpusSettings
 
 RATE = 16000
 PAUSE = 0.4

@@ -1,0 +1,61 @@
+"""The settings of a network and of its training."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
+
+from icefall_ts.recipe.settings.limits import (
+    STAMPED_IF_SET,
+    Count,
+    NonNegative,
+    Positive,
+    Whole,
+)
+from icefall_ts.recipe.settings.schema import Range
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    network: str = "tdnn"  # One of `NETWORKS`, or `package.module:Class`.
+    options: dict[str, Any] = field(default_factory=dict)  # The keywords of such a class.
+    width: Count = 128
+    dilations: tuple[Count, ...] = (1, 1, 1, 2, 2)  # One hidden layer each.
+    dropout: Annotated[float, Range(0, 0.5)] = 0.15
+    # Of the TDNN-LSTM:
+    blocks: tuple[Annotated[int, Range(1, 100)], ...] = (2, 2, 2)  # TDNN layers before each LSTM.
+    cells: Count = 512
+    projection: Count = 128  # The size of each of the two, recurrent and not.
+    # Of the feed-forward and tandem networks:
+    layers: Annotated[int, Range(1, 100)] = 4
+    splice: Annotated[int, Range(0, 100)] = 7  # Feature frames on either side.
+    activation: Literal["relu", "sigmoid"] = "relu"
+    bottleneck: Whole = 0  # The width of a linear layer before the last hidden one.
+    components: Annotated[int, Range(1, 1024)] = 4  # Gaussians for each output.
+
+
+@dataclass(frozen=True)
+class AugmentationSettings:
+    stretch: Annotated[float, Range(0, 0.5)] = 0.15  # Durations change by up to this share.
+    shift: NonNegative = 1.5  # In feature frames.
+    warp: NonNegative = 1.5  # In filterbank bins.
+    gain: NonNegative = 0.2  # In standard deviations of the features.
+    frequency_masks: Whole = 2
+    frequency_mask_bins: Whole = 6
+    time_masks_per_second: Annotated[float, Range(0, 100)] = 1.0
+    time_mask_frames: Whole = 6
+
+
+@dataclass(frozen=True)
+class TrainingSettings:
+    epochs: Count = 32
+    average: Count = 5  # The final model is the mean of so many last epochs.
+    batch_seconds: Positive = 40.0
+    learning_rate: Positive = 0.004  # At its peak.
+    schedule: Literal["linear", "exponential"] = "linear"  # How it falls from there.
+    weight_decay: NonNegative = 0.05
+    leaky_hmm: NonNegative = 0.0
+    xent_weight: NonNegative = 0.0
+    l2_weight: NonNegative = 0.00005
+    tolerance: Whole = 2  # Output frames by which a phone may stray from the alignment.
+    precision: Literal["auto", "float32", "bfloat16", "float16"] = "auto"
+    tensorboard: bool = field(default=False, compare=False)  # Changing it retrains nothing.
+    optimizer: Literal["adamw", "muon"] = field(default="adamw", metadata=STAMPED_IF_SET)
