@@ -16,7 +16,7 @@ from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.losses import LFMMILoss
 from icefall_ts.progress import progress
 from icefall_ts.recipe.data.batches import Utterance, plain_batches
-from icefall_ts.recipe.decoding.search import Search, SearchSpec, load_speech
+from icefall_ts.recipe.decoding.searching import Search, SearchSpec, load_speech
 from icefall_ts.recipe.decoding.tuning import Tuning, plain, timed, write_hypotheses
 from icefall_ts.recipe.models.system import load_tree
 from icefall_ts.recipe.runner.cost import costed

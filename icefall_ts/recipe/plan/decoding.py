@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from icefall_ts.recipe.decoding import combining, search
+from icefall_ts.recipe.decoding import combining, searching
 from icefall_ts.recipe.decoding.tuning import SCALES, Tuning
 from icefall_ts.recipe.plan.training import DEV, TEST, Plan
 from icefall_ts.recipe.settings.experiment import (
@@ -17,7 +17,7 @@ def plan_decoding(plan: Plan) -> None:
     for stage, split in ((DEV, "dev"), (TEST, "test")):
         for name, system in plan.settings.systems.items():
             given = _search(plan, name, split, name, system.decoding)
-            plan.add(stage, f"decode/{name}/{split}", search.search, **given)
+            plan.add(stage, f"decode/{name}/{split}", searching.search, **given)
         for name, combination in plan.settings.combinations.items():
             function, given = _combination(plan, name, split, combination)
             plan.add(stage, f"decode/{name}/{split}", function, **given)
@@ -30,7 +30,7 @@ def _combination(
     weights = combination.weights or (1 / len(members),) * len(members)
     decodes = [plan.root / "decode" / member for member in members]
     if method == "joint":
-        return search.search, _search(plan, name, split, name, settings, weights)
+        return searching.search, _search(plan, name, split, name, settings, weights)
     if method == "log-linear":
         trained = plan.root / f"decode/{name}/dev" / combining.WEIGHTS
         return combining.log_linear, _search(plan, name, split, name, settings, weights) | {

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from icefall_ts.recipe.decoding import search
+from icefall_ts.recipe.decoding import searching
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.system import TrainedSystem
 from icefall_ts.recipe.plan.data import DataFiles, named_file
@@ -83,24 +83,24 @@ class Plan:
 
     def search_spec(
         self, stage: int, name: str, beams: LatticeSettings, weights: Sequence[float] = (1.0,)
-    ) -> search.SearchSpec:
+    ) -> searching.SearchSpec:
         """The search of a system, or the joint search of a combination."""
         settings, data = self.settings, self.data
         members = settings.combinations[name].systems if name in settings.combinations else [name]
         systems = [self.trained(member) for member in members]
         words = self.add(
-            stage, "word-graph", search.compile_words, lang=data.decoding_lang, lm=data.lm
+            stage, "word-graph", searching.compile_words, lang=data.decoding_lang, lm=data.lm
         )
         graph = self.add(
             stage,
             graph_folder(settings, name),
-            search.compile_graph,
+            searching.compile_graph,
             words=words / "graph.npz",
             topology=settings.system_topology(members[0]),
             trees=[system.tree for system in systems],
         )
         scales = [w * settings.systems[m].decoding.acoustic_scale for w, m in zip(weights, members)]
-        return search.SearchSpec(
+        return searching.SearchSpec(
             systems, scales, graph / "graph.npz", beams, self.hardware, data.rescoring_lm
         )
 
@@ -125,7 +125,7 @@ class Plan:
         return self.add(
             MMI,
             f"lattices/{name}",
-            search.generate_lattices,
+            searching.generate_lattices,
             system=self.trained(name),
             acoustic_scale=self.settings.systems[name].decoding.acoustic_scale,
             hardware=self.hardware,
@@ -140,7 +140,7 @@ class Plan:
         folder = self.add(
             STUDENTS,
             f"hypotheses/{name}",
-            search.search_training_set,
+            searching.search_training_set,
             spec=self.search_spec(STUDENTS, name, self.settings.lattices),
             features=self.data.splits["train"].features,
         )
