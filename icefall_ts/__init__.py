@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from icefall_ts import moved as moved
 from icefall_ts.lazy import export_lazily
 
 if TYPE_CHECKING:
