@@ -12,11 +12,11 @@ import pytest
 import torch
 
 import icefall_ts
+from egs.shared.guide import patched
 from tests.losses.test_functional import agree
 from tests.oracle import randn
 from tests.toy import random_tree
 
-GUIDE = Path(__file__).parents[2] / "docs" / "your-recipe.md"
 TEXTS = ["X Y", "", "X WHAT", "Z X", "X Y Z Z", "!SIL Y"]
 SEGMENTS = torch.tensor([[b, 0, n] for b, n in enumerate([9, 8, 8, 7, 3, 3])], dtype=torch.int32)
 
@@ -86,18 +86,6 @@ def test_an_edited_denominator_is_respected(k2, stock, lang_dir):
     dense = k2.DenseFsaVec(x, SEGMENTS)
     expected = stock.loss(compiler, beam_size=1e4)(dense, TEXTS)
     agree(icefall_ts.LFMMILoss(compiler)(dense, TEXTS), expected, x, 1e-4)
-
-
-def patched(source, section):
-    """The recipe with the diffs under one heading of the guide applied to it."""
-    text = GUIDE.read_text().split(f"## {section}\n")[1].split("\n## ")[0]
-    for diff in re.findall(r"```diff\n(.*?)```", text, flags=re.DOTALL):
-        lines = diff.splitlines(keepends=True)
-        old, new = ("".join(line[1:] for line in lines if line[0] != sign) for sign in "+-")
-        indents = [" " * n for n in range(0, 16, 4)]
-        (indent,) = [i for i in indents if "\n" + textwrap.indent(old, i) in source]
-        source = source.replace(textwrap.indent(old, indent), textwrap.indent(new, indent))
-    return source
 
 
 @pytest.fixture
