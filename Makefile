@@ -11,7 +11,7 @@ ifneq ($(ICEFALL_TS_DATA),)
 export ICEFALL_TS_DATA
 endif
 
-.PHONY: demo test lint test-k2 bench
+.PHONY: demo test lint test-k2 test-pretrained bench
 
 demo: .venv/ready
 	.venv/bin/icefall-ts demo $(ARGS)
@@ -27,6 +27,9 @@ lint: .venv/ready
 
 test-k2: .venv-k2/ready
 	.venv-k2/bin/pytest -m k2 $(ARGS)
+
+test-pretrained: .venv/ready
+	.venv/bin/pytest -m pretrained $(ARGS)
 
 bench: .venv-k2/ready
 	.venv-k2/bin/python -m benchmarks.losses $(ARGS)
