@@ -14,8 +14,10 @@ from icefall_ts.recipe.settings.checks import CRITERION_SETTINGS, check_settings
 from icefall_ts.recipe.settings.ensembles import spelt_out, write_out
 from icefall_ts.recipe.settings.experiment import (
     CRITERIA,
+    MONOPHONE,
     ON_LATTICES,
     STANDARD_EXPERIMENT,
+    STOCK_MMI,
     Settings,
     SystemSettings,
     TreeSettings,
@@ -92,6 +94,9 @@ def _inherited(
 ) -> dict[str, Any]:
     """What a system has unless it says otherwise."""
     values: dict[str, Any] = {name: asdict(getattr(settings, name)) for name in _SYSTEM_SECTIONS}
+    if system.criterion == STOCK_MMI:
+        values |= {"tree": MONOPHONE, "topology": "ctc"}
+        values["training"] |= {"leaky_hmm": 0.0, "xent_weight": 0.0}
     if system.init:
         source = asdict(others[system.init])
         values |= {name: source[name] for name in ("tree", "topology", "model", "decoding")}

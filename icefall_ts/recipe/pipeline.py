@@ -4,7 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from icefall_ts.errors import InputError
+from icefall_ts.errors import InputError, MissingDependencyError
 from icefall_ts.formats.files import PathLike, write_text
 from icefall_ts.recipe.config import format_settings
 from icefall_ts.recipe.plan.data import plan_data
@@ -12,7 +12,8 @@ from icefall_ts.recipe.plan.decoding import plan_decoding
 from icefall_ts.recipe.plan.training import DEV, PREPARE, TEST, Plan
 from icefall_ts.recipe.report.results import collect_results, publish_results
 from icefall_ts.recipe.runner.tasks import Task, locked, run_tasks, with_prerequisites
-from icefall_ts.recipe.settings.experiment import Settings
+from icefall_ts.recipe.settings.experiment import STOCK_MMI, Settings
+from icefall_ts.recipe.training.stock import import_icefall
 from icefall_ts.recipe.training.train import train_system
 
 
@@ -59,6 +60,7 @@ def run_experiment(
     tasks.sort(key=lambda task: _urgency(task, everything))
     decoded = [n for n in known if plan.tasks[f"decode/{n}/dev"] in tasks and n not in hidden]
     grown = [group for group in settings.trees if plan.tasks[f"trees/{group}"] in tasks]
+    _check_icefall(plan, tasks)
 
     with locked(root):
         summaries = [root / "results.json", root / "report.html"]
@@ -71,6 +73,20 @@ def run_experiment(
         if tested:
             publish_results(root, results)
         return results
+
+
+def _check_icefall(plan: Plan, tasks: Collection[Task]) -> None:
+    """Stop now, not after hours of other work, if a system that is yet to train needs icefall."""
+    for name, system in plan.settings.systems.items():
+        is_due = plan.tasks[f"models/{name}"] in tasks and not plan.trained(name).model.exists()
+        if system.criterion == STOCK_MMI and is_due:
+            try:
+                import_icefall()
+            except MissingDependencyError as error:
+                raise MissingDependencyError(
+                    f"the system {name} trains by {STOCK_MMI}: {error} To go on without it, add "
+                    f"--set systems.{name}=null"
+                ) from error
 
 
 def _urgency(task: Task, everything: Collection[Task]) -> tuple[bool, int]:

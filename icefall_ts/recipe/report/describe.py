@@ -13,6 +13,7 @@ from icefall_ts.trees import Tree, TreeStats, tree_divergence
 
 _CRITERIA = {
     "mmi": "LF-MMI",
+    "icefall-mmi": "icefall's LF-MMI (beam {beam_size:g})",
     "bmmi": "LF-bMMI",
     "smbr": "LF-sMBR",
     "cross-entropy": "cross-entropy",
@@ -44,8 +45,9 @@ def describe_system(root: Path, settings: Settings, name: str) -> dict[str, Any]
         text = _METHODS[combination.method].format(size=len(members), systems=members)
         return {"description": text, "members": members} | total
     history = read_json(root / f"models/{name}/history.json")
-    return {
+    described = {
         "description": _description(settings, name),
+        "criterion": settings.systems[name].criterion,
         "teachers": list(settings.systems[name].teachers),
         **{key: history[key] for key in ("outputs", "parameters", "precision")},
         "updates": sum(epoch["updates"] for epoch in history["epochs"]),
@@ -53,6 +55,10 @@ def describe_system(root: Path, settings: Settings, name: str) -> dict[str, Any]
         **total,
         "history": f"models/{name}/history.json",
     }
+    timed = [epoch.get("criterion_cpu_seconds") for epoch in history["epochs"]]
+    if timed and None not in timed:  # Older histories lack it.
+        described["criterion_cpu_seconds"] = round(sum(timed), 1)
+    return described
 
 
 def _description(settings: Settings, name: str) -> str:

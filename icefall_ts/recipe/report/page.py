@@ -59,7 +59,8 @@ def render_report(
         "<h2>Models</h2>",
         _table(_model_rows(systems)),
         "<h2>Cost</h2>",
-        "<p>In CPU seconds. Training in all adds the systems and lattices that a system is made "
+        "<p>In CPU seconds. The criterion is the loss and its gradient, with any teachers. "
+        "Training in all adds the systems and lattices that a system is made "
         "from, but not the aligner. Decoding is that of the test set: networks, search and "
         "rescoring, with those of a combination's members.</p>",
         _table(_cost_rows(systems)),
@@ -130,8 +131,10 @@ def _model_rows(systems: Mapping[str, Any]) -> list[list[Any]]:
 
 
 def _cost_rows(systems: Mapping[str, Any]) -> list[list[Any]]:
-    keys = ("training_cpu_seconds", "total_training_cpu_seconds", "decoding_cpu_seconds")
-    rows = [["system", "its own training", "training in all", "decoding"]]
+    keys = [
+        f"{work}_cpu_seconds" for work in ("training", "criterion", "total_training", "decoding")
+    ]
+    rows = [["system", "its own training", "of that, the criterion", "training in all", "decoding"]]
     for name, system in systems.items():
         rows.append([name, *(f"{system[key]:,.1f}" if key in system else "" for key in keys)])
     return rows

@@ -12,7 +12,7 @@ from icefall_ts.formats.transcripts import Transcripts, read_transcripts
 from icefall_ts.recipe.config import corpus_recipe
 from icefall_ts.recipe.data.references import score_test
 from icefall_ts.recipe.report.describe import decoding_cost, describe_system, describe_trees
-from icefall_ts.recipe.settings.experiment import Settings
+from icefall_ts.recipe.settings.experiment import STOCK_MMI, Settings
 from icefall_ts.scoring import ErrorCounts, MatchedPairs, cross_wer, matched_pairs, word_errors
 from icefall_ts.scoring.significance import interval_of
 
@@ -64,15 +64,18 @@ def collect_results(
     scored = {name: score_test(root, name) for name in names}
     hyps = {name: transcripts(each.hyp) for name, each in scored.items()}
     ref_path = next((each.ref for each in scored.values()), _PLAIN_REF)
+    stock = next((name for name in names if systems[name].get("criterion") == STOCK_MMI), None)
     for name, own in scored.items():
         test = _counts(own.counts) | {"interval": interval_of(own.counts, _REPLICATIONS, seed=0)}
         test |= {"hyp": own.hyp, "ctm": f"decode/{name}/test/hyp.ctm"}
-        if BASELINE in hyps and name != BASELINE:
+        for key, other in {"against_baseline": BASELINE, "against_stock": stock}.items():
+            if other is None or other == name or other not in hyps:
+                continue
             if ref_path == _PLAIN_REF:
-                pairs = matched_pairs(transcripts(ref_path), hyps[BASELINE], hyps[name])
+                pairs = matched_pairs(transcripts(ref_path), hyps[other], hyps[name])
             else:
-                pairs = MatchedPairs.from_counts(scored[BASELINE].counts, own.counts)
-            test["against_baseline"] = {"p_value": pairs.p_value, "segments": pairs.segments}
+                pairs = MatchedPairs.from_counts(scored[other].counts, own.counts)
+            test[key] = {"p_value": pairs.p_value, "segments": pairs.segments}
         members = systems[name].get("teachers") or systems[name].get("members", [])
         if len(members) > 1 and hyps.keys() >= set(members):
             test["cross_wer"] = cross_wer([hyps[member] for member in members])
@@ -101,18 +104,32 @@ def publish_results(root: Path, results: dict[str, Any]) -> None:
 
 
 def result_rows(results: dict[str, Any]) -> list[list[str]]:
-    """The main table, with its header first."""
-    tested = "ref" in results
+    """The main table, with its header first. Beside stock LF-MMI it also shows the costs."""
+    tested, systems = "ref" in results, results["systems"]
     header = ["system", "what it is", "dev WER", "test WER", "95% interval", "p vs baseline"]
     rows = [header if tested else header[:3]]
-    for name, system in results["systems"].items():
+    for name, system in systems.items():
         rows.append([name, system["description"], f"{system['dev']['wer']:.2f}"])
         if tested:
-            p_value = system.get("against_baseline", {}).get("p_value")
-            shown = "" if p_value is None else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
             rows[-1] += [f"{system['wer']:.2f}", "{:.1f} to {:.1f}".format(*system["interval"])]
-            rows[-1].append(shown)
+            rows[-1].append(_p_value(system, "against_baseline"))
+    if any(system.get("criterion") == STOCK_MMI for system in systems.values()):
+        if tested:
+            rows[0].append("p vs stock")
+        rows[0] += ["training CPU s", "criterion CPU s"]
+        for row, system in zip(rows[1:], systems.values()):
+            if tested:
+                row.append(_p_value(system, "against_stock"))
+            for key in ("training_cpu_seconds", "criterion_cpu_seconds"):
+                row.append(f"{system[key]:.1f}" if key in system else "")
     return rows
+
+
+def _p_value(system: dict[str, Any], key: str) -> str:
+    if key not in system:
+        return ""
+    p_value = system[key]["p_value"]
+    return "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
 
 
 def format_results(results: dict[str, Any]) -> str:

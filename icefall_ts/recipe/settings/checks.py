@@ -8,6 +8,7 @@ from icefall_ts.recipe.settings.experiment import (
     CRITERIA,
     MONOPHONE,
     ON_LATTICES,
+    STOCK_MMI,
     DecodingSettings,
     Settings,
     SystemSettings,
@@ -109,6 +110,8 @@ def _check_system(settings: Settings, name: str, layers: Layers) -> None:
         ("systems", name),
         settings.system_topology(name),
     )
+    if system.criterion == STOCK_MMI:
+        _check_stock(system, topology, key, layers)
     group = settings.group_of(system.tree)
     if group and topology != settings.tree_topology(group):
         raise layers.error(
@@ -142,6 +145,16 @@ def _check_system(settings: Settings, name: str, layers: Layers) -> None:
             f"is {system.checkpoint}, but {system.init} keeps its last {kept} epochs; see its "
             "training.average",
         )
+
+
+def _check_stock(system: SystemSettings, topology: str, key: Key, layers: Layers) -> None:
+    if (system.tree, topology) != (MONOPHONE, "ctc"):
+        raise layers.error(
+            key, f"must have `tree: {MONOPHONE}` and `topology: ctc`: icefall builds no other graph"
+        )
+    for name in ("leaky_hmm", "xent_weight"):
+        if getattr(system.training, name):
+            raise layers.error((*key, "training", name), "must be 0: icefall's loss lacks it")
 
 
 def _check_combination(settings: Settings, name: str, layers: Layers) -> None:

@@ -9,7 +9,14 @@ from icefall_ts.recipe.settings.data import (
     LangSettings,
     LmSettings,
 )
-from icefall_ts.recipe.settings.limits import Count, Fraction, NonNegative, Positive, Whole
+from icefall_ts.recipe.settings.limits import (
+    STAMPED_IF_SET,
+    Count,
+    Fraction,
+    NonNegative,
+    Positive,
+    Whole,
+)
 from icefall_ts.recipe.settings.schema import Range
 from icefall_ts.recipe.settings.training import (
     AugmentationSettings,
@@ -19,6 +26,9 @@ from icefall_ts.recipe.settings.training import (
 
 MONOPHONE = "monophone"
 """The tree that needs no growing. Systems on it train from a flat start, without alignments."""
+
+STOCK_MMI = "icefall-mmi"
+"""The criterion that icefall's own compiler and loss compute, on k2."""
 
 OwnTopology = Literal["auto", "chain", "ctc", "three-state"]
 Size = Annotated[int, Range(1, 1000)]
@@ -30,6 +40,7 @@ CRITERIA: dict[str, tuple[str, ...]] = {
     "mmi": _SCALES,
     "bmmi": (*_SCALES, "boost"),
     "smbr": (*_SCALES, "mmi_weight", "silence_scale"),
+    STOCK_MMI: ("beam_size",),
     "cross-entropy": (),
     "frame-kl": _TAUGHT,
     "sequence-kl": (*_SCALES, *_TAUGHT, "combine"),
@@ -108,6 +119,7 @@ class SystemSettings:
     listed: bool = True  # Whether it is decoded for a row of its own.
     acoustic_scale: Positive = 1.0
     graph_scale: NonNegative = 1.0
+    beam_size: Positive = field(default=8.0, metadata=STAMPED_IF_SET)  # icefall prunes to it.
     boost: NonNegative = 0.1
     mmi_weight: Fraction = 0.0
     silence_scale: NonNegative = 1.0

@@ -17,7 +17,8 @@ from icefall_ts.recipe.data.batches import Batch, Utterance
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.hybrid import FeedForward, log_state_priors
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree
-from icefall_ts.recipe.settings.experiment import ON_LATTICES, SystemSettings
+from icefall_ts.recipe.settings.experiment import ON_LATTICES, STOCK_MMI, SystemSettings
+from icefall_ts.recipe.training.stock import StockMmiLoss
 from icefall_ts.trees import Alignment, Tree
 
 # Their scores are log posteriors over priors, which a penalty on size would only flatten.
@@ -27,7 +28,7 @@ _NORMALISED = ("feed-forward", "tandem")
 class Criterion:
     """Gives the loss summed over a batch, and leaves the counts behind it in `loss.metrics`."""
 
-    def __init__(self, loss: losses.SequenceLoss) -> None:
+    def __init__(self, loss: losses.SequenceLoss | StockMmiLoss) -> None:
         self.loss = loss
 
     def __call__(self, scores: Scores, batch: Batch) -> Tensor:
@@ -41,6 +42,11 @@ class Criterion:
 class Mmi(Criterion):
     def __init__(self, compiler: MmiTrainingGraphCompiler, **options: Any) -> None:
         super().__init__(losses.LFMMILoss(compiler, **options))
+
+
+class _Stock(Criterion):
+    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
+        return self.loss(scores, batch.texts)
 
 
 def make_criterion(
@@ -79,8 +85,11 @@ def make_criterion(
         "mmi_weight": settings.mmi_weight,
         "silence_scale": settings.silence_scale,
     }
+    if name == STOCK_MMI:
+        lang, l2_weight = compiler.lang_dir, options["l2_weight"]
+        return _Stock(StockMmiLoss(lang, hardware.device, settings.beam_size, l2_weight))
     if name in ("mmi", "bmmi"):
-        return Mmi(compiler, boost=settings.boost * (name == "bmmi"), **options)
+        return Mmi(compiler, boost=settings.boost if name == "bmmi" else 0.0, **options)
     if name == "smbr":
         return Criterion(losses.LFSMBRLoss(compiler, **risk, **options))
     if name == "word-kl":

@@ -1,6 +1,7 @@
 """The updates of one network: its optimiser, schedule, mixed precision and ranks."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -83,13 +84,13 @@ class Trainer:
         for step, (batch, frames) in enumerate(zip(bar, batches.frames), start=1):
             done = (epoch - 1 + step / len(batches)) / settings.epochs
             rate = settings.learning_rate * learning_rate_share(done, settings.schedule)
+            self._optimizer.zero_grad()
             if batch is None:
-                self._update(self._idle_loss(), rate, [])
+                self._scaler.scale(self._idle_loss()).backward()
+                self._update(rate, [])
                 continue
-            scores = self._hardware.score(self._parallel, batch.features, batch.lengths)
-            loss, metrics = self._criterion(scores, batch), self._criterion.loss.metrics
-            # The ranks' gradients are averaged, and their sum is wanted.
-            norm = self._update(loss * ranks.world_size() / frames, rate, batch.utterances)
+            metrics = self._backward(batch, frames)
+            norm = self._update(rate, batch.utterances)
             totals.update(metrics)
             log("train/loss", metrics["loss"] / max(metrics["frames"], 1), self.updates)
             log("train/learning_rate", rate, self.updates)
@@ -102,6 +103,7 @@ class Trainer:
             "updates": len(batches),
             "dropped": int(summed.get("dropped", 0)),
             "loss": summed["loss"] / summed["frames"],
+            "criterion_cpu_seconds": round(summed["criterion_cpu_seconds"], 3),
         }
 
     @torch.no_grad()
@@ -116,6 +118,21 @@ class Trainer:
         summed = ranks.summed(totals)
         return summed["loss"] / max(summed["frames"], 1)
 
+    def _backward(self, batch: Batch, frames: int) -> dict[str, float]:
+        """Compute the gradient of the loss per frame, and return the criterion's metrics.
+
+        The backward pass pauses at the scores, so that the criterion is timed on its own.
+        """
+        scores = self._hardware.score(self._parallel, batch.features, batch.lengths)
+        start = time.process_time()
+        log_probs = scores.log_probs.detach().requires_grad_()
+        loss = self._criterion(scores.with_log_probs(log_probs), batch)
+        # The ranks' gradients are averaged, and their sum is wanted.
+        self._scaler.scale(loss * ranks.world_size() / frames).backward()
+        seconds = time.process_time() - start
+        scores.log_probs.backward(log_probs.grad)
+        return self._criterion.loss.metrics | {"criterion_cpu_seconds": seconds}
+
     def _idle_loss(self) -> Tensor:
         """Zero, by way of the network: the other ranks wait for a gradient from this one too."""
         bins = vars(self._model)["description"]["num_features"]
@@ -124,12 +141,10 @@ class Trainer:
             0 * self._hardware.score(self._parallel, noise.features, noise.lengths).log_probs.sum()
         )
 
-    def _update(self, loss: Tensor, rate: float, utterances: Sequence[Utterance]) -> float:
+    def _update(self, rate: float, utterances: Sequence[Utterance]) -> float:
         """Take a step, and return the gradient's norm. In float16, an overflow skips it."""
         for group in self._optimizer.param_groups:
             group["lr"] = rate
-        self._optimizer.zero_grad()
-        self._scaler.scale(loss).backward()
         self._scaler.unscale_(self._optimizer)
         norm = float(nn.utils.clip_grad_norm_(self._model.parameters(), _MAX_GRADIENT_NORM))
         can_rescale = self._scaler.is_enabled() and self._scaler.get_scale() > _SMALLEST_LOSS_SCALE

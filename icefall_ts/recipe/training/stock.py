@@ -1,0 +1,68 @@
+"""Stock LF-MMI: icefall's own graph compiler and loss on k2, as a criterion of the recipe."""
+
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from icefall_ts.engine.scores import Scores
+from icefall_ts.errors import MissingDependencyError, require, require_k2
+
+_HOW_TO_GET_ICEFALL = (
+    "Clone https://github.com/k2-fsa/icefall, set ICEFALL_ROOT to that folder, and install its "
+    "requirements.txt."
+)
+
+
+def import_icefall() -> tuple[Any, Any]:
+    """icefall's MmiTrainingGraphCompiler and LFMMILoss, from the import path or ICEFALL_ROOT."""
+    try:
+        require_k2()
+    except MissingDependencyError as error:
+        raise MissingDependencyError(
+            f"{error} It also needs icefall. {_HOW_TO_GET_ICEFALL}"
+        ) from error
+    root = os.environ.get("ICEFALL_ROOT")
+    if root and root not in sys.path:
+        sys.path.append(root)
+    mmi = require("icefall.mmi", _HOW_TO_GET_ICEFALL)
+    return mmi.MmiTrainingGraphCompiler, mmi.LFMMILoss
+
+
+class StockMmiLoss(nn.Module):
+    """icefall's LFMMILoss on `Scores`, with the recipe's penalty on the size of the outputs.
+
+    icefall gives one sum for a batch. An utterance without a path adds zero to it, uncounted.
+    """
+
+    def __init__(self, lang: Path, device: str, beam_size: float, l2_weight: float) -> None:
+        super().__init__()
+        compiler_class, loss_class = import_icefall()
+        unique = "uniq_lexicon.txt" if (lang / "uniq_lexicon.txt").exists() else "lexicon.txt"
+        # icefall writes Linv.pt beside L.pt, which would outdate every task that reads `lang`.
+        with tempfile.TemporaryDirectory() as copy:
+            for name in ("tokens.txt", "words.txt", "L.pt", "P.fst.txt", unique):
+                shutil.copyfile(lang / name, Path(copy, name))
+            compiler = compiler_class(Path(copy), uniq_filename=unique, device=device)
+        self._mmi, self._l2_weight = loss_class(compiler, beam_size=beam_size), l2_weight
+        self.metrics: dict[str, float] = {}
+
+    def forward(self, scores: Scores, texts: Sequence[str]) -> Tensor:
+        scores.check_numbers()
+        lengths = scores.lengths
+        longest_first = torch.argsort(lengths, descending=True)  # As k2 needs them.
+        starts = torch.zeros_like(lengths)
+        segments = torch.stack([longest_first, starts, lengths[longest_first]], dim=1).int()
+        dense_fsa_vec = require_k2().DenseFsaVec(scores.log_probs, segments)
+        loss = self._mmi(dense_fsa_vec, [texts[index] for index in longest_first.tolist()])
+        if self._l2_weight:
+            squares = scores.log_probs[scores.mask].square().sum(dtype=torch.float64)
+            loss = loss + self._l2_weight * squares / 2
+        self.metrics = {"frames": int(lengths.sum()), "loss": loss.item()}
+        return loss
