@@ -53,6 +53,7 @@ def register(commands: Any) -> None:
     add("--tree", default="monophone", help="a tree file, or `monophone` (the default)")
     for flag, default in (("--acoustic-scale", 1.0), ("--graph-scale", 1.0), ("--leaky-hmm", 0.0)):
         add(flag, type=float, default=default, metavar="X", help="default: %(default)s")
+    add("--temperature", type=float, default=1.0, help="divides both scales (default: %(default)s)")
     add("--subsampling-factor", type=int, help="refuse teachers at another frame rate")
 
     add = parser.add_argument_group("storage and running").add_argument
@@ -77,7 +78,7 @@ def _targets(args: argparse.Namespace) -> None:
 
     tree, *trees = load_trees([args.tree, *(args.teacher_trees or ())])
     compiler = MmiTrainingGraphCompiler(args.lang_dir, tree=tree, **options("oov topology"))
-    scales = options("weights combine acoustic_scale graph_scale leaky_hmm")
+    scales = options("weights combine acoustic_scale graph_scale leaky_hmm temperature")
     makers = one_or_each([_function(name) for name in args.make_model or []])
     adapters = one_or_each(args.adapter)
     ensemble = TeacherEnsemble(args.teachers, adapters, makers, args.subsampling_factor)

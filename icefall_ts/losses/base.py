@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import torch
@@ -25,10 +26,21 @@ _WARNINGS_IN_FULL = 5
 
 def in_range(name: str, value: float, highest: float = math.inf) -> float:
     """`value`, if it is finite and between zero and `highest`."""
-    if not 0 <= value <= highest or value == math.inf:
+    if not _is_number(value) or not 0 <= value <= highest or value == math.inf:
         bounds = "zero or more" if highest == math.inf else f"between 0 and {highest}"
-        raise InputError(f"{name} must be {bounds}, not {value}")
+        raise InputError(f"{name} must be {bounds}, not {value!r}")
     return value
+
+
+def above_zero(name: str, value: float) -> float:
+    """`value`, if it is finite and above zero."""
+    if not _is_number(value) or not 0 < value < math.inf:
+        raise InputError(f"{name} must be above zero, not {value!r}")
+    return value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) or (torch.is_tensor(value) and value.numel() == 1)
 
 
 @dataclass
@@ -104,7 +116,7 @@ class SequenceLoss(nn.Module):
             raise InputError(f'reduction must be "sum", "mean" or "none", not {reduction!r}')
         self.graph_compiler = graph_compiler
         self.use_pruned_intersect, self.beam_size = use_pruned_intersect, beam_size
-        self.acoustic_scale = in_range("acoustic_scale", acoustic_scale)
+        self.acoustic_scale = above_zero("acoustic_scale", acoustic_scale)
         self.graph_scale = in_range("graph_scale", graph_scale)
         self.leaky_hmm = in_range("leaky_hmm", leaky_hmm)
         self.tolerance = int(in_range("tolerance", tolerance))

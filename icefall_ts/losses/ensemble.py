@@ -1,7 +1,7 @@
 """Checks that teachers' scores and weights fit one another and the student."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from contextlib import contextmanager
 
 import numpy as np
@@ -26,7 +26,10 @@ def naming_teacher(index: int) -> Iterator[None]:
 
 def teacher_weights(weights: Sequence[float] | Tensor | None, count: int) -> list[float]:
     """λ_m: equal by default, and summing to one."""
-    values = [1.0] * count if weights is None else [float(weight) for weight in weights]
+    try:
+        values = [1.0] * count if weights is None else [float(weight) for weight in weights]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"weights must be a list of numbers, not {weights!r}") from error
     if len(values) != count:
         raise InputError(f"{len(values)} weights were given for {count} teachers")
     for index, value in enumerate(values):
@@ -37,6 +40,24 @@ def teacher_weights(weights: Sequence[float] | Tensor | None, count: int) -> lis
     if not any(values):
         raise InputError("at least one teacher needs a weight above zero")
     return [value / sum(values) for value in values]
+
+
+def check_weights(weights: Sequence[float] | Tensor | None, count: int | None = None) -> None:
+    """Refuse weights before any teacher is seen. `count` is the number of teachers, if known."""
+    if weights is None:
+        return
+    if (
+        isinstance(weights, str)
+        or not isinstance(weights, Sized)
+        or getattr(weights, "ndim", 1) != 1
+    ):
+        raise InputError(f"weights must be a list of numbers, not {weights!r}")
+    teacher_weights(weights, len(weights) if count is None else count)
+
+
+def check_combine(combine: str) -> None:
+    if combine not in ("sum", "product"):
+        raise InputError(f'combine must be "sum" or "product", not {combine!r}')
 
 
 def shortest_lengths(lengths: np.ndarray, others: np.ndarray, whose: str) -> np.ndarray:

@@ -11,8 +11,15 @@ from icefall_ts.compile.adopt import adopt
 from icefall_ts.engine import Graph, Scores, forward_backward
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
-from icefall_ts.losses.base import SequenceLoss, in_range
-from icefall_ts.losses.ensemble import naming_teacher, padded_to, same_frames, shortest_lengths
+from icefall_ts.losses.base import SequenceLoss, above_zero, in_range
+from icefall_ts.losses.ensemble import (
+    check_combine,
+    check_weights,
+    naming_teacher,
+    padded_to,
+    same_frames,
+    shortest_lengths,
+)
 from icefall_ts.losses.functional import SequenceTargets
 from icefall_ts.losses.timing import Alignments
 from icefall_ts.trees.tree import Tree
@@ -29,6 +36,8 @@ class SequenceKLLoss(SequenceLoss):
         combine: "sum" or "product" of the teachers' posteriors.
         teacher_weight: The loss is (1 - teacher_weight) · MMI + teacher_weight · KL. At 1 it needs
             no transcripts.
+        temperature: Divides `acoustic_scale` and `graph_scale`, for teachers and student alike,
+            so that more of the teachers' alternatives count. It applies to the MMI part too.
     """
 
     def __init__(
@@ -38,9 +47,17 @@ class SequenceKLLoss(SequenceLoss):
         weights: Sequence[float] | Tensor | None = None,
         combine: str = "sum",
         teacher_weight: float = 1.0,
+        temperature: float = 1.0,
         **options: Any,
     ) -> None:
         super().__init__(graph_compiler, **options)
+        adopt(graph_compiler)
+        _check_trees(teacher_trees)
+        check_weights(weights, None if teacher_trees is None else len(teacher_trees))
+        check_combine(combine)
+        self.temperature = above_zero("temperature", temperature)
+        self.acoustic_scale = self.acoustic_scale / temperature
+        self.graph_scale = self.graph_scale / temperature
         self.teacher_trees, self.weights, self.combine = teacher_trees, weights, combine
         self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)
 
@@ -142,6 +159,23 @@ class SequenceKLLoss(SequenceLoss):
                     f"({ours.lang_dir}); such a teacher can teach through WordKLLoss"
                 )
         return theirs.tree
+
+
+def _check_trees(teacher_trees: Any) -> None:
+    if teacher_trees is None:
+        return
+    if (
+        isinstance(teacher_trees, str)
+        or not isinstance(teacher_trees, Sequence)
+        or not teacher_trees
+    ):
+        raise InputError("teacher_trees must be a list with an entry for each teacher, or None")
+    for number, tree in enumerate(teacher_trees, start=1):
+        if not (tree is None or isinstance(tree, Tree) or hasattr(tree, "compile")):
+            raise InputError(
+                f"teacher {number}: teacher_trees takes a Tree, None or a graph compiler, not "
+                f"{type(tree).__name__}; Tree.load reads a file"
+            )
 
 
 def _fitted(targets: SequenceTargets, student: Scores) -> SequenceTargets:

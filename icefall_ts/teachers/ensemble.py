@@ -3,7 +3,8 @@
 import hashlib
 import io
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import torch
@@ -16,6 +17,12 @@ from icefall_ts.formats.tensors import is_torchscript
 from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
 from icefall_ts.teachers.adapters import ADAPTERS, Adapter
 from icefall_ts.teachers.checkpoints import load_parameters
+from icefall_ts.teachers.segments import (
+    checked_segments,
+    cut_out,
+    sequence_lengths,
+    supervised_lengths,
+)
 
 
 class TeacherEnsemble(nn.Module):
@@ -88,7 +95,7 @@ class TeacherEnsemble(nn.Module):
     def forward(
         self,
         features: Tensor | Sequence[Tensor],
-        lengths: Tensor | Sequence[Tensor],
+        lengths: Tensor | Sequence[Tensor] | Mapping[str, Any],
         supervision_segments: Tensor | None = None,
     ) -> list[Scores]:
         """One `Scores` for each teacher.
@@ -96,12 +103,13 @@ class TeacherEnsemble(nn.Module):
         Args:
             features: [B, T, D], or a list with one for each teacher. They need not be the
                 student's: clean for the teachers and noisy for the student, for example.
-            lengths: [B] frames of `features`, or a list of such tensors.
+            lengths: [B] frames of `features`, or lhotse's `batch["supervisions"]`, or a list of
+                either. With `supervision_segments`, also the supervisions' `num_frames` [N].
             supervision_segments: [N, 3], as given to the student's k2.DenseFsaVec: sequence,
                 first frame and number of frames. The scores then hold those N segments in that
                 order. Without it they hold the B sequences.
         """
-        if isinstance(lengths, list | tuple) and not any(map(torch.is_tensor, lengths)):
+        if isinstance(lengths, list | tuple) and all(isinstance(n, Real) for n in lengths):
             lengths = torch.tensor(lengths)
         inputs = zip(self._one_each(features, "features"), self._one_each(lengths, "lengths"))
         results = []
@@ -109,7 +117,12 @@ class TeacherEnsemble(nn.Module):
             self.names, self.models, self._adapters, inputs
         ):
             if supervision_segments is not None:
-                x_lengths = _sequence_lengths(x, x_lengths, supervision_segments)
+                supervision_segments = checked_segments(supervision_segments, len(x))
+            if isinstance(x_lengths, Mapping):
+                x_lengths = supervised_lengths(x, x_lengths)
+            elif supervision_segments is not None and torch.is_tensor(x_lengths):
+                factor = self.subsampling_factor
+                x_lengths = sequence_lengths(x, x_lengths, supervision_segments, factor)
             if model.training:
                 model.eval()
             try:
@@ -165,8 +178,8 @@ class TeacherEnsemble(nn.Module):
         return Scores(output.log_probs.detach().to(x.device), output.lengths)
 
     def _segments(self, scores: Scores, segments: Tensor) -> Scores:
-        """Cut segments out as k2.DenseFsaVec does, but never past the teacher's own lengths."""
-        sequence, first, count = torch.as_tensor(segments).cpu().long().unbind(dim=1)
+        """The segments of a teacher's scores, if it has the student's frame rate."""
+        _, first, count = segments.unbind(dim=1)
         frames, needed = scores.log_probs.size(1), int((first + count).max())
         longest = int(scores.lengths.max())
         # icefall lets a segment overrun the student by 3 frames, and a teacher may be 3 shorter.
@@ -178,10 +191,7 @@ class TeacherEnsemble(nn.Module):
                 "at another frame rate than the student's can teach through WordKLLoss; if the "
                 "rates agree and the segments end early, give subsampling_factor"
             )
-        count = torch.minimum(count, scores.lengths[sequence] - first).clamp(min=0)
-        times = (first[:, None] + torch.arange(int(count.max()))).clamp(max=frames - 1)
-        device = scores.log_probs.device
-        return Scores(scores.log_probs[sequence[:, None].to(device), times.to(device)], count)
+        return cut_out(scores, segments)
 
 
 def _as_scores(log_probs: Any, lengths: Any) -> Scores:
@@ -191,18 +201,6 @@ def _as_scores(log_probs: Any, lengths: Any) -> Scores:
         if (lengths <= frames + LENGTH_TOLERANCE).all():
             lengths = lengths.clamp(max=frames)
     return Scores(log_probs, lengths)
-
-
-def _sequence_lengths(features: Tensor, lengths: Tensor, segments: Tensor) -> Tensor:
-    """icefall's `num_frames` has one entry a supervision, which is not always one a sequence."""
-    segments = torch.as_tensor(segments)
-    if segments.dim() != 2 or segments.size(1) != 3 or not len(segments):
-        raise InputError("supervision_segments must be [N, 3]: sequence, first frame, frames")
-    if segments.min() < 0 or segments[:, 0].max() >= len(features):
-        raise InputError(f"supervision_segments point outside the {len(features)} sequences")
-    if len(lengths) == len(segments) != len(features):
-        return torch.full((len(features),), features.size(1))
-    return lengths
 
 
 def _adapter(adapter: str | Adapter) -> Adapter:

@@ -53,6 +53,8 @@ def first_difference(stored: Any, wanted: dict[str, Any]) -> str | None:
     for name, value in wanted.items():
         found = stored.get(name) if isinstance(stored, dict) else None
         if found != value:
+            if name in ("acoustic_scale", "graph_scale"):
+                return f"another {name} ({found}, not {value}, after dividing by the temperature)"
             return f"another {name} ({found}, not {value})"
     return None
 

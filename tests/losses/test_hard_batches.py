@@ -211,3 +211,39 @@ for feature in (compiler.compile, lambda texts: LFMMILoss(compiler, backend="k2"
         feature(["X"])
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"combine": "mean"}, "combine must be"),
+        ({"temperature": 0}, "temperature must be above zero"),
+        ({"temperature": "2"}, "temperature must be above zero"),
+        ({"acoustic_scale": 0}, "acoustic_scale must be above zero"),
+        ({"weights": [1, -1]}, "teacher 2 has weight -1"),
+        ({"weights": [0, 0]}, "above zero"),
+        ({"weights": 0.5}, "list of numbers"),
+        ({"weights": [1, 2], "teacher_trees": [None]}, "2 weights were given for 1"),
+        ({"teacher_trees": ["tree.npz"]}, "teacher 1: .*Tree.load"),
+        ({"teacher_trees": Tree.monophone(TOKENS)}, "must be a list"),
+        ({"graph_compiler": "data/lang"}, "must be an MmiTrainingGraphCompiler"),
+    ],
+)
+def test_sequence_kl_refuses_bad_arguments_when_built(compiler, options, message):
+    with pytest.raises(InputError, match=message):
+        SequenceKLLoss(**{"graph_compiler": compiler} | options)
+
+
+@pytest.mark.parametrize("combine", ["sum", "product"])
+def test_temperature_divides_both_scales(compiler, combine):
+    x, teachers = randn(1, 9, 5), [Scores(randn(1, 9, 5, seed=seed), [9]) for seed in (1, 2)]
+    losses = [
+        SequenceKLLoss(compiler, None, None, combine, 0.5, **options)(
+            Scores(x, [9]), ["X"], teachers
+        )
+        for options in (
+            {"temperature": 2.0, "acoustic_scale": 0.8},
+            {"acoustic_scale": 0.4, "graph_scale": 0.5},
+        )
+    ]
+    assert_close(*losses, 1e-9)
