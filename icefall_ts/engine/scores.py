@@ -10,6 +10,10 @@ from torch import Tensor
 from icefall_ts.errors import InputError
 
 
+class NotFiniteError(InputError):
+    """A model's scores hold NaN or +inf."""
+
+
 class Scores:
     """What a model says about a batch: a log score for each utterance, frame and output.
 
@@ -117,7 +121,7 @@ class Scores:
         bad = ~(self.log_probs.detach().amax(dim=2) < float("inf")) & self.mask
         if bad.any():
             utterance, frame = bad.nonzero()[0].tolist()
-            raise InputError(
+            raise NotFiniteError(
                 f"the scores of {owner} hold NaN or +inf at frame {frame} of utterance "
                 f"{utterance}; check its features, or whether training has diverged"
             )

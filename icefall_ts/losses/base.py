@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
 from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
@@ -18,10 +18,10 @@ from icefall_ts.engine.scores import holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.ensemble import padded_to
+from icefall_ts.losses.overflow import WARNINGS_IN_FULL, OverflowSkippingLoss, worth_a_warning
 from icefall_ts.losses.timing import Alignments, held_to
 
 _log = logging.getLogger("icefall_ts")
-_WARNINGS_IN_FULL = 5
 
 
 def in_range(name: str, value: float, highest: float = math.inf) -> float:
@@ -74,11 +74,12 @@ def _second_output(given: Any, batch: Batch) -> Scores:
     return branch
 
 
-class SequenceLoss(nn.Module):
+class SequenceLoss(OverflowSkippingLoss):
     """The base of the criteria, and the options that they all take by keyword.
 
     An utterance that a criterion cannot use, such as one with too few frames for its transcript,
-    gives a loss of 0 and a gradient of 0, and is counted and warned about.
+    gives a loss of 0 and a gradient of 0, and is counted and warned about. Under float16
+    autocast, a batch whose scores overflow gives NaN, so that a GradScaler skips the step.
 
     Args:
         graph_compiler: Our MmiTrainingGraphCompiler, or icefall's.
@@ -93,7 +94,7 @@ class SequenceLoss(nn.Module):
 
     Attributes:
         metrics: After a call, sums for icefall's MetricsTracker: `frames` used, `utterances`,
-            `dropped`, `loss`, and each part of the loss before its weight, as `<part>_loss`.
+            `dropped`, `overflows`, `loss`, and each part before its weight, as `<part>_loss`.
     """
 
     def __init__(
@@ -124,7 +125,6 @@ class SequenceLoss(nn.Module):
         self.l2_weight = in_range("l2_weight", l2_weight)
         self.reduction = reduction
         self.backend = K2Backend(beam_size, use_pruned_intersect) if backend == "k2" else backend
-        self.metrics: dict[str, float] = {}
 
     @property
     def _compiler(self) -> MmiTrainingGraphCompiler:
@@ -208,7 +208,7 @@ class SequenceLoss(nn.Module):
         owner = self if self.graph_compiler is None else self._compiler
         for utterance in dropped:
             count = vars(owner)["_dropped"] = vars(owner).get("_dropped", 0) + 1
-            if count <= _WARNINGS_IN_FULL or count.bit_count() == 1:
+            if worth_a_warning(count):
                 text = "" if batch.texts is None else f" ({batch.texts[utterance][:60]!r})"
                 _log.warning(
                     "Dropped utterance %d of the batch%s: %s. %d dropped so far%s.",
@@ -216,7 +216,7 @@ class SequenceLoss(nn.Module):
                     text,
                     self._cause(batch, utterance),
                     count,
-                    "; from now on warnings grow rarer" if count == _WARNINGS_IN_FULL else "",
+                    "; from now on warnings grow rarer" if count == WARNINGS_IN_FULL else "",
                 )
 
     def _cause(self, batch: Batch, utterance: int) -> str:

@@ -21,7 +21,7 @@ def naming_teacher(index: int) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"teacher {index + 1}: {error}") from error
+        raise type(error)(f"teacher {index + 1}: {error}") from error
 
 
 def teacher_weights(weights: Sequence[float] | Tensor | None, count: int) -> list[float]:

@@ -1,5 +1,6 @@
 """Sequence-level teacher-student learning across decision trees."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
 from icefall_ts.engine import Graph, Scores, forward_backward
+from icefall_ts.engine.scores import NotFiniteError, holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.base import SequenceLoss, above_zero, in_range
@@ -21,6 +23,7 @@ from icefall_ts.losses.ensemble import (
     shortest_lengths,
 )
 from icefall_ts.losses.functional import SequenceTargets
+from icefall_ts.losses.overflow import in_float16_autocast, made_finite
 from icefall_ts.losses.timing import Alignments
 from icefall_ts.trees.tree import Tree
 
@@ -82,6 +85,8 @@ class SequenceKLLoss(SequenceLoss):
             targets = self.targets(same_frames(teachers, student), student.num_outputs)
         elif targets is None or teachers is not None:
             raise InputError("SequenceKLLoss needs either teachers=[...] or targets=")
+        elif holds_data(targets.offset) and targets.offset.isnan().any():
+            raise NotFiniteError("the teachers' scores for these targets held NaN or +inf")
         targets = _fitted(targets, student)
         batch = self._batch(student.with_lengths(targets.lengths), texts, alignments)
 
@@ -101,7 +106,14 @@ class SequenceKLLoss(SequenceLoss):
         Args:
             num_outputs: The student's, if it has more than its graph compiler uses.
         """
-        compiler, scores = self._compiler, same_frames(teachers)
+        try:
+            compiler, scores = self._compiler, same_frames(teachers)
+        except NotFiniteError:
+            if not in_float16_autocast():
+                raise
+            # The loss that is given these targets reports the overflow.
+            targets = self.targets(made_finite(list(teachers)), num_outputs)
+            return replace(targets, offset=targets.offset * math.nan)
         num_outputs = num_outputs or compiler.num_outputs
         graph, student_map, maps = compiler.denominator, None, None
         sizes = [num_outputs] * len(scores)

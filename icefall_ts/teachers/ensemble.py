@@ -15,6 +15,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, read_bytes
 from icefall_ts.formats.tensors import is_torchscript
 from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
+from icefall_ts.losses.overflow import in_float16_autocast
 from icefall_ts.teachers.adapters import ADAPTERS, Adapter
 from icefall_ts.teachers.checkpoints import load_parameters
 from icefall_ts.teachers.segments import (
@@ -131,7 +132,8 @@ class TeacherEnsemble(nn.Module):
                     scores = self._segments(scores, supervision_segments)
             except InputError as error:
                 raise InputError(f"{name}: {error}") from error
-            scores.check_numbers(name)
+            if not in_float16_autocast():  # There, the loss counts an overflow and goes on.
+                scores.check_numbers(name)
             results.append(scores)
         return results
 

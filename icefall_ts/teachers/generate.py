@@ -261,6 +261,8 @@ class _ShardMaker:
         device = next(self.ensemble.parameters(), padded).device
         try:
             teachers = self.ensemble(padded.to(device), torch.tensor([len(x) for x in inputs]))
+            for name, scores in zip(self.ensemble.names, teachers):
+                scores.check_numbers(name)  # Under float16 too: stored targets cannot be skipped.
             targets = self.loss.targets(teachers)
         except InputError as error:
             raise InputError(f"{error} (in the batch of cuts {[c.id for c in cuts]})") from error
