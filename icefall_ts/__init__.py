@@ -22,7 +22,9 @@ _NAMES = {
     "engine": "Graph Scores forward_backward viterbi",
     "trees": "Alignment Tree",
     "compile": "MmiTrainingGraphCompiler",
-    "losses": "FrameKLLoss LFMMILoss LFSMBRLoss SequenceKLLoss TreeMap WordKLLoss functional",
+    "losses": (
+        "FrameKLLoss LFMMILoss LFSMBRLoss SequenceKLLoss TokenKLLoss TreeMap WordKLLoss functional"
+    ),
     "teachers": "TeacherEnsemble",
 }
 __all__, __getattr__, __dir__ = export_lazily(__name__, _NAMES)

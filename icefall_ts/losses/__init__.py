@@ -8,6 +8,7 @@ from icefall_ts.losses.lattice import LatticeKLLoss, LatticeMBRLoss, LatticeMMIL
 from icefall_ts.losses.mmi import LFMMILoss
 from icefall_ts.losses.sequence_kl import SequenceKLLoss
 from icefall_ts.losses.smbr import LFSMBRLoss
+from icefall_ts.losses.token_kl import TokenKLLoss, TokenPosterior
 from icefall_ts.losses.tree_map import TreeMap
 from icefall_ts.losses.word_kl import WordKLLoss
 
@@ -21,6 +22,8 @@ __all__ = [
     "SequenceKLLoss",
     "SequenceLoss",
     "SequenceTargets",
+    "TokenKLLoss",
+    "TokenPosterior",
     "TreeMap",
     "WordKLLoss",
     "functional",

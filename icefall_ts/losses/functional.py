@@ -10,6 +10,7 @@ x is a model's frame scores, Z(x) the total weight of a graph's paths under them
 For an acoustic scale and a graph scale, pass `scores.scaled(...)` and `graph.scaled(...)`.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,13 +20,16 @@ from torch import Tensor
 from icefall_ts.engine import Graph, Posteriors, Scores, forward_backward
 from icefall_ts.engine.dense import inner, mix
 from icefall_ts.engine.job import Backend
+from icefall_ts.engine.log_domain import normalised
 from icefall_ts.engine.posteriors import StateMap, checked_map, transfer_posteriors, with_gradient
 from icefall_ts.errors import InputError
-from icefall_ts.losses.ensemble import naming_teacher, same_frames, teacher_weights
+from icefall_ts.losses.ensemble import check_combine, naming_teacher, same_frames, teacher_weights
+from icefall_ts.losses.next_token import ctc_next_token, transducer_next_token
 from icefall_ts.losses.tree_map import TreeMap
 
 __all__ = [
     "SequenceTargets",
+    "ctc_next_token",
     "frame_cross_entropy",
     "frame_targets",
     "kl_to_targets",
@@ -33,6 +37,9 @@ __all__ = [
     "sequence_kl",
     "sequence_targets",
     "smbr",
+    "token_kl",
+    "token_targets",
+    "transducer_next_token",
 ]
 
 
@@ -149,8 +156,7 @@ def sequence_targets(
     backend: str | Backend = "auto",
 ) -> SequenceTargets:
     """The teachers' half of `sequence_kl`, for a student with `num_outputs` outputs."""
-    if combine not in ("sum", "product"):
-        raise InputError(f'combine must be "sum" or "product", not {combine!r}')
+    check_combine(combine)
     teachers = same_frames(teachers)
     maps = [None] * len(teachers) if teacher_maps is None else teacher_maps
     if len(maps) != len(teachers):
@@ -186,6 +192,47 @@ def kl_to_targets(log_z: Tensor, student: Scores, targets: SequenceTargets) -> T
     occupancy = targets.occupancy.to(student.log_probs)
     agreement = with_gradient(inner(occupancy, student.log_probs), occupancy, student.log_probs)
     return log_z - agreement + targets.offset.to(log_z)
+
+
+def token_targets(
+    teachers: Sequence[Tensor],
+    weights: Sequence[float] | Tensor | None = None,
+    combine: str = "sum",
+    temperature: float = 1.0,
+) -> Tensor:
+    """[B, U + 1, C]: the log of Σ_m λ_m P_m, or of Π_m P_m^λ_m renormalised.
+
+    Args:
+        teachers: Each one's next-token log P, as from `ctc_next_token` or `transducer_next_token`.
+            P_m is that at the temperature. A row that is all -inf in one is so in the result.
+    """
+    check_combine(combine)
+    weighted = zip(teacher_weights(weights, len(teachers)), teachers)
+    members = [(weight, log_p.detach() / temperature) for weight, log_p in weighted if weight]
+    if combine == "product":
+        return normalised(torch.stack([weight * log_p for weight, log_p in members]).sum(dim=0))
+    terms = torch.stack([math.log(weight) + normalised(log_p) for weight, log_p in members])
+    impossible = terms.amax(dim=3, keepdim=True).amin(dim=0) == -math.inf
+    return terms.logsumexp(dim=0).masked_fill(impossible, -math.inf)
+
+
+def token_kl(student: Tensor, targets: Tensor, counts: Tensor, temperature: float = 1.0) -> Tensor:
+    """Σ_k Σ_c P(c | y_<k) log(P(c | y_<k) / Q(c | y_<k)), over each prefix of y and y itself.
+
+    By the chain rule, its mean over y drawn from P is the KL between the posteriors of whole token
+    sequences. It is inf where a row of P is all -inf, or Q rules out what P allows.
+
+    Args:
+        student: [B, U + 1, C], next-token log P. Q is that at the temperature.
+        targets: [B, U + 1, C], log P from `token_targets`.
+        counts: [B], the tokens in each y.
+    """
+    real = torch.arange(student.size(1), device=student.device) <= counts[:, None]
+    log_q = student if temperature == 1 else normalised(student / temperature)
+    p = targets.detach().exp().masked_fill(~real[..., None], 0)
+    kl = inner(p, targets) - with_gradient(inner(p, log_q), p, log_q)
+    kl = kl - kl.detach().clamp(max=0)  # Rounding can take a true zero just below it.
+    return kl.masked_fill((real & (p.amax(dim=2) == 0)).any(dim=1), math.inf)
 
 
 def frame_targets(
