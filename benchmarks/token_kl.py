@@ -36,7 +36,7 @@ def ctc_outputs(tokens: Tensor, noise: float, peak: float) -> Tensor:
     path = torch.zeros(BATCH, FRAMES, dtype=torch.long)
     path[:, torch.linspace(3, FRAMES - 3, TOKENS).long()] = tokens
     logits = noise * torch.randn(BATCH, FRAMES, OUTPUTS)
-    logits.scatter_add_(2, path[..., None], torch.full((BATCH, FRAMES, 1), peak))
+    logits.scatter_add_(2, path[..., None], logits.new_full((BATCH, FRAMES, 1), peak))
     return logits.log_softmax(dim=2)
 
 

@@ -4,19 +4,27 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from icefall_ts.engine.cpu import simd
+from icefall_ts.engine.jit import kernel
 from icefall_ts.engine.scores import holds_data
 
-_SMALLEST_FACTOR = -350.0
-"""A factor this many nats below its peak counts as zero, so no product leaves float64's range."""
+_NEGLIGIBLE = {torch.float32: -80.0, torch.float64: -350.0}
+"""A term so many nats below its peak counts as zero. In float64, a product of two then fits."""
 
 _SMALLEST_SUM = math.exp(-300.0)
-"""What those factors would have added to a sum above this is lost in rounding."""
+"""What negligible products would have added to a sum above this is lost in rounding."""
 
 _TERMS_AT_ONCE = 2**22
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether NumPy can read the tensor in place."""
+    return tensor.device.type == "cpu" and holds_data(tensor)
 
 
 def normalised(log_weights: Tensor) -> Tensor:
@@ -30,8 +38,19 @@ def log_sum(terms: Tensor, dim: int) -> Tensor:
     return _LogSum.apply(terms, dim)
 
 
+def log_softmax_and_columns(
+    logits: Tensor, unused: Tensor, columns: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The log-softmax of `logits` [B, N, C], and its `columns` [B, N, J], in at least float32.
+
+    Rows that are `unused` [B, N] may hold anything; they come out uniform, and get no gradient.
+    Doing these steps as one saves three tensors of the size of the logits.
+    """
+    return _LogSoftmaxAndColumns.apply(logits, unused, columns)
+
+
 def log_sum_by_group(weights: Tensor, values: Tensor, groups: Tensor, num_groups: int) -> Tensor:
-    """[G, C]: log Σ exp(weights[n] + values[n, c]) over the n whose `groups[n]` is g."""
+    """[B, G, C]: log Σ exp(weights[b, n] + values[b, n, c]) over the n with `groups[b, n]` = g."""
     return _LogSumByGroup.apply(weights, values, groups, num_groups)
 
 
@@ -52,7 +71,8 @@ def _finite(shift: Tensor) -> Tensor:
 class _LogSum(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, terms: Tensor, dim: int) -> Tensor:
-        total = terms.logsumexp(dim)
+        peak = _finite(terms.amax(dim, keepdim=True))
+        total = (_exp(terms - peak).sum(dim, keepdim=True).log_() + peak).squeeze(dim)
         context.save_for_backward(terms, total)
         context.dim = dim
         return total
@@ -61,8 +81,33 @@ class _LogSum(torch.autograd.Function):
     @once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None]:
         terms, total = context.saved_tensors
-        shares = (terms - _finite(total).unsqueeze(context.dim)).exp_()
+        shares = _exp(terms - _finite(total).unsqueeze(context.dim))
         return shares.mul_(upstream.unsqueeze(context.dim)), None
+
+
+class _LogSoftmaxAndColumns(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        context: Any, logits: Tensor, unused: Tensor, columns: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        log_p = _empty_like(logits, torch.promote_types(logits.dtype, torch.float32))
+        for part in _parts(logits):
+            log_p[part] = logits[part].log_softmax(dim=2, dtype=log_p.dtype)
+        _fill_rows(log_p, unused, -math.log(logits.size(2)))
+        context.save_for_backward(log_p, unused, columns)
+        return log_p, log_p.gather(2, columns)
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, to_log_p: Tensor, to_columns: Tensor) -> tuple[Tensor, None, None]:
+        log_p, unused, columns = context.saved_tensors
+        to_logits = _empty_like(log_p)
+        for part in _parts(log_p):
+            total = to_logits[part].copy_(to_log_p[part])
+            total.scatter_add_(2, columns[part], to_columns[part])
+            total.addcmul_(_exp(log_p[part].clone()), total.sum(dim=2, keepdim=True), value=-1)
+        _fill_rows(to_logits, unused, 0)
+        return to_logits, None, None
 
 
 class _LogSumByGroup(torch.autograd.Function):
@@ -72,33 +117,46 @@ class _LogSumByGroup(torch.autograd.Function):
     def forward(
         context: Any, weights: Tensor, values: Tensor, groups: Tensor, num_groups: int
     ) -> Tensor:
-        terms = values + weights[:, None]
-        peak = terms.new_full((num_groups, terms.size(1)), -math.inf)
-        peak = _finite(peak.scatter_reduce_(0, groups[:, None].expand_as(terms), terms, "amax"))
-        terms.sub_(peak.index_select(0, groups)).exp_()
-        sums = torch.zeros_like(peak).index_add_(0, groups, terms)
-        context.save_for_backward(weights, values, groups, peak, sums)
-        return sums.log() + peak
+        batch, _, columns = values.shape
+        rows = groups + num_groups * torch.arange(batch, device=groups.device)[:, None]
+        peak = values.new_full((batch * num_groups, columns), -math.inf)
+        sums = torch.zeros_like(peak)
+        for part in _parts(values):
+            row, terms = rows[part].flatten(), _terms(weights[part], values[part])
+            peak.scatter_reduce_(0, row[:, None].expand_as(terms), terms, "amax")
+            terms.sub_(peak.index_select(0, row).nan_to_num_(neginf=0))
+            sums.index_add_(0, row, _exp(terms))
+        context.save_for_backward(weights, values, rows, _finite(peak), sums)
+        return (sums.log() + peak).view(batch, num_groups, columns)
 
     @staticmethod
     @once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        weights, values, groups, peak, sums = context.saved_tensors
-        terms = (values + weights[:, None]).sub_(peak.index_select(0, groups)).exp_()
-        terms.mul_((upstream / sums).masked_fill_(sums == 0, 0).index_select(0, groups))
-        return terms.sum(dim=1), terms, None, None
+        weights, values, rows, peak, sums = context.saved_tensors
+        to_sums = (upstream.flatten(0, 1) / sums).masked_fill_(sums == 0, 0)
+        to_values = _empty_like(values)
+        for part in _parts(values):
+            row, terms = rows[part].flatten(), to_values[part].flatten(0, 1)
+            torch.add(values[part], weights[part, :, None], out=to_values[part])
+            shares = _exp(terms.sub_(peak.index_select(0, row)))
+            torch.mul(shares, to_sums.index_select(0, row), out=terms)
+        return to_values.sum(dim=2), to_values, None, None
+
+
+def _terms(weights: Tensor, values: Tensor) -> Tensor:
+    return (values + weights[..., None]).flatten(0, 1)
 
 
 class _LogMatmul(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, left: Tensor, right: Tensor) -> Tensor:
         left_peak, right_peak = left.amax(dim=2, keepdim=True), right.amax(dim=1, keepdim=True)
-        sums = left.new_empty((len(left), left.size(1), right.size(2)), dtype=torch.float64)
+        peaks = left_peak.double() + right_peak
+        sums = _empty_like(peaks)
         for part in _parts(left):
             first = _factors(left[part], left_peak[part])
             second = _factors(right[part], right_peak[part])
             torch.bmm(first, second, out=sums[part])
-        peaks = left_peak.double() + right_peak
         result = sums.log().add_(peaks)
         too_small = sums < _SMALLEST_SUM
         underflowed = too_small & (peaks > -math.inf)
@@ -112,7 +170,7 @@ class _LogMatmul(torch.autograd.Function):
     @once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
         left, right, left_peak, right_peak, inverse, underflowed = context.saved_tensors
-        to_left, to_right = left.new_empty(left.shape), right.new_empty(right.shape)
+        to_left, to_right = _empty_like(left), _empty_like(right)
         for part in _parts(left):
             first = _factors(left[part], left_peak[part])
             second = _factors(right[part], right_peak[part])
@@ -128,17 +186,53 @@ class _LogMatmul(torch.autograd.Function):
 
 
 def _parts(batch: Tensor) -> list[slice]:
-    """One utterance at a time on a CPU, where its factors then fit the cache; elsewhere all."""
-    if batch.device.type == "cpu":
-        return [slice(b, b + 1) for b in range(len(batch))]
-    return [slice(None)]
+    """One utterance at a time on a CPU, so that the work stays in the cache; elsewhere all."""
+    return [slice(b, b + 1) for b in range(len(batch))] if on_host(batch) else [slice(None)]
+
+
+def _empty_like(like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """A contiguous tensor. On a CPU it is NumPy's, whose huge pages are much cheaper to fill."""
+    dtype = dtype or like.dtype
+    if not on_host(like) or not like.numel():
+        return like.new_empty(like.shape, dtype=dtype)
+    numpy_type = np.float64 if dtype == torch.float64 else np.float32
+    return torch.from_numpy(np.empty(like.shape, numpy_type))
+
+
+def _fill_rows(values: Tensor, chosen: Tensor, value: float) -> None:
+    """Fill the `chosen` [B, N] rows of `values` [B, N, C]. A CPU need not visit the others."""
+    if on_host(values):
+        values.numpy()[chosen.numpy()] = value
+    else:
+        values.masked_fill_(chosen[..., None], value)
+
+
+def _exp(logs: Tensor) -> Tensor:
+    """exp of values that are at most 0, with zero for negligible ones. It may overwrite `logs`."""
+    smallest = math.exp(_NEGLIGIBLE[logs.dtype])
+    if not on_host(logs):
+        return torch.threshold_(logs.exp_(), smallest, 0.0)
+    logs = logs.contiguous()
+    flat = logs.numpy().reshape(-1)
+    lanes = simd.lanes_of(flat.dtype)
+    whole = len(flat) - len(flat) % lanes
+    _exp_rows(flat[:whole].reshape(-1, lanes), flat.dtype.type(smallest))
+    flat[whole:] = np.maximum(np.exp(flat[whole:]) - smallest, 0)
+    return logs
+
+
+@kernel
+def _exp_rows(tile: np.ndarray, smallest: float) -> None:
+    """torch's exp takes several times as long, and far longer where it underflows."""
+    zero, least = simd.splat(tile, 0), simd.splat(tile, smallest)
+    for row in range(len(tile)):
+        simd.store(tile, row, simd.maximum(simd.exp(simd.load(tile, row)) - least, zero))
 
 
 def _factors(logs: Tensor, peak: Tensor) -> Tensor:
     """exp(logs - peak), in float64."""
-    below_peak = logs.to(torch.float64, copy=True).sub_(_finite(peak).double())
-    factors = below_peak.clamp_(min=_SMALLEST_FACTOR - 1).exp_()  # An exp that underflows is slow.
-    return torch.threshold_(factors, math.exp(_SMALLEST_FACTOR), 0.0)
+    wide = logs.new_empty(logs.shape, dtype=torch.float64).copy_(logs)
+    return _exp(wide.sub_(_finite(peak).double()))
 
 
 def _entries(chosen: Tensor, terms_each: int) -> Iterator[tuple[Tensor, ...]]:

@@ -5,6 +5,8 @@ result [B, U + 1, C] is log P(c | the first k tokens, x), and its blank's column
 that the sequence ends there. So a row sums to one, and the sum along y, with its end, is log P(y).
 
 A row is all -inf if the model cannot produce its prefix. Rows past a sequence's end are uniform.
+NaN or +inf in a model's scores is an error. Under float16 autocast it makes the whole result NaN,
+which `TokenKLLoss` then treats as an overflow.
 """
 
 import math
@@ -17,11 +19,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from icefall_ts.engine.log_domain import log_matmul, log_sum, log_sum_by_group, normalised
-from icefall_ts.engine.scores import Scores, holds_data
+from icefall_ts.engine.log_domain import (
+    log_matmul,
+    log_softmax_and_columns,
+    log_sum,
+    log_sum_by_group,
+    normalised,
+)
+from icefall_ts.engine.scores import NotFiniteError, Scores, holds_data
 from icefall_ts.engine.trellis import forward_scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses.ensemble import padded_to
+from icefall_ts.losses.overflow import in_float16_autocast
 
 Tokens = Sequence[Sequence[int]]
 """Token ids for each utterance, without blanks, and without symbols for the start and the end."""
@@ -112,15 +121,16 @@ def ctc_next_token(scores: Scores, tokens: Tokens, blank: int = 0) -> Tensor:
         scores: A `Scores` or a k2.DenseFsaVec.
     """
     scores = Scores.of(scores)
-    scores.check_numbers()
     y = TokenBatch.of(tokens, scores.log_probs, blank)
-    log_p, silent = _frame_posteriors(scores)
-    emitted, alpha = _ctc_forward(log_p, silent, y, blank)
+    if _overflowed(scores, "the model"):
+        return _all_nan(scores.log_probs, y)
+    log_p, silent, emitted, alpha = _ctc_forward(scores, y, blank)
 
-    phi = alpha[:, :, 0::2]  # [B, T + 1, U + 1]
-    prefix_then_token = log_matmul(phi[:, :-1].masked_fill(silent[..., None], -math.inf).mT, log_p)
-    after_blank = phi[:, :-2, 1:] + emitted[:, :-1, 2::2]
-    repeated = log_sum(after_blank + emitted[:, 1:, 1::2], dim=1)  # [B, U]
+    phi = alpha[:, :, 0::2].contiguous()  # [B, T + 1, U + 1]
+    before = phi[:, :-1].masked_fill(silent[..., None], -math.inf)
+    prefix_then_token = log_matmul(before.mT, log_p)
+    blank_then_repeat = emitted[:, :-1, :1].double() + emitted[:, 1:, 1::2]
+    repeated = log_sum(before[:, :-1, 1:] + blank_then_repeat, dim=1)  # [B, U]
     last_frame = scores.lengths.to(phi.device)[:, None, None].expand(-1, 1, phi.size(2))
     ended = phi.gather(1, last_frame).squeeze(1)
 
@@ -134,39 +144,37 @@ def ctc_next_token(scores: Scores, tokens: Tokens, blank: int = 0) -> Tensor:
 def ctc_log_probability(scores: Scores, tokens: Tokens, blank: int = 0) -> Tensor:
     """[B], float64: log P(y | x) alone, which needs no product with every output."""
     y = TokenBatch.of(tokens, scores.log_probs, blank)
-    log_p, silent = _frame_posteriors(scores)
-    _, alpha = _ctc_forward(log_p, silent, y, blank)
+    *_, alpha = _ctc_forward(scores, y, blank)
     utterances = torch.arange(len(scores), device=alpha.device)
     return alpha[utterances, scores.lengths.to(alpha.device), 2 * y.counts]
 
 
-def _frame_posteriors(scores: Scores) -> tuple[Tensor, Tensor]:
-    """log p [B, T, C], and the frames [B, T] that emit nothing.
+def _ctc_forward(
+    scores: Scores, y: TokenBatch, blank: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """CTC's trellis. State 2k is the blank after k tokens, and state 2k + 1 the next token.
 
-    Those are padding, and all frames of an utterance in which one frame forbids every output.
+    Returns:
+        log_p: [B, T, C], each frame's log-softmax.
+        silent: [B, T]: padding, and all of an utterance in which a frame forbids every output.
+        emitted: [B, T, 2U + 1], the log p of each state's output, or -inf on silent frames.
+        alpha: [B, T + 1, 2U + 1], before the frame's emission. So α(t, 2k) is φ_t of k tokens.
     """
     if scores.log_probs.size(1) < 2:  # Sums over frames, and over pairs of them, need a term.
         scores = scores.with_log_probs(padded_to(scores.log_probs, 2))
-    real = scores.mask
-    forbids_all = scores.log_probs.detach().amax(dim=2) == -math.inf
+    real, forbids_all = scores.mask, scores.log_probs.detach().amax(dim=2) == -math.inf
     silent = ~real | (forbids_all & real).any(dim=1, keepdim=True)
-    return scores.log_probs.masked_fill(silent[..., None], 0).log_softmax(dim=2), silent
 
-
-def _ctc_forward(log_p: Tensor, silent: Tensor, y: TokenBatch, blank: int) -> tuple[Tensor, Tensor]:
-    """Each state's emission [B, T, 2U + 1], and α [B, T + 1, 2U + 1] before that emission.
-
-    State 2k is the blank after k tokens, and state 2k + 1 is the token that follows them. So
-    α(t, 2k) is φ_t of those k tokens.
-    """
     outputs = torch.stack([torch.full_like(y.following, blank), y.following], dim=2)
     outputs = outputs.flatten(1)[:, :-1]
     skips = torch.zeros_like(outputs, dtype=torch.bool)
     skips[:, 2:] = outputs[:, 2:] != outputs[:, :-2]
     past_the_end = torch.arange(outputs.size(1), device=outputs.device) > 2 * y.counts[:, None]
-    emitted = log_p.gather(2, outputs[:, None].expand(-1, log_p.size(1), -1))
+
+    columns = outputs[:, None].expand(-1, silent.size(1), -1)
+    log_p, emitted = log_softmax_and_columns(scores.log_probs, silent, columns)
     emitted = emitted.masked_fill(silent[..., None] | past_the_end[:, None], -math.inf)
-    return emitted, forward_scores(emitted, emitted, skips, num_starts=2)
+    return log_p, silent, emitted, forward_scores(emitted, emitted, skips, num_starts=2)
 
 
 def transducer_next_token(
@@ -195,43 +203,39 @@ def transducer_next_token(
         raise InputError("logits must be a tensor [batch, frames, tokens + 1 or range, outputs]")
     frames = Scores(logits.detach()[:, :, 0, :1], lengths)
     y = TokenBatch.of(tokens, logits, blank)
-    batch, rows = y.following.shape
+    rows = y.following.size(1)
     k = _checked_ranges(ranges, logits, frames, rows)
-
-    # From here on, a tensor [B, T, R] holds a value for each cell (t, k).
-    count = y.counts[:, None, None]
     peak = logits.detach().amax(dim=3)
-    unused = ~frames.mask[..., None] | (k > count) | (peak == -math.inf)
-    frames.with_log_probs(peak.masked_fill(unused, 0)).check_numbers("the joiner")
-    log_p = logits.masked_fill(unused[..., None], 0).log_softmax(3, dtype=frames.log_probs.dtype)
-    row = k.masked_fill(unused, 0)
-    following = y.following.gather(1, row.flatten(1)).view_as(row)
-    both = log_p.gather(3, torch.stack([torch.full_like(row, blank), following], dim=3))
-    blank_p, token_p = both[..., 0], both[..., 1].masked_fill(k >= count, -math.inf)
-    alpha = _transducer_forward(blank_p, token_p, row, unused, rows)
+    unused = ~frames.mask[..., None] | (k > y.counts[:, None, None]) | (peak == -math.inf)
+    if _overflowed(frames.with_log_probs(peak.masked_fill(unused, 0)), "the joiner"):
+        return _all_nan(logits, y)
 
-    t = torch.arange(k.size(1), device=k.device)[:, None]
+    # Where a cell's blank, and its token of y, lead out of the lattice.
+    t = torch.arange(k.size(1), device=k.device)[:, None].expand_as(k)
+    incomplete = k < y.counts[:, None, None]
     at_last_frame = t == frames.lengths.to(k.device)[:, None, None] - 1
-    blank_leaves = at_last_frame | ((k < k[..., :1].roll(-1, dims=1)) & (k < count))
-    token_leaves = k == k[..., -1:]
-    group = (row + rows * torch.arange(batch, device=k.device)[:, None, None]).flatten()
+    below_next_range = k < k[..., :1].roll(-1, dims=1)
+    blank_leaves = (at_last_frame | (below_next_range & incomplete)).flatten(1)
+    token_leaves = (k == k[..., -1:]).flatten(1)
 
-    def over_frames(weights: Tensor, values: Tensor) -> Tensor:
-        """[B, U + 1, columns]: log Σ_t exp(weights + values), from values [B, T, R, columns]."""
-        sums = log_sum_by_group(weights.flatten(), values.flatten(0, 2), group, batch * rows)
-        return sums.view(batch, rows, values.size(3))
+    # From here on, a tensor [B, T · R] holds a value for each cell (t, k).
+    t, k, unused = t.flatten(1), k.masked_fill(unused, 0).flatten(1), unused.flatten(1)
+    columns = torch.stack([torch.full_like(k, blank), y.following.gather(1, k)], dim=2)
+    log_p, both = log_softmax_and_columns(logits.flatten(1, 2), unused, columns)
+    blank_p, token_p = both[..., 0], both[..., 1].masked_fill(~incomplete.flatten(1), -math.inf)
+    alpha = _transducer_forward(blank_p, token_p, t + k, k, unused, logits.size(1) + rows, rows)
 
-    # Each row's α is scaled to sum to one. That cancels, and lets it take the precision of log p.
-    scale = over_frames(alpha.detach(), torch.zeros_like(alpha)[..., None]).flatten()
-    alpha = (alpha - scale.nan_to_num(neginf=0)[group].view_as(alpha)).to(log_p.dtype)
+    # The α of each k are scaled to sum to one. That cancels, and lets them be as narrow as log p.
+    scale = log_sum_by_group(alpha.detach(), torch.zeros_like(alpha)[..., None], k, rows)
+    alpha = (alpha - scale.squeeze(2).nan_to_num(neginf=0).gather(1, k)).to(log_p.dtype)
     outcomes = [
         token_p.masked_fill(token_leaves, -math.inf),
         token_p.masked_fill(~token_leaves, -math.inf),
         blank_p.masked_fill(~blank_leaves, -math.inf),
     ]
-    by_outcome = over_frames(alpha, torch.stack(outcomes, dim=3))
+    by_outcome = log_sum_by_group(alpha, torch.stack(outcomes, dim=2), k, rows)
     continued, ended = by_outcome[..., 0], log_sum(by_outcome[..., 1:], dim=2)
-    joint = _with_column(over_frames(alpha, log_p), y.following, continued)
+    joint = _with_column(log_sum_by_group(alpha, log_p, k, rows), y.following, continued)
     joint = _with_column(joint, torch.full_like(y.following, blank), ended)
     return y.uniform_past_the_end(normalised(joint))
 
@@ -264,21 +268,35 @@ def _checked_ranges(ranges: Tensor | None, logits: Tensor, frames: Scores, rows:
 
 
 def _transducer_forward(
-    blank_p: Tensor, token_p: Tensor, row: Tensor, unused: Tensor, rows: int
+    blank_p: Tensor, token_p: Tensor, step: Tensor, k: Tensor, unused: Tensor, steps: int, rows: int
 ) -> Tensor:
-    """α [B, T, R] of each cell. Cell (t, k) is state k at step t + k of a trellis."""
-    batch, frames, _ = row.shape
-    steps = frames + rows  # The last step has no cell, so the unused ones are sent there.
-    step = torch.arange(frames, device=row.device)[:, None] + row
-    place = (step.masked_fill(unused, steps - 1) * rows + row).flatten(1)
+    """The α of each cell. Cell (t, k) is state k of a trellis, at the `step` t + k."""
+    batch = len(k)
+    place = step.masked_fill(unused, steps - 1) * rows + k  # No real cell has the last step.
 
     def on_diagonals(cells: Tensor) -> Tensor:
         empty = cells.new_full((batch, steps * rows), -math.inf)
-        return empty.scatter(1, place, cells.flatten(1)).view(batch, steps, rows)[:, :-1]
+        return empty.scatter(1, place, cells).view(batch, steps, rows)[:, :-1]
 
-    no_skips = torch.zeros((batch, rows), dtype=torch.bool, device=row.device)
+    no_skips = torch.zeros((batch, rows), dtype=torch.bool, device=k.device)
     alpha = forward_scores(on_diagonals(blank_p), on_diagonals(token_p), no_skips, num_starts=1)
-    return alpha.flatten(1).gather(1, place).view_as(row).masked_fill(unused, -math.inf)
+    return alpha.flatten(1).gather(1, place).masked_fill(unused, -math.inf)
+
+
+def _overflowed(scores: Scores, owner: str) -> bool:
+    """Whether `scores` hold NaN or +inf. Outside float16 autocast, that is an error."""
+    try:
+        scores.check_numbers(owner)
+    except NotFiniteError:
+        if not in_float16_autocast():
+            raise
+        return True
+    return False
+
+
+def _all_nan(outputs: Tensor, y: TokenBatch) -> Tensor:
+    """A result that is NaN, as is its gradient for the model's `outputs`."""
+    return (outputs.sum().float() * math.nan).expand(*y.following.shape, outputs.size(-1))
 
 
 def _with_column(joint: Tensor, columns: Tensor, values: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from icefall_ts.engine import Scores
 from icefall_ts.engine.log_domain import normalised
-from icefall_ts.engine.scores import holds_data
+from icefall_ts.engine.scores import NotFiniteError, holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.base import Batch, SequenceLoss, above_zero, in_range
@@ -21,6 +21,7 @@ from icefall_ts.losses.next_token import (
     one_each,
     token_lists,
 )
+from icefall_ts.losses.overflow import in_float16_autocast, made_finite
 
 Transcripts = Sequence[Sequence[int] | None] | None
 """Token ids for each utterance, or None for one with no transcript; or None for them all."""
@@ -78,6 +79,13 @@ class TokenKLLoss(SequenceLoss):
         self.weights, self.combine, self.blank = weights, combine, blank
         self.temperature = above_zero("temperature", temperature)
         self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)
+        self._has_run = False  # Whether `forward` has already run within this call.
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().__call__(*args, **kwargs)
+        finally:
+            self._has_run = False
 
     def forward(
         self,
@@ -100,6 +108,9 @@ class TokenKLLoss(SequenceLoss):
             raise InputError("TokenKLLoss needs either teachers=[...] or targets=")
         if targets is not None and not torch.is_tensor(targets):
             raise InputError("targets must be a tensor of log P, as the method `targets` gives")
+        if self._has_run and teachers:  # It overflowed, and this pass only counts the batch.
+            teachers = _stand_ins(teachers)
+        self._has_run = True
         student = student if torch.is_tensor(student) else Scores.of(student)
         transcripts = _transcripts(tokens, len(student))
         untranscribed = sum(each is None for each in transcripts)
@@ -108,7 +119,7 @@ class TokenKLLoss(SequenceLoss):
                 "an utterance with no transcript needs teachers=[...] and a student's Scores. "
                 "Otherwise call token_sequences first, and compute everything along its tokens"
             )
-        sequences = self.token_sequences(teachers or (), transcripts)
+        sequences = self._sequences(teachers or (), transcripts)
 
         log_q = self._next_token(student, sequences, "the model")
         y = TokenBatch.of(sequences, log_q, self.blank)
@@ -118,7 +129,7 @@ class TokenKLLoss(SequenceLoss):
         batch.terms["own"] = 1 - self.teacher_weight, -y.log_probability(log_q)
         if self.teacher_weight:
             if targets is None:
-                targets = self.targets(teachers or (), sequences)
+                targets = self._targets(teachers or (), sequences)
             else:
                 targets = self._next_token(targets.detach(), sequences, "the targets")
             if targets.size(2) != log_q.size(2):
@@ -128,14 +139,39 @@ class TokenKLLoss(SequenceLoss):
             batch.terms["kl"] = self.teacher_weight, kl
         return self._finish(batch, counts={"untranscribed": untranscribed})
 
-    @torch.no_grad()
-    def targets(self, teachers: Sequence[Any], tokens: Transcripts) -> Tensor:
+    def targets(self, teachers: Sequence[Any], tokens: Transcripts = None) -> Tensor:
         """[B, U + 1, C]: the teachers' combined log P, which can be computed once and kept.
 
         The temperature has been applied. A row is all -inf if a teacher cannot produce its prefix.
         """
+        try:
+            return self._targets(teachers, tokens)
+        except NotFiniteError:
+            if not in_float16_autocast():
+                raise
+            # The loss that is given these targets reports the overflow.
+            return self._targets(_stand_ins(teachers), tokens) * math.nan
+
+    def token_sequences(
+        self, teachers: Sequence[Any], tokens: Transcripts = None
+    ) -> list[list[int]]:
+        """`tokens`, with a sequence from the teachers for each utterance that has none.
+
+        Each teacher proposes its best path. The proposal with the highest sum or product of all
+        the teachers' probabilities is taken.
+        """
+        try:
+            return self._sequences(teachers, tokens)
+        except NotFiniteError:
+            if not in_float16_autocast():
+                raise
+            # The loss that is given these teachers reports the overflow.
+            return self._sequences(_stand_ins(teachers), tokens)
+
+    @torch.no_grad()
+    def _targets(self, teachers: Sequence[Any], tokens: Transcripts) -> Tensor:
         models, weights = self._ensemble(teachers)
-        sequences = self.token_sequences(models, tokens)
+        sequences = self._sequences(models, tokens)
         parts: list[Tensor] = []
         for index, model in enumerate(models):
             if weights[index]:
@@ -148,18 +184,10 @@ class TokenKLLoss(SequenceLoss):
         return functional.token_targets(parts, used, self.combine, self.temperature)
 
     @torch.no_grad()
-    def token_sequences(
-        self, teachers: Sequence[Any], tokens: Transcripts = None
-    ) -> list[list[int]]:
-        """`tokens`, with a sequence from the teachers for each utterance that has none.
-
-        Each teacher proposes its best path. The proposal with the highest sum or product of all
-        the teachers' probabilities is taken.
-        """
-        if tokens is not None:
-            tokens = tokens.tolist() if hasattr(tokens, "tolist") else tokens
-            if not isinstance(tokens, list | tuple) or all(each is not None for each in tokens):
-                return token_lists(tokens, len(tokens) if hasattr(tokens, "__len__") else 1)
+    def _sequences(self, teachers: Sequence[Any], tokens: Any) -> list[list[int]]:
+        tokens = tokens.tolist() if hasattr(tokens, "tolist") else tokens
+        if isinstance(tokens, list | tuple) and all(each is not None for each in tokens):
+            return token_lists(tokens, len(tokens))
         models, weights = self._ensemble(teachers)
         transcripts = _transcripts(tokens, len(models[0]))
         voters = {index: model for index, model in enumerate(models) if weights[index]}
@@ -237,6 +265,30 @@ class TokenKLLoss(SequenceLoss):
             "a teacher cannot produce these tokens, or the teachers allow a next token that the "
             "student's frames or scores of -inf rule out"
         )
+
+
+class _FinitePosterior:
+    """A `TokenPosterior` with 0 in place of each NaN or +inf."""
+
+    def __init__(self, teacher: TokenPosterior) -> None:
+        self._teacher = teacher
+
+    def __len__(self) -> int:
+        return len(self._teacher)
+
+    def next_token(self, tokens: Tokens) -> Tensor:
+        return made_finite(self._teacher.next_token(tokens))
+
+    def best_tokens(self) -> list[list[int]]:
+        return self._teacher.best_tokens()
+
+
+def _stand_ins(teachers: Sequence[Any]) -> list[Any]:
+    """Teachers that have overflowed, made finite."""
+    return [
+        _FinitePosterior(teacher) if isinstance(teacher, TokenPosterior) else made_finite(teacher)
+        for teacher in teachers
+    ]
 
 
 def _transcripts(tokens: Transcripts, batch: int) -> list[Any]:

@@ -236,3 +236,44 @@ def test_bad_calls(arguments, message):
 def test_bad_options(options):
     with pytest.raises(InputError, match=f"{next(iter(options))} must be"):
         TokenKLLoss(**options)
+
+
+class Overflowing:
+    """A `TokenPosterior` whose numbers have left float16's range."""
+
+    def __len__(self):
+        return 3
+
+    def next_token(self, tokens):
+        return torch.full((3, max(map(len, tokens)) + 1, 3), math.nan)
+
+    def best_tokens(self):
+        return [[1], [2, 1], []]
+
+
+@pytest.mark.skipif(torch.__version__ < "2.2", reason="no float16 autocast on the CPU")
+@pytest.mark.parametrize("culprit", ["ctc", "joiner", "teacher", "targets", "posterior"])
+def test_an_overflow_in_float16_skips_the_step(culprit):
+    x = randn(3, 5, 3, 3) if culprit == "joiner" else randn(3, 5, 3)
+    teacher = {"teacher": broken(math.inf), "targets": broken(math.inf), "posterior": Overflowing()}
+    teachers, loss_fn = [ctc_teacher(2), teacher.get(culprit, ctc_teacher())], TokenKLLoss()
+    if culprit in ("ctc", "joiner"):
+        x.data[1, 2] = math.inf
+
+    def step():
+        tokens = loss_fn.token_sequences(teachers, [[1, 2], [], None])
+        if culprit == "joiner":
+            return loss_fn(transducer_next_token(x, LENGTHS, TOKENS), TOKENS, teachers)
+        if culprit == "targets":
+            return loss_fn(Scores(x, LENGTHS), tokens, targets=loss_fn.targets(teachers, tokens))
+        return loss_fn(Scores(x, LENGTHS), [[1, 2], [], None], teachers)
+
+    with pytest.raises(InputError, match=r"NaN or \+inf"):
+        step()
+    with torch.autocast("cpu", torch.float16):
+        for _ in range(2):
+            loss = step()
+            assert loss.isnan()
+            assert gradient(loss, x).isnan().all()
+            assert (loss_fn.metrics["overflows"], loss_fn.metrics["loss"]) == (1, 0)
+        assert loss_fn(ctc_teacher(), TOKENS, [ctc_teacher(2)]).isfinite()

@@ -26,7 +26,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from icefall_ts.engine.scores import holds_data
+from icefall_ts.engine.log_domain import on_host
 from icefall_ts.engine.trellis import cpu, tensor
 from icefall_ts.errors import InputError
 
@@ -47,7 +47,7 @@ def forward_scores(
 def _chosen(backend: str, weights: Tensor) -> Any:
     backends = {"cpu": cpu, "torch": tensor}
     if backend == "auto":
-        return cpu if weights.device.type == "cpu" and holds_data(weights) else tensor
+        return cpu if on_host(weights) else tensor
     if backend not in backends:
         raise InputError(f"unknown backend {backend!r}; use auto, {', '.join(backends)}")
     return backends[backend]
