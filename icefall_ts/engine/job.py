@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from icefall_ts.engine.graph import Graph
@@ -60,6 +61,11 @@ class Job:
     def graph(self, utterance: int) -> Graph:
         return self.graphs if isinstance(self.graphs, Graph) else self.graphs[utterance]
 
+    def to(self, device: torch.device) -> "Job":
+        """The same job on a device."""
+        accuracy = None if self.accuracy is None else self.accuracy.to(device)
+        return replace(self, log_probs=self.log_probs.to(device), accuracy=accuracy)
+
     def in_float64(self, utterances: np.ndarray) -> "Job":
         """The same job for some of the utterances, in double precision."""
         rows = utterances.tolist()
@@ -89,6 +95,11 @@ class Result:
     expected_score: Tensor
     covariance: Tensor | None
     part_log_z: Tensor | None = None
+
+    def to(self, device: torch.device) -> "Result":
+        """The same result on a device."""
+        moved = {name: part.to(device) for name, part in vars(self).items() if part is not None}
+        return replace(self, **moved)
 
     def overwrite(self, utterances: np.ndarray, other: "Result") -> None:
         """Replace the answers for some of the utterances."""

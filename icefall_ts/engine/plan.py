@@ -19,6 +19,9 @@ from icefall_ts.engine.graph import EPSILON, Graph
 
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+NEGLIGIBLE = 1e-24
+"""An occupancy below this is the floors' doing or as good as zero, and is written as zero."""
+
 
 @dataclass(frozen=True)
 class Stage:

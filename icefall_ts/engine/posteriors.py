@@ -1,6 +1,6 @@
 """Forward-backward: the one operation under every criterion."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,17 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from icefall_ts.engine import cpu, tensor
+from icefall_ts.engine.backends import run_all
 from icefall_ts.engine.dense import inner, times_each
 from icefall_ts.engine.graph import Graph
 from icefall_ts.engine.job import Backend, Job, Mixture, Result
-from icefall_ts.engine.k2_backend import K2Backend
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
 
 StateMap = Tensor | np.ndarray | Sequence[int] | None
-
-_BACKENDS: dict[str, Backend] = {"cpu": cpu.run, "torch": tensor.run, "k2": K2Backend()}
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,8 @@ def forward_backward(
         scores: A `Scores` or a k2.DenseFsaVec.
         state_map: [L], the output that each label reads. By default, label l reads output l.
         leaky_hmm: The probability of a jump to the start state; see `Graph.with_leak`.
-        backend: "cpu", "torch", "k2", or "auto", which picks one of the first two by device.
+        backend: "cpu", "triton", "torch", "k2" or "auto". That is "cpu" on the CPU, and on a GPU
+            the fastest of the first three that agrees with "cpu" on the first batch.
         accuracy: [B, T, C], held constant: what a path earns for each output at each frame.
     """
     scores = Scores.of(scores)
@@ -65,7 +63,7 @@ def forward_backward(
             )
         accuracy = accuracy.detach().to(job.log_probs).masked_fill(~scores.mask[..., None], 0)
         job = replace(job, accuracy=accuracy)
-    result = _run(job, backend)
+    (result,) = run_all([job], backend)
     log_z = with_gradient(result.log_z, result.occupancy, scores.log_probs)
     if accuracy is None or result.covariance is None:
         return Posteriors(log_z, result.occupancy)
@@ -88,10 +86,33 @@ def transfer_posteriors(
     Label l reads output `state_map[l]` and is counted in column `target_map[l]`, so nothing as
     wide as the labels is ever stored.
     """
-    job = make_job(graph, scores, state_map, leaky_hmm)
-    tally_map = checked_map(target_map, graph, num_targets)
-    job = replace(job, tally_map=tally_map, num_tallies=num_targets, wants_score=True)
-    return _run(job, backend)
+    (result,) = transfer_together(
+        graph, [scores], [state_map], target_map, num_targets, leaky_hmm, backend
+    )
+    return result
+
+
+def transfer_together(
+    graph: Graph | Sequence[Graph],
+    teachers: Sequence[Scores],
+    state_maps: Sequence[StateMap],
+    target_map: StateMap,
+    num_targets: int,
+    leaky_hmm: float = 0.0,
+    backend: str | Backend = "auto",
+) -> Iterator[Result]:
+    """`transfer_posteriors` for each of several models of the same frames.
+
+    On a GPU they share their launches. On the CPU each result is computed as it is asked for.
+    """
+    tally_map, jobs = checked_map(target_map, graph, num_targets), []
+    for scores, state_map in zip(teachers, state_maps, strict=True):
+        same_padding = scores.log_probs.shape[:2] == teachers[0].log_probs.shape[:2]
+        if not same_padding or (scores.host_lengths != teachers[0].host_lengths).any():
+            raise InputError("teachers that run together need the same lengths and padding")
+        job = make_job(graph, scores, state_map, leaky_hmm)
+        jobs.append(replace(job, tally_map=tally_map, num_tallies=num_targets, wants_score=True))
+    return run_all(jobs, backend)
 
 
 def mixture_posteriors(
@@ -106,7 +127,7 @@ def mixture_posteriors(
         if len(endings) != graph.num_states or endings.min() < 0 or endings.max() >= len(weights):
             raise InputError("a mixture must name one of its parts for each state of its graph")
         checked.append(Mixture(endings.astype(np.int32), np.asarray(weights, dtype=np.float64)))
-    result = _run(replace(make_job(graphs, scores, None), mixtures=checked), backend)
+    (result,) = run_all([replace(make_job(graphs, scores, None), mixtures=checked)], backend)
     log_z = with_gradient(result.log_z, result.occupancy, scores.log_probs)
     parts = log_z[:0] if result.part_log_z is None else result.part_log_z
     return Posteriors(log_z, result.occupancy), parts
@@ -156,18 +177,6 @@ def checked_map(
             f"have {num_outputs}; check that the model and the tree belong together"
         )
     return columns[:num_labels].astype(np.uint32)
-
-
-def _run(job: Job, backend: str | Backend) -> Result:
-    device = job.log_probs.device.type
-    if backend == "auto":
-        backend = "cpu" if device == "cpu" else "torch"
-    if isinstance(backend, str):
-        if backend not in _BACKENDS:
-            raise InputError(f"unknown backend {backend!r}; use auto, {', '.join(_BACKENDS)}")
-        backend = _BACKENDS[backend]
-    with torch.autocast("cuda" if device == "cuda" else "cpu", enabled=False):
-        return backend(job)
 
 
 def with_gradient(value: Tensor, gradient: Tensor, log_probs: Tensor) -> Tensor:

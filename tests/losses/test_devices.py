@@ -1,4 +1,4 @@
-"""The torch backend keeps to the device of the scores, and never waits inside a time loop."""
+"""The criteria on a GPU's backends: on the device of the scores, in few launches."""
 
 from collections import Counter
 
@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from benchmarks.triton_tools import counting_launches
 from icefall_ts import (
     FrameKLLoss,
     LFMMILoss,
@@ -17,6 +18,7 @@ from icefall_ts import (
     forward_backward,
     functional,
 )
+from tests.engine.triton_support import DEVICE, needs_interpreter, needs_triton
 from tests.oracle import assert_close, gradient, randn, random_graph
 from tests.toy import random_tree
 
@@ -49,13 +51,15 @@ def toy_compiler(toy_lang):
     return MmiTrainingGraphCompiler(toy_lang, topology="chain", tree=random_tree("chain", 2, 0))
 
 
-def loss_and_gradient(compiler, criterion, device, scale=2):
-    x = randn(2, 6, compiler.num_outputs, scale=scale).detach().to(device).requires_grad_()
-    scores, texts = Scores(x, [5, 6]), ["X Y", "Z"]
-    teachers = [Scores(x.detach().roll(k, 2), [5, 6]) for k in (1, 2)]
+def loss_and_gradient(compiler, criterion, device, scale=2, backend="auto", frames=6):
+    x = randn(2, frames, compiler.num_outputs, scale=scale).detach().to(device).requires_grad_()
+    lengths = [frames - 1, frames]
+    scores, texts = Scores(x, lengths), ["X Y", "Z"]
+    teachers = [Scores(x.detach().roll(k, 2), lengths) for k in (1, 2)]
     options = {"leaky_hmm": 0.1, "l2_weight": 0.01, "xent_weight": 0.1, "reduction": "none"}
+    options["backend"] = backend
     if criterion == "mmi":
-        aligned = [[1, 1, 2, 2, 2], None]
+        aligned = [[1] + [2] * (frames - 2), None]
         loss = LFMMILoss(compiler, boost=0.1, **options)(scores, texts, aligned)
     elif criterion == "smbr":
         loss = LFSMBRLoss(compiler, silence_scale=0.1, mmi_weight=0.1, **options)(scores, texts)
@@ -99,13 +103,62 @@ def test_fake_tensors_pass_through():
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("scale", [2, 200])
 @pytest.mark.parametrize("criterion", CRITERIA)
-def test_gpu_equals_cpu(toy_lang, criterion, scale):
-    on_gpu, on_cpu = (
-        loss_and_gradient(toy_compiler(toy_lang), criterion, d, scale) for d in ("cuda", "cpu")
-    )
+@pytest.mark.parametrize(
+    "backend", ["auto", "cpu", "torch", pytest.param("triton", marks=needs_triton)]
+)
+def test_gpu_equals_cpu(toy_lang, backend, criterion, scale):
+    on_gpu = loss_and_gradient(toy_compiler(toy_lang), criterion, "cuda", scale, backend)
+    on_cpu = loss_and_gradient(toy_compiler(toy_lang), criterion, "cpu", scale)
     for ours, theirs in zip(on_gpu, on_cpu):
         assert ours.is_cuda
         assert_close(ours.cpu(), theirs, 1e-4)
+
+
+@needs_triton
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_triton_equals_cpu(toy_lang, criterion):
+    compiler = toy_compiler(toy_lang)
+    found = loss_and_gradient(compiler, criterion, DEVICE, backend="triton", frames=3)
+    assert found[0].all()  # Nothing was dropped.
+    for ours, theirs in zip(found, loss_and_gradient(compiler, criterion, "cpu", frames=3)):
+        assert_close(ours.cpu(), theirs)
+
+
+@needs_triton
+@needs_interpreter
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_a_loss_takes_at_most_200_launches_whatever_its_frames(toy_lang, criterion, monkeypatch):
+    compiler = toy_compiler(toy_lang)
+
+    def count(frames):
+        with counting_launches(run_kernels=False) as launches:
+            loss_and_gradient(compiler, criterion, "cpu", backend="triton", frames=frames)
+        return launches.total
+
+    count(6)  # The first call also puts the denominator on the device.
+    few_frames = count(6)
+    monkeypatch.setenv("ICEFALL_TS_MEMORY_MB", "0")
+    assert count(600) == few_frames <= 200
+
+
+@needs_triton
+@needs_interpreter
+@pytest.mark.xfail(
+    not hasattr(functional, "transfer_together"),
+    reason="sequence_targets runs its teachers one at a time",
+    strict=True,
+)
+def test_four_teachers_share_their_launches_and_every_option_fits_in_200(toy_lang):
+    compiler, trees = toy_compiler(toy_lang), [random_tree("chain", 2, n) for n in range(1, 5)]
+    options = {"temperature": 2.0, "leaky_hmm": 0.1, "l2_weight": 0.01, "xent_weight": 0.1}
+    loss = SequenceKLLoss(compiler, trees, teacher_weight=0.5, backend="triton", **options)
+    for _ in range(2):  # The first call also puts the denominators on the device.
+        x = randn(2, 300, compiler.num_outputs)
+        teachers = [Scores(x.detach().roll(k, 2), [300, 200]) for k in range(4)]
+        with counting_launches(run_kernels=False) as launches:
+            loss(Scores(x, [300, 200]), ["X Y", "Z"], teachers).backward()
+    assert len(launches.kernels) == 5  # Two for the teachers, two for the student, one numerator.
+    assert launches.total <= 200
 
 
 @pytest.mark.parametrize(("one_each", "most"), [(False, 25), (True, 40)])

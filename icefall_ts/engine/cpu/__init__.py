@@ -1,11 +1,14 @@
-"""The `cpu` backend: compiled by Numba, vectorised over utterances, and threaded."""
+"""The `cpu` backend: compiled by Numba, vectorised, and threaded.
+
+Scores on another device are copied here, and the result is copied back.
+"""
+
+import torch
 
 from icefall_ts.engine.cpu import exact, scaled
 from icefall_ts.engine.job import Job, Result, scaled_then_exact
-from icefall_ts.errors import InputError
 
 
 def run(job: Job) -> Result:
-    if job.log_probs.device.type != "cpu":
-        raise InputError(f'the scores are on {job.log_probs.device}; use backend="torch" or "auto"')
-    return scaled_then_exact(job, scaled.run, exact.run)
+    result = scaled_then_exact(job.to(torch.device("cpu")), scaled.run, exact.run)
+    return result.to(job.log_probs.device)

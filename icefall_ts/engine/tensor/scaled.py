@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from icefall_ts.engine.job import Job, Result, frames_to_keep, memory_budget, sweep_both_ways
-from icefall_ts.engine.plan import Plan, Stage, floor_of
+from icefall_ts.engine.plan import NEGLIGIBLE, Plan, Stage, floor_of
 from icefall_ts.engine.scores import holds_data
 
 
@@ -149,7 +149,7 @@ class _Sweep:
         scale = torch.zeros_like(self.tally[:, :1, :batch])
         scale[: self.frames, 0] = (1 / overlap).masked_fill(~live, 0)
         occupancy = self.tally[..., :batch] * scale
-        occupancy = occupancy.masked_fill_(occupancy < 1e-24, 0)
+        occupancy = occupancy.masked_fill_(occupancy < NEGLIGIBLE, 0)
         covariance = None
         if self.accuracy is not None:
             primed = self.tally[..., batch:] * scale
