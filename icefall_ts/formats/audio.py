@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from icefall_ts.errors import InputError, MissingDependencyError
-from icefall_ts.formats.audio_decoders import DecodingError, Ffmpeg, Libsndfile
+from icefall_ts.formats.audio_decoders import BLOCK, DecodingError, Ffmpeg, Libsndfile
 from icefall_ts.formats.audio_headers import is_truncated_wav
 from icefall_ts.formats.files import PathLike, atomic_path, writing_to
 
@@ -123,16 +123,29 @@ def resample_blocks(
     period = old_rate // math.gcd(old_rate, new_rate)
     filter_reach = 10 * max(old_rate / new_rate, 1) + 1
     margin = period * math.ceil(filter_reach / period)
-    held, done = _joined([]), 0  # The first `done` samples are held only as the filter's context.
+    for samples, own in overlapping(blocks, period * math.ceil(BLOCK / period), margin):
+        first, last = (math.ceil(end * new_rate / old_rate) for end in (own.start, own.stop))
+        yield resample(samples, old_rate, new_rate)[first:last]
+
+
+def overlapping(
+    blocks: Iterable[np.ndarray], size: int, margin: int
+) -> Iterator[tuple[np.ndarray, slice]]:
+    """Cuts a stream anew, into parts of `size` samples with `margin` more on either side.
+
+    Yields:
+        A part with its margins, and where in that the part lies. The last part may be longer.
+    """
+    held, first = _joined([]), 0
     for block in blocks:
         held = np.concatenate([held, block])
-        ready = (len(held) - margin) // period * period
-        if ready > done:
-            resampled = resample(held, old_rate, new_rate)
-            yield resampled[done * new_rate // old_rate : ready * new_rate // old_rate]
-            done = min(margin, ready)
-            held = held[ready - done :]
-    yield resample(held, old_rate, new_rate)[done * new_rate // old_rate :]
+        while len(held) > first + size + margin:
+            last = first + size
+            yield held[: last + margin], slice(first, last)
+            first = min(margin, last)
+            held = held[last - first :]
+    if len(held):
+        yield held, slice(first, len(held))
 
 
 def is_command(entry: str) -> bool:

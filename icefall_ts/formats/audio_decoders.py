@@ -4,6 +4,7 @@ Each gives float32 blocks [N, channels], and raises `DecodingError` with the lib
 """
 
 import itertools
+import logging
 import os
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -13,6 +14,8 @@ import soundfile
 
 from icefall_ts.errors import require
 from icefall_ts.formats.audio_headers import completed
+
+logger = logging.getLogger(__name__)
 
 BLOCK = 1 << 18
 """The most samples in a block, of all channels together."""
@@ -69,8 +72,9 @@ class Libsndfile:
                 raise DecodingError(_reason(error)) from error
 
     def _open(self) -> _ForwardFile:
+        path = os.fsencode(os.path.abspath(self._file.name))
         try:
-            return _ForwardFile(completed(self._file) or os.path.abspath(self._file.name))
+            return _ForwardFile(completed(self._file) or path)
         except RuntimeError as error:
             raise DecodingError(_reason(error)) from error
         except TypeError as error:  # soundfile asks for the sample rate of a .raw file.
@@ -103,12 +107,15 @@ class Ffmpeg:
 
     def blocks(self) -> Iterator[np.ndarray]:
         pending, size = [], 0
-        for part in self._parts():
-            pending.append(part)
-            size += part.size
-            if size >= BLOCK:
-                yield np.concatenate(pending)
-                pending, size = [], 0
+        try:
+            for part in self._parts():
+                pending.append(part)
+                size += part.size
+                if size >= BLOCK:
+                    yield np.concatenate(pending)
+                    pending, size = [], 0
+        except self._av.FFmpegError as error:
+            raise DecodingError(error.strerror) from error
         if pending:
             yield np.concatenate(pending)
 
@@ -138,10 +145,21 @@ class Ffmpeg:
                 if not container.streams.audio:
                     raise DecodingError("it has no sound track")
                 expected = (container.start_time or 0) / self._av.time_base
-                for frame in container.decode(container.streams.audio[0]):
+                for frame in self._decoded(container):
                     time = expected if frame.time is None else frame.time
                     gap, expected = time - expected, time + frame.samples / frame.sample_rate
                     frame.pts = None
                     yield (gap if _SHORTEST_GAP < gap < _LONGEST_GAP else 0.0), frame
         except (self._av.FFmpegError, OSError) as error:
             raise DecodingError(error.strerror) from error
+
+    def _decoded(self, container: Any) -> Iterator[Any]:
+        """A recorded broadcast may have damaged packets, which players leave out too."""
+        damaged = 0
+        for packet in container.demux(container.streams.audio[0]):
+            try:
+                yield from packet.decode()
+            except self._av.FFmpegError:
+                damaged += 1
+        if damaged:
+            logger.warning("%s: %d damaged packet(s) are left out", self._file.name, damaged)

@@ -107,7 +107,8 @@ def test_an_mp3_of_varying_bit_rate_is_read_to_its_end_without_its_tag(tmp_path)
 
 
 @pytest.mark.parametrize("old_rate", [8000, 11025, 16000, 16001, 44100, 48000])
-def test_resampling_by_blocks_changes_no_sample(old_rate):
+def test_resampling_by_blocks_changes_no_sample(old_rate, monkeypatch):
+    monkeypatch.setattr(audio, "BLOCK", 9000)
     cuts = np.sort(np.random.default_rng(old_rate).integers(0, len(STEREO), 5))
     blocks = np.split(STEREO[:, 0], [0, 3, *cuts])
     joined = np.concatenate(list(audio.resample_blocks(blocks, old_rate, RATE)))
@@ -174,6 +175,14 @@ def test_m4a_and_video_keep_the_times_of_the_picture(tmp_path, name, codec, dela
     assert info.duration == pytest.approx(delay + 3, abs=0.07)
     assert (samples[delay * RATE :][: len(TONE)] - TONE).std() < 0.03
     assert np.array_equal(audio.read_span(tmp_path / name, 40_000, 99, 1), samples[40_000:40_099])
+
+
+def test_a_damaged_packet_is_left_out_with_a_warning(tmp_path, caplog):
+    write_media(tmp_path / "a.m4a", "aac")
+    whole, data = audio.audio_info(tmp_path / "a.m4a"), (tmp_path / "a.m4a").read_bytes()
+    (tmp_path / "a.m4a").write_bytes(with_bytes(data, len(data) // 2, b"\xff" * 1500))
+    assert audio.audio_info(tmp_path / "a.m4a") == whole
+    assert "damaged packet(s) are left out" in caplog.text
 
 
 def test_a_video_needs_sound_and_pyav(tmp_path, monkeypatch):
