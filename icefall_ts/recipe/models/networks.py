@@ -69,8 +69,12 @@ class _FrequencyFront(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         """[B, width, 1, T] from [B, F, 1, 3 T]."""
-        padded = nn.functional.pad(features[:, :, 0].mT, (0, 0, SUBSAMPLING, SUBSAMPLING))
-        windows = padded.unfold(1, 3 * SUBSAMPLING, SUBSAMPLING).contiguous()  # [B, T, F, 9]
+        frames, taps = features[:, :, 0].transpose(1, 2), 3 * SUBSAMPLING
+        padded = nn.functional.pad(frames, (0, 0, SUBSAMPLING, SUBSAMPLING))
+        # These are the windows of `unfold`, which ONNX has only for a fixed length.
+        starts = padded.size(1) - taps + 1
+        shifted = [padded[:, tap : tap + starts : SUBSAMPLING] for tap in range(taps)]
+        windows = torch.stack(shifted, dim=3)  # [B, T, F, 9]
         hidden = self.layers(windows.permute(0, 3, 1, 2))  # [B, channels, T, F / 4]
         return self.join(hidden.permute(0, 2, 3, 1).flatten(2)[:, None].permute(0, 3, 1, 2))
 
@@ -125,15 +129,23 @@ class _ProjectedLstm(nn.Module):
 
     def forward(self, hidden: Tensor) -> Tensor:
         """[B, 2 projection, 1, T] from [B, inputs, 1, T]."""
-        frames, bias = hidden.permute(0, 2, 3, 1).flatten(1, 2), self.from_input.bias
+        frames = hidden.permute(0, 2, 3, 1).flatten(1, 2)
+        # In bfloat16 CUDA has no LSTM cell up to torch 2.2, and later mostly none from cuDNN.
+        wide = frames.float() if frames.dtype == torch.bfloat16 else frames
+        with torch.autocast(frames.device.type, enabled=False):
+            outputs = self._recur(wide)
+        return self.norm(self.project(outputs.to(frames.dtype))[:, None].permute(0, 3, 1, 2))
+
+    def _recur(self, frames: Tensor) -> Tensor:
+        """m [B, T, cells] from [B, T, inputs]."""
         recurrent = self.project.weight[: self.from_recurrence.in_features]
+        bias = self.from_input.bias
         weights = [self.from_input.weight, self.from_recurrence.weight @ recurrent, bias, 0 * bias]
         weights = [weight.to(frames.dtype) for weight in weights]
         state = frames.new_zeros(1, frames.size(0), self.project.in_features)
-        outputs = torch.lstm(
-            frames, (state, state), weights, True, 1, 0.0, self.training, False, True
-        )
-        return self.norm(self.project(outputs[0])[:, None].permute(0, 3, 1, 2))
+        # cuDNN gives gradients only if told that it trains. Adaptation needs them in eval mode.
+        train = self.training or torch.is_grad_enabled()
+        return torch.lstm(frames, (state, state), weights, True, 1, 0.0, train, False, True)[0]
 
 
 NETWORKS: dict[str, Callable[[int, int, ModelSettings], nn.Module]] = {

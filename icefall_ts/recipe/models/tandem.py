@@ -36,7 +36,7 @@ class DiagonalGmm(nn.Module):
         weight = torch.cat([self.means * precisions, -precisions / 2], dim=2)
         moments = torch.cat([frames, frames.square()], dim=-1)
         joint = nn.functional.linear(moments, weight.flatten(0, 1), bias.flatten())
-        return joint.unflatten(-1, bias.shape).logsumexp(dim=-1)
+        return joint.reshape(*frames.shape[:-1], *bias.shape).logsumexp(dim=-1)
 
     @torch.no_grad()
     def fit(self, frames: Tensor, states: Tensor, variance_floor: float = 0.1) -> list[float]:
