@@ -1,34 +1,40 @@
 """Writes a system of an experiment as a folder that `Recogniser` runs on its own."""
 
-import io
 import json
-import warnings
+import logging
 from pathlib import Path
-from typing import Any
 
-import torch
 from torch import nn
 
-from icefall_ts.errors import InputError
+from icefall_ts.errors import InputError, MissingDependencyError
 from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import PARTIAL, PathLike, read_bytes, write_bytes
-from icefall_ts.recipe.data.batches import Batch, Utterance
+from icefall_ts.formats.torchscript import load_torchscript as load_torchscript
 from icefall_ts.recipe.data.features import FRONT_END, FrontEnd
 from icefall_ts.recipe.decoding.tuning import SCALES
+from icefall_ts.recipe.export.convert import to_onnx, to_torchscript
 from icefall_ts.recipe.models.checkpoints import load_model
 from icefall_ts.recipe.runner.tasks import STAMP, content_hash, locked
 
-DESCRIPTION, NETWORK, GRAPH, RESCORING_LM = "model.json", "jit.pt", "graph.npz", "rescoring.arpa"
+logger = logging.getLogger(__name__)
+
+DESCRIPTION, GRAPH, RESCORING_LM = "model.json", "graph.npz", "rescoring.arpa"
+NETWORK, ONNX_NETWORK = "jit.pt", "model.onnx"
 
 
 def export_system(
-    exp_dir: PathLike, model_dir: PathLike, system: str = "student", network: str = ""
+    exp_dir: PathLike,
+    model_dir: PathLike,
+    system: str = "student",
+    network: str = "",
+    onnx: bool | None = None,
 ) -> None:
-    """Write the network as TorchScript, with its front end, its graph and the scales from dev.
+    """Write the network as ONNX and TorchScript, with its front end, graph and scales from dev.
 
     Args:
         system: a single model that has decoded dev.
         network: for a model of the user's own class, `package.module:Class`.
+        onnx: whether ONNX must be written, or must not be. By default it is if it can be.
     """
     root, folder = Path(exp_dir), Path(model_dir)
     trained = sorted(path.parent.name for path in root.glob("models/*/model.pt"))
@@ -49,7 +55,7 @@ def export_system(
         if not (graph and was_used(model) and was_used(root / "features/dev.npz")):
             raise InputError(f"{root}: {system} has not decoded dev as it is now; run stage 6")
         front_end = FrontEnd.load(root / "features" / FRONT_END)
-        scripted = to_torchscript(load_model(model, "cpu", network), front_end.bins)
+        networks = _converted(load_model(model, "cpu", network), front_end, onnx)
         rescoring, search = root / "rescoring-lm/lm.arpa", stamp["given"]["spec"]
         description = {
             "system": system,
@@ -57,45 +63,36 @@ def export_system(
             "acoustic_scale": search["weights"][0],
             "rescoring": was_used(rescoring),
             "scales": read_json(decode / SCALES)["chosen"],
+            "networks": list(networks),
         }
         (folder / DESCRIPTION).unlink(missing_ok=True)  # It comes last, so it marks a whole one.
-        (folder / RESCORING_LM).unlink(missing_ok=True)
+        for name in (RESCORING_LM, NETWORK, ONNX_NETWORK):
+            (folder / name).unlink(missing_ok=True)
         front_end.save(folder / FRONT_END)
-        write_bytes(folder / NETWORK, scripted)
+        for name, data in networks.items():
+            write_bytes(folder / name, data)
         write_bytes(folder / GRAPH, read_bytes(graph))
         if description["rescoring"]:
             write_bytes(folder / RESCORING_LM, read_bytes(rescoring))
         write_json(folder / DESCRIPTION, description)
 
 
-def to_torchscript(model: nn.Module, bins: int) -> bytes:
-    """The network traced, or else scripted: whichever agrees with it on batches of other shapes."""
-    noise = torch.Generator().manual_seed(0)
-    batches = [
-        Batch.of([Utterance("", torch.randn(n, bins, generator=noise).numpy()) for n in lengths])
-        for lengths in ([100, 61], [7], [250, 400, 31])
-    ]
-    inputs = [(batch.features, batch.lengths) for batch in batches]
-    faults = []
-    for name, convert in (
-        ("tracing", lambda: torch.jit.trace(model, inputs[0], check_trace=False)),
-        ("scripting", lambda: torch.jit.script(model)),
-    ):
+def _converted(model: nn.Module, front_end: FrontEnd, onnx: bool | None) -> dict[str, bytes]:
+    """The network's files by name. Either format will do, unless ONNX is demanded."""
+    files, faults = {}, {}
+    if onnx is not False:
         try:
-            with warnings.catch_warnings(), torch.no_grad():
-                warnings.simplefilter("ignore")  # What they warn of is tested below.
-                buffer = io.BytesIO()
-                torch.jit.save(convert(), buffer)
-                loaded = load_torchscript(buffer.getvalue(), "cpu")
-                for each in inputs:
-                    torch.testing.assert_close(loaded(*each), model(*each), rtol=1e-3, atol=1e-3)
-            return buffer.getvalue()
-        except Exception as error:  # A user's network may fail in any way.
-            faults.append(f"{name}: {' '.join(str(error).split())[:150]}")
-    raise InputError(f"the network cannot be turned into TorchScript; {'; '.join(faults)}")
-
-
-def load_torchscript(data: bytes, device: str) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Recent releases of torch deprecate the format.
-        return torch.jit.load(io.BytesIO(data), map_location=device)
+            files[ONNX_NETWORK] = to_onnx(model, front_end)
+        except (InputError, MissingDependencyError) as error:
+            if onnx:
+                raise
+            faults[ONNX_NETWORK] = str(error)
+    try:
+        files[NETWORK] = to_torchscript(model, front_end.bins)
+    except InputError as error:
+        faults[NETWORK] = str(error)
+    if not files:
+        raise InputError(". Also, ".join(reversed(faults.values())))
+    for name, fault in faults.items():
+        logger.warning("%s is not written: %s", name, fault)
+    return files
