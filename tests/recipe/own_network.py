@@ -1,5 +1,8 @@
 """Networks of a user's own. With no batch statistics, ranks can match one process exactly."""
 
+import math
+import os
+
 import torch
 
 
@@ -23,3 +26,23 @@ class Branching(Stacked):
         if lengths.max() > 200:
             scores = -scores
         return scores, (lengths + 2) // 3
+
+
+class Overflowing(Stacked):
+    """Its features are infinite at some training steps, and if `dev`, in float16 on dev."""
+
+    def __init__(self, num_features, num_outputs, steps, dev=False, rank=0):
+        super().__init__(num_features, num_outputs)
+        self.norm = torch.nn.BatchNorm1d(num_features)
+        self.steps = steps if int(os.environ.get("RANK", 0)) == rank else []
+        self.dev, self.step = dev, 0
+
+    def forward(self, features, lengths):
+        if self.training:
+            self.step += 1
+            gain = math.inf if self.step in self.steps else 1.0
+        else:
+            gain = 1e6 if self.dev else 1.0
+        normalised = self.norm(gain * features.mT).mT
+        scores, lengths = super().forward(normalised, lengths)
+        return (scores if self.training else scores / gain), lengths

@@ -109,3 +109,18 @@ def test_a_truncated_checkpoint_is_named(tmp_path, size):
 def test_tuning_prefers_a_valley_to_a_lucky_dip():
     assert steadiest_minimum(np.array([40, 29, 40, 31, 30, 31, 40])) == (4,)
     assert steadiest_minimum(np.array([[9, 9], [9, 1]])) == (1, 1)
+
+
+def test_workers_prepare_the_batches_that_the_release_did():
+    features = np.random.default_rng(0).normal(size=(9, 90, 8)).astype(np.float16)
+    utterances = [Utterance(str(n), rows, "", aligned([9, 21])) for n, rows in enumerate(features)]
+    before, digests = torch.get_rng_state(), []
+    for workers in (0, 2):
+        rng = np.random.default_rng(1)
+        batches = list(Epoch(utterances, 2.0, AugmentationSettings(), rng, workers=workers))
+        digests.append([(b.features.tolist(), b.alignments[0].position.tolist()) for b in batches])
+    assert digests[0] == digests[1]
+    assert torch.equal(torch.get_rng_state(), before)
+    assert sum(b.features.abs().double().sum() for b in batches) == pytest.approx(
+        1647.3844, rel=1e-6
+    )

@@ -1,6 +1,7 @@
 """Augmentation of filterbank features, cheap enough to draw afresh for every epoch."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,30 +11,66 @@ from icefall_ts.trees.alignment import Alignment
 _WARP_KNOTS = 5
 
 
+@dataclass(frozen=True, eq=False)
+class Distortion:
+    """Another voice and channel for one utterance, with masks. Drawing is cheap; applying is not.
+
+    Attributes:
+        shift: in feature frames.
+        moves: [knots], in bins. The knots are spread evenly over the filterbank.
+        gains: [knots], in units of `gain_scale`.
+    """
+
+    num_frames: int
+    shift: float
+    moves: np.ndarray
+    gains: np.ndarray
+    gain_scale: float
+    masked_bins: Sequence[slice]
+    masked_frames: Sequence[slice]
+
+    @classmethod
+    def draw(
+        cls, num_frames: int, bins: int, settings: AugmentationSettings, rng: np.random.Generator
+    ) -> "Distortion":
+        shift = rng.uniform(-settings.shift, settings.shift)
+        # A longer or shorter vocal tract moves all formants one way; accents move each a little.
+        vocal_tract = rng.uniform(-1, 1) * np.sqrt(_knots(bins) / bins)
+        moves = settings.warp * (vocal_tract + rng.uniform(-0.5, 0.5, _WARP_KNOTS))
+        gains = rng.normal() + rng.normal(0, 0.5, _WARP_KNOTS)
+        masked_bins = [
+            _span(bins, settings.frequency_mask_bins, rng) for _ in range(settings.frequency_masks)
+        ]
+        time_masks = rng.poisson(settings.time_masks_per_second * num_frames / 100)
+        masked_frames = [
+            _span(num_frames, settings.time_mask_frames, rng) for _ in range(time_masks)
+        ]
+        return cls(num_frames, shift, moves, gains, settings.gain, masked_bins, masked_frames)
+
+    def apply(self, features: np.ndarray) -> np.ndarray:
+        """Features [T, F] as [num_frames, F]."""
+        length, bins = features.shape
+        times = (np.arange(self.num_frames) + 0.5) * length / self.num_frames - 0.5 + self.shift
+        # The nearest frame: blending two would make training features smoother than test features.
+        features = features[np.rint(times).astype(int).clip(0, length - 1)].astype(np.float32)
+
+        knots = _knots(bins)
+        features = _interpolate(features.T, np.interp(np.arange(bins), knots, knots + self.moves)).T
+        features += self.gain_scale * np.interp(np.arange(bins), knots, self.gains).astype(
+            np.float32
+        )
+        for span in self.masked_bins:
+            features[:, span] = 0
+        for span in self.masked_frames:
+            features[span] = 0
+        return features
+
+
 def distort(
     features: np.ndarray, num_frames: int, settings: AugmentationSettings, rng: np.random.Generator
 ) -> np.ndarray:
     """Features [T, F] as [num_frames, F], from another voice and channel, and partly masked."""
-    length, bins = features.shape
-    shift = rng.uniform(-settings.shift, settings.shift)
-    times = (np.arange(num_frames) + 0.5) * length / num_frames - 0.5 + shift
-    # The nearest frame: blending two would make training features smoother than test features.
-    features = features[np.rint(times).astype(int).clip(0, length - 1)].astype(np.float32)
-
-    # A longer or shorter vocal tract moves all formants one way; accents move each a little.
-    knots = np.linspace(0, bins - 1, _WARP_KNOTS)
-    moves = rng.uniform(-1, 1) * np.sqrt(knots / bins) + rng.uniform(-0.5, 0.5, _WARP_KNOTS)
-    warped = np.interp(np.arange(bins), knots, knots + settings.warp * moves)
-    features = _interpolate(features.T, warped).T
-
-    channel = rng.normal() + rng.normal(0, 0.5, _WARP_KNOTS)
-    features += settings.gain * np.interp(np.arange(bins), knots, channel).astype(np.float32)
-
-    for _ in range(settings.frequency_masks):
-        features[:, _span(bins, settings.frequency_mask_bins, rng)] = 0
-    for _ in range(rng.poisson(settings.time_masks_per_second * num_frames / 100)):
-        features[_span(num_frames, settings.time_mask_frames, rng)] = 0
-    return features
+    return Distortion.draw(num_frames, features.shape[1], settings, rng).apply(features)
 
 
 def stretch_alignment(alignment: Alignment, num_frames: int) -> Alignment:
@@ -54,6 +91,10 @@ def shortest_length(alignment: Alignment) -> int:
 def _run_starts(alignment: Alignment) -> np.ndarray:
     changes = (np.diff(alignment.position) != 0) | (np.diff(alignment.states) != 0)
     return np.flatnonzero(np.append(True, changes))
+
+
+def _knots(bins: int) -> np.ndarray:
+    return np.linspace(0, bins - 1, _WARP_KNOTS)
 
 
 def _interpolate(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:

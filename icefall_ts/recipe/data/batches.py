@@ -2,19 +2,21 @@
 
 import hashlib
 import math
+import sys
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.archive import read_archive, write_archive
 from icefall_ts.formats.files import atomic_path
 from icefall_ts.formats.transcripts import read_transcripts
-from icefall_ts.recipe.data.augment import distort, shortest_length, stretch_alignment
+from icefall_ts.recipe.data.augment import Distortion, shortest_length, stretch_alignment
 from icefall_ts.recipe.models.networks import SUBSAMPLING
 from icefall_ts.recipe.settings.training import AugmentationSettings
 from icefall_ts.trees.alignment import Alignment
@@ -123,6 +125,9 @@ class Epoch:
 
     Ranks with like generators make the same batches, and each takes its share of every one. A
     rank that gets none of a batch is given None.
+
+    All that is random is drawn here, in order. Forked `workers` only read the features and apply
+    what was drawn, some batches ahead, so their number changes nothing.
     """
 
     def __init__(
@@ -133,7 +138,9 @@ class Epoch:
         rng: np.random.Generator,
         rank: int = 0,
         world_size: int = 1,
+        workers: int = 0,
     ) -> None:
+        self._workers = workers if sys.platform == "linux" else 0  # Elsewhere, forking is unsafe.
         self._utterances, self._augmentation, self._rng = utterances, augmentation, rng
         stretches = 1 + augmentation.stretch * rng.uniform(-1, 1, len(utterances))
         self._lengths = [
@@ -152,14 +159,38 @@ class Epoch:
         return len(self._groups)
 
     def __iter__(self) -> Iterator[Batch | None]:
-        for group in self._groups:
-            yield Batch.of([self._augmented(index) for index in group]) if group else None
+        draws = ([(index, self._draw(index)) for index in group] for group in self._groups)
+        loader = DataLoader(
+            _Augmenter(self._utterances),
+            batch_size=None,
+            sampler=draws,
+            num_workers=self._workers,
+            collate_fn=lambda utterances: utterances,  # Tensors would need shared memory.
+            multiprocessing_context="fork" if self._workers else None,
+            generator=torch.Generator(),  # Or it would take a draw from dropout's generator.
+        )
+        for utterances in loader:
+            yield Batch.of(utterances) if utterances else None
 
-    def _augmented(self, index: int) -> Utterance:
-        source, length = self._utterances[index], self._lengths[index]
-        features = distort(source.features, length * SUBSAMPLING, self._augmentation, self._rng)
-        alignment = source.alignment and stretch_alignment(source.alignment, length)
-        return Utterance(source.name, features, source.text, alignment)
+    def _draw(self, index: int) -> Distortion:
+        frames, bins = self._lengths[index] * SUBSAMPLING, self._utterances[index].features.shape[1]
+        return Distortion.draw(frames, bins, self._augmentation, self._rng)
+
+
+class _Augmenter(Dataset[list[Utterance]]):
+    """The utterances of a batch, from their indexes and distortions."""
+
+    def __init__(self, utterances: Sequence[Utterance]) -> None:
+        self._utterances = utterances
+
+    def __getitem__(self, draws: Sequence[tuple[int, Distortion]]) -> list[Utterance]:
+        augmented = []
+        for index, distortion in draws:
+            source, length = self._utterances[index], distortion.num_frames // SUBSAMPLING
+            alignment = source.alignment and stretch_alignment(source.alignment, length)
+            features = distortion.apply(source.features)
+            augmented.append(replace(source, features=features, alignment=alignment))
+        return augmented
 
 
 def _group(lengths: Sequence[int], seconds: float) -> list[list[int]]:

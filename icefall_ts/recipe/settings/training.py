@@ -58,4 +58,6 @@ class TrainingSettings:
     tolerance: Whole = 2  # Output frames by which a phone may stray from the alignment.
     precision: Literal["auto", "float32", "bfloat16", "float16"] = "auto"
     tensorboard: bool = field(default=False, compare=False)  # Changing it retrains nothing.
+    # Processes that prepare batches; -1 is two on a GPU and none on a CPU. It changes no result.
+    workers: Annotated[int, Range(-1, 64)] = field(default=-1, compare=False)
     optimizer: Literal["adamw", "muon"] = field(default="adamw", metadata=STAMPED_IF_SET)

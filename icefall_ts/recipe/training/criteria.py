@@ -13,6 +13,7 @@ from icefall_ts import losses
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.decode import TrainingLattice, nbest_paths, read_lattices, sample_paths
 from icefall_ts.engine.scores import Scores
+from icefall_ts.losses.overflow import OverflowSkippingLoss
 from icefall_ts.recipe.data.batches import Batch, Utterance
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.hybrid import FeedForward, log_state_priors
@@ -28,7 +29,7 @@ _NORMALISED = ("feed-forward", "tandem")
 class Criterion:
     """Gives the loss summed over a batch, and leaves the counts behind it in `loss.metrics`."""
 
-    def __init__(self, loss: losses.SequenceLoss | StockMmiLoss) -> None:
+    def __init__(self, loss: OverflowSkippingLoss) -> None:
         self.loss = loss
 
     def __call__(self, scores: Scores, batch: Batch) -> Tensor:

@@ -4,10 +4,12 @@ Rank 0 runs the experiment. The others wait in `follow`, and join it in each fun
 marked `on_all_ranks`.
 """
 
+import atexit
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any
 
@@ -16,9 +18,14 @@ import torch.distributed as dist
 
 from icefall_ts.errors import InputError
 
-# Followers wait while rank 0 makes features or decodes. If it dies, torchrun ends them.
-_PATIENCE = timedelta(days=14)
-_control: Any = None  # The group that carries Python values, on the CPU.
+# In training, ranks wait only for each other's batches and checkpoints.
+_TRAINING_TIMEOUT = timedelta(minutes=30)
+# Followers also wait while rank 0 makes features or decodes. That wait is on a socket, which
+# closes as soon as rank 0 ends.
+_IDLE_TIMEOUT = timedelta(days=14)
+# The groups that carry Python values, on the CPU: rank 0's calls, and the counts of training.
+_control: Any = None
+_counts: Any = None
 _followers_are_busy = False
 
 
@@ -32,8 +39,12 @@ def world_size() -> int:
 
 @contextmanager
 def joined(device: str) -> Iterator[None]:
-    """Meet the other ranks, if torchrun has started any."""
-    global _control
+    """Meet the other ranks, if torchrun has started any.
+
+    After an error the process group is left as it is: destroying it would wait for the other
+    ranks, which wait for this one. The caller prints the error, and the process then ends at once.
+    """
+    global _control, _counts
     if int(os.environ.get("WORLD_SIZE", "1")) < 2:
         yield
         return
@@ -46,15 +57,32 @@ def joined(device: str) -> Iterator[None]:
                 f"local rank {local} has no GPU: there are {torch.cuda.device_count()}"
             )
         torch.cuda.set_device(local)
-    dist.init_process_group("nccl" if device == "cuda" else "gloo", timeout=_PATIENCE)
-    _control = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    dist.init_process_group("nccl" if device == "cuda" else "gloo", timeout=_TRAINING_TIMEOUT)
+    _control = dist.new_group(backend="gloo", timeout=_IDLE_TIMEOUT)
+    _counts = dist.new_group(backend="gloo", timeout=_TRAINING_TIMEOUT)
     try:
         yield
-    finally:
-        if rank() == 0 and not _followers_are_busy:  # After a mistake too, they leave quietly.
-            _from_leader(None)
-        _control = None
-        dist.destroy_process_group()
+    except BaseException:
+        atexit.register(_exit_at_once)
+        with suppress(RuntimeError):  # They may be gone already.
+            _dismiss_followers()
+        raise
+    _dismiss_followers()
+    _control = _counts = None
+    dist.destroy_process_group()
+
+
+def _dismiss_followers() -> None:
+    if rank() == 0 and not _followers_are_busy:
+        _from_leader(None)
+
+
+def _exit_at_once() -> None:
+    """End without NCCL's clean-up, which can hang. torchrun then ends the other ranks."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(1)
 
 
 def follow(threads: int) -> None:
@@ -85,7 +113,7 @@ def summed(counts: Mapping[str, float]) -> dict[str, float]:
     if not _control:
         return dict(counts)
     parts: list[Any] = [None] * world_size()
-    dist.all_gather_object(parts, dict(counts), group=_control)
+    dist.all_gather_object(parts, dict(counts), group=_counts)
     names = dict.fromkeys(name for part in parts for name in part)
     return {name: sum(part.get(name, 0) for part in parts) for name in names}
 

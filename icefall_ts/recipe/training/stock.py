@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import MissingDependencyError, require, require_k2
+from icefall_ts.losses.overflow import OverflowSkippingLoss
 
 _HOW_TO_GET_ICEFALL = (
     "Clone https://github.com/k2-fsa/icefall, set ICEFALL_ROOT to that folder, and install its "
@@ -35,7 +36,7 @@ def import_icefall() -> tuple[Any, Any]:
     return mmi.MmiTrainingGraphCompiler, mmi.LFMMILoss
 
 
-class StockMmiLoss(nn.Module):
+class StockMmiLoss(OverflowSkippingLoss):
     """icefall's LFMMILoss on `Scores`, with the recipe's penalty on the size of the outputs.
 
     icefall gives one sum for a batch. An utterance without a path adds zero to it, uncounted.
@@ -51,7 +52,6 @@ class StockMmiLoss(nn.Module):
                 shutil.copyfile(lang / name, Path(copy, name))
             compiler = compiler_class(Path(copy), uniq_filename=unique, device=device)
         self._mmi, self._l2_weight = loss_class(compiler, beam_size=beam_size), l2_weight
-        self.metrics: dict[str, float] = {}
 
     def forward(self, scores: Scores, texts: Sequence[str]) -> Tensor:
         scores.check_numbers()

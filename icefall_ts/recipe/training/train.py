@@ -1,6 +1,7 @@
 """The task that trains a system, whatever its criterion: epochs, checkpoints and logs."""
 
 import logging
+import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -69,20 +70,30 @@ def train_system(
     training, leads = settings.training, ranks.rank() == 0
     trainer = Trainer(model.to(hardware.device), criterion, training, hardware, folder.name)
 
+    workers = training.workers
+    if workers < 0:  # On a CPU they would only take cores from the network.
+        workers = 0 if hardware.device == "cpu" else 2
     kept = min(training.average, training.epochs)
     history = trainer.resume(folder, kept)
     epochs = range(len(history) + 1, training.epochs + 1)
     shown = {"initial": len(history), "total": training.epochs, "disable": not leads}
     with _tensorboard(folder, training.tensorboard and leads, trainer.updates) as log:
         for epoch in (bar := progress(epochs, folder.name, unit="epoch", **shown)):
-            start = time.process_time()
+            start = _cpu_seconds()
             rng = _draw_from(seed, settings.seed, epoch)
-            share = ranks.rank(), ranks.world_size()
-            batches = Epoch(utterances, training.batch_seconds, settings.augmentation, rng, *share)
+            batches = Epoch(
+                utterances,
+                training.batch_seconds,
+                settings.augmentation,
+                rng,
+                rank=ranks.rank(),
+                world_size=ranks.world_size(),
+                workers=workers,
+            )
             record = trainer.train_epoch(batches, epoch, log)
             record["dev_mmi"] = trainer.evaluate(Mmi(compiler), held_out)
             log("dev/mmi", record["dev_mmi"], trainer.updates)
-            spent = ranks.summed({"cpu_seconds": time.process_time() - start})
+            spent = ranks.summed({"cpu_seconds": _cpu_seconds() - start})
             history.append(record | {"cpu_seconds": round(spent["cpu_seconds"], 3)})
             bar.set_postfix(loss=record["loss"], dev_mmi=record["dev_mmi"], refresh=False)
             if leads:
@@ -102,6 +113,12 @@ def train_system(
         "ranks": ranks.world_size(),
     }
     write_json(folder / "history.json", summary | {"epochs": history})
+
+
+def _cpu_seconds() -> float:
+    """Of this process, and of its workers that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
 
 
 def _draw_from(*seeds: int) -> np.random.Generator:

@@ -10,7 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from icefall_ts.engine.scores import NotFiniteError, Scores
 from icefall_ts.errors import InputError
+from icefall_ts.losses.overflow import MOST_IN_A_ROW
 from icefall_ts.progress import progress
 from icefall_ts.recipe.data.batches import Batch, Epoch, Utterance, plain_batches
 from icefall_ts.recipe.models.checkpoints import read_checkpoint
@@ -29,6 +31,7 @@ _WARM_UP = 0.1
 _LAST_RATE = 0.05
 _MAX_GRADIENT_NORM = 1.0
 _SMALLEST_LOSS_SCALE = 2.0**-10
+_REMEDY = "set training.precision to bfloat16 or float32, or lower training.learning_rate"
 
 
 def learning_rate_share(done: float, schedule: str = "linear") -> float:
@@ -81,27 +84,33 @@ class Trainer:
         settings, totals = self._settings, Counter[str]()
         self._parallel.train()
         bar = progress(batches, f"epoch {epoch}", delay=20, disable=ranks.rank() > 0)
-        for step, (batch, frames) in enumerate(zip(bar, batches.frames), start=1):
+        for step, (batch, frames) in enumerate(zip(bar, batches.frames, strict=True), 1):
             done = (epoch - 1 + step / len(batches)) / settings.epochs
             rate = settings.learning_rate * learning_rate_share(done, settings.schedule)
             self._optimizer.zero_grad()
             if batch is None:
                 self._scaler.scale(self._idle_loss()).backward()
-                self._update(rate, [])
+                self._update(rate, [], overflows=0)
                 continue
             metrics = self._backward(batch, frames)
-            norm = self._update(rate, batch.utterances)
+            norm = self._update(rate, batch.utterances, metrics["overflows"])
+            if metrics["overflows"]:
+                totals["overflows"] += 1
+                continue
             totals.update(metrics)
             log("train/loss", metrics["loss"] / max(metrics["frames"], 1), self.updates)
             log("train/learning_rate", rate, self.updates)
             log("train/gradient_norm", norm, self.updates)
-        summed = ranks.summed(totals)
+        summed = Counter(ranks.summed(totals))
+        if summed["overflows"] and not summed["frames"]:
+            raise InputError(f"{self._name}: all of epoch {epoch} overflowed in float16; {_REMEDY}")
         if not summed["frames"]:
             raise InputError(f"{self._name}: no training utterance is long enough for its text")
         return {
             "epoch": epoch,
             "updates": len(batches),
-            "dropped": int(summed.get("dropped", 0)),
+            "dropped": int(summed["dropped"]),
+            "overflows": int(summed["overflows"]),
             "loss": summed["loss"] / summed["frames"],
             "criterion_cpu_seconds": round(summed["criterion_cpu_seconds"], 3),
         }
@@ -113,6 +122,9 @@ class Trainer:
         totals, share = {"loss": 0.0, "frames": 0}, utterances[ranks.rank() :: ranks.world_size()]
         for batch in plain_batches(share) if share else ():
             scores = self._hardware.score(self._model, batch.features, batch.lengths)
+            if self._scaler.is_enabled() and not scores.log_probs.isfinite().all():
+                in_float32 = Hardware(self._hardware.device)
+                scores = in_float32.score(self._model, batch.features, batch.lengths)
             totals["loss"] += criterion(scores, batch).item()
             totals["frames"] += criterion.loss.metrics["frames"]
         summed = ranks.summed(totals)
@@ -123,15 +135,38 @@ class Trainer:
 
         The backward pass pauses at the scores, so that the criterion is timed on its own.
         """
+        # An overflow would stay in batch normalisation's running statistics for good.
+        buffers = list(self._model.buffers()) if self._scaler.is_enabled() else []
+        before = [buffer.clone() for buffer in buffers]
         scores = self._hardware.score(self._parallel, batch.features, batch.lengths)
         start = time.process_time()
         log_probs = scores.log_probs.detach().requires_grad_()
-        loss = self._criterion(scores.with_log_probs(log_probs), batch)
+        loss = self._loss(scores.with_log_probs(log_probs), batch)
         # The ranks' gradients are averaged, and their sum is wanted.
         self._scaler.scale(loss * ranks.world_size() / frames).backward()
         seconds = time.process_time() - start
         scores.log_probs.backward(log_probs.grad)
-        return self._criterion.loss.metrics | {"criterion_cpu_seconds": seconds}
+        metrics = self._criterion.loss.metrics
+        if metrics["overflows"]:
+            for buffer, value in zip(buffers, before):
+                buffer.copy_(value)
+        return metrics | {"criterion_cpu_seconds": seconds}
+
+    def _loss(self, scores: Scores, batch: Batch) -> Tensor:
+        """The criterion in full precision. If a model overflowed in float16, NaN."""
+        try:
+            return self._criterion(scores, batch)
+        except NotFiniteError:
+            if not self._scaler.is_enabled():
+                raise
+        try:
+            # Under autocast the loss counts and warns, and raises only if overflows persist.
+            with torch.autocast(scores.log_probs.device.type, torch.float16):
+                return self._criterion(scores, batch)
+        except NotFiniteError as error:
+            raise InputError(
+                f"{self._name}: {MOST_IN_A_ROW} batches in a row overflowed in float16; {_REMEDY}"
+            ) from error
 
     def _idle_loss(self) -> Tensor:
         """Zero, by way of the network: the other ranks wait for a gradient from this one too."""
@@ -141,21 +176,25 @@ class Trainer:
             0 * self._hardware.score(self._parallel, noise.features, noise.lengths).log_probs.sum()
         )
 
-    def _update(self, rate: float, utterances: Sequence[Utterance]) -> float:
+    def _update(self, rate: float, utterances: Sequence[Utterance], overflows: float) -> float:
         """Take a step, and return the gradient's norm. In float16, an overflow skips it."""
         for group in self._optimizer.param_groups:
             group["lr"] = rate
         self._scaler.unscale_(self._optimizer)
         norm = float(nn.utils.clip_grad_norm_(self._model.parameters(), _MAX_GRADIENT_NORM))
+        self.updates += 1
+        # All ranks have the same norm, so all of them ask.
+        if not math.isfinite(norm) and ranks.summed({"overflows": overflows})["overflows"]:
+            self._scaler.update(self._scaler.get_scale())  # The scale had no part in it.
+            return norm
         can_rescale = self._scaler.is_enabled() and self._scaler.get_scale() > _SMALLEST_LOSS_SCALE
         if not math.isfinite(norm) and not can_rescale:
             raise InputError(
-                f"{self._name} diverged at update {self.updates + 1}, so lower "
+                f"{self._name} diverged at update {self.updates}, so lower "
                 f"training.learning_rate; the batch held {listing([u.name for u in utterances])}"
             )
         self._scaler.step(self._optimizer)
         self._scaler.update()
-        self.updates += 1
         return norm
 
 
