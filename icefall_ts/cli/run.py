@@ -2,10 +2,11 @@
 
 import argparse
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
-from icefall_ts.errors import InputError
+from icefall_ts.errors import InputError, require
 
 _STAGES = """stages:
   1  manifests, filterbanks, the lang directory and the language models
@@ -24,12 +25,21 @@ def register(commands: Any) -> None:
     parser = add_experiment_parser(
         commands, "run", "train, distil, decode and score the systems of an experiment"
     )
-    parser.add_argument("corpus", help="ami, an4, kaldi, mgb3, mini_librispeech or synthetic")
+    parser.add_argument(
+        "corpus", help="ami, an4, kaldi, lhotse, mgb3, mini_librispeech or synthetic"
+    )
     parser.add_argument(
         "--corpus-dir",
         type=Path,
         metavar="DIR",
         help="where the corpus lies (default: $ICEFALL_TS_DATA/corpora/CORPUS)",
+    )
+    parser.add_argument(
+        "--allow-commands",
+        action="append_const",
+        dest="set",
+        const="corpus.allow_commands=true",
+        help="run the shell commands that wav.scp or lhotse's recordings give in place of files",
     )
     parser.set_defaults(run=run)
 
@@ -45,7 +55,14 @@ def add_experiment_parser(commands: Any, name: str, summary: str) -> argparse.Ar
     )
     add = parser.add_argument
     add("--exp-dir", type=Path, metavar="DIR", help="where to work (default: exp/CORPUS)")
-    add("--config", action="append", default=[], metavar="FILE", help="YAML settings; repeatable")
+    add(
+        "--config",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="YAML settings, or the name of shipped ones: `published` for the recipe's own, "
+        "`stock` for a row by icefall's LF-MMI; repeatable",
+    )
     add(
         "--set",
         action="append",
@@ -77,13 +94,17 @@ def shared_corpus(corpus: str) -> Path | None:
 
 
 def run(args: argparse.Namespace) -> None:
+    _require_extra(args)
     from icefall_ts.recipe import format_results, load_settings, run_experiment
-    from icefall_ts.recipe.config import format_settings
+    from icefall_ts.recipe.config import format_settings, published_hint
     from icefall_ts.recipe.training import ranks
 
     settings = load_settings(args.corpus, args.config, args.set)
+    hint = published_hint(args.corpus, settings)
     if args.show_settings:
         print(format_settings(settings), end="")
+        if hint:
+            print(hint, file=sys.stderr)
         return
     exp_dir = args.exp_dir or Path("exp", args.corpus)
     with ranks.joined(args.device):
@@ -91,6 +112,8 @@ def run(args: argparse.Namespace) -> None:
             return ranks.follow(args.threads)
         if ranks.world_size() > 1 and (args.jobs or 1) > 1:
             raise InputError("under torchrun the ranks share one task at a time; leave out --jobs")
+        if hint:
+            print(hint, flush=True)
         results = run_experiment(
             args.corpus,
             args.corpus_dir or shared_corpus(args.corpus),
@@ -109,6 +132,21 @@ def run(args: argparse.Namespace) -> None:
     print(f"\n{format_results(results)}")
     if "ref" in results:
         print(f"\nWrote {exp_dir / 'results.json'} and {exp_dir / 'report.html'}")
+
+
+def _require_extra(args: argparse.Namespace) -> None:
+    """Ask at once for the one extra that holds all that this run will import."""
+    is_synthetic = args.corpus == "synthetic"
+    packages = ["yaml", "soundfile", "filelock"]
+    if not args.show_settings:
+        packages.append("lhotse")
+        if is_synthetic:
+            packages.append("espeakng_loader")
+        if args.stop_stage >= 7:
+            packages.append("matplotlib")
+    extra = "demo" if is_synthetic else "recipe"
+    for package in packages:
+        require(package, f"Install it with: pip install 'icefall_ts[{extra}]'")
 
 
 def _default_jobs(args: argparse.Namespace, world_size: int) -> int:

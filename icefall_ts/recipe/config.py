@@ -18,11 +18,18 @@ from icefall_ts.recipe.settings.experiment import (
     ON_LATTICES,
     STANDARD_EXPERIMENT,
     STOCK_MMI,
+    WORD_PIECE_EXPERIMENT,
     Settings,
     SystemSettings,
     TreeSettings,
 )
 from icefall_ts.recipe.settings.schema import FIRST_LINE, Key, Layers, merge
+from icefall_ts.recipe.settings.shipped import (
+    PUBLISHED,
+    beside_settings,
+    settings_files,
+    shipped_settings,
+)
 
 _SYSTEM_SECTIONS = ("model", "augmentation", "training", "decoding")
 
@@ -36,22 +43,26 @@ def corpus_recipe(corpus: str) -> CorpusRecipe:
 def load_settings(
     corpus: str, files: Iterable[PathLike] = (), assignments: Iterable[str] = ()
 ) -> Settings:
-    """The defaults of a corpus, changed by YAML files and then by `training.epochs=10` flags."""
-    layers = Layers()
-    layers.values = merge(STANDARD_EXPERIMENT, corpus_recipe(corpus).defaults)
-    for path in files:
+    """The defaults of a corpus, changed by YAML files and then by `training.epochs=10` flags.
+
+    Args:
+        files: paths, or the names of shipped settings, such as "published" and "stock".
+    """
+    layers, defaults = Layers(), merge(STANDARD_EXPERIMENT, corpus_recipe(corpus).defaults)
+    layers.start_from(defaults)
+    for path in settings_files(corpus, files):
         layers.add_file(path)
     for assignment in assignments:
         layers.add_flag(assignment)
     settings = layers.build(Settings, layers.values)
-    trees = {
-        name: layers.build(
-            TreeSettings,
-            merge(asdict(settings.tree), layers.values["trees"][name]),
-            ("trees", name),
-        )
-        for name in settings.trees
-    }
+    if settings.lang.has_word_pieces:
+        layers.start_from(merge(defaults, WORD_PIECE_EXPERIMENT))
+        settings = layers.build(Settings, layers.values)
+    trees = {}
+    for name in settings.trees:
+        values = merge(asdict(settings.tree), layers.values["trees"][name])
+        tree = layers.build(TreeSettings, values, ("trees", name))
+        trees[name] = replace(tree, questions=beside_settings(corpus, tree.questions))
     given, groups = write_out(replace(settings, trees=trees), layers)
 
     def with_members(entries: Mapping[str, Any], key: str) -> dict[str, Any]:
@@ -69,6 +80,22 @@ def load_settings(
     )
     check_settings(settings, layers)
     return settings
+
+
+def published_hint(corpus: str, settings: Settings) -> str:
+    """A line for whoever is about to train the small default network, or else nothing."""
+    if corpus_recipe(corpus).synthetic or settings.model != load_settings(corpus).model:
+        return ""
+    small = f"These defaults train a small {settings.model.network}, {settings.model.width} wide"
+    shipped = shipped_settings(corpus)
+    if PUBLISHED not in shipped:
+        return (
+            f"{small}; add --config mini_librispeech/{PUBLISHED} for a few hours of speech, or "
+            f"--config ami/{PUBLISHED} for a hundred"
+        )
+    if load_settings(corpus, [shipped[PUBLISHED]]).model == settings.model:
+        return ""
+    return f"{small}; for the recipe's published settings, add --config {PUBLISHED}"
 
 
 def _build_systems(

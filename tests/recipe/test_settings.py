@@ -1,14 +1,18 @@
+import sys
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from icefall_ts.cli.main import main
 from icefall_ts.errors import InputError
 from icefall_ts.recipe import load_settings
 from icefall_ts.recipe.config import format_settings
 from icefall_ts.recipe.corpora import CORPORA
+from icefall_ts.recipe.settings.shipped import shipped_settings
 from tests.recipe.tiny import EGS
 
 CONF = Path(__file__).parents[2] / "egs/an4/ASR/conf"
@@ -115,3 +119,63 @@ def test_any_text_gives_settings_or_an_input_error(tmp_path_factory, texts):
         for files, flags in (([path], []), ([], [text]), ([], [f"systems.student={text}"])):
             with suppress(InputError):
                 assert load_settings("an4", files, flags).systems
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["2019", "007", "1.10", "1_000", "0x1f", "12:30", "no", "On", "2019-01-31", "2020-13-01"],
+)
+def test_a_setting_of_text_is_taken_as_it_was_typed(tmp_path, text):
+    (tmp_path / "my.yaml").write_text(f"corpus: {{dev_set: {text}}}\nlm:\n  texts:\n  - {text}")
+    settings = load_settings("kaldi", [tmp_path / "my.yaml"], [f"corpus.test_set={text}"])
+    assert (settings.corpus.dev_set, settings.corpus.test_set, *settings.lm.texts) == (text,) * 3
+    (tmp_path / "all.yaml").write_text(format_settings(settings))
+    assert load_settings("kaldi", [tmp_path / "all.yaml"]) == settings
+
+
+def test_a_system_may_be_named_by_a_number():
+    flags = ["systems.1={seed: 3}", "ensembles.e={of: 1, size: 1, members: {init: 1}}"]
+    member = load_settings("an4", assignments=[*flags, "model.options.depth=2"]).systems["e-1"]
+    assert (member.init, member.seed, member.model.options) == ("1", 4, {"depth": 2})
+
+
+@pytest.mark.parametrize("corpus", ["ami", "an4", "mgb3", "mini_librispeech"])
+def test_a_recipes_settings_are_shipped_by_name(corpus, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    conf = EGS / corpus / "ASR/conf"
+    published = load_settings(corpus, ["published"])
+    assert published == load_settings(corpus, [conf / "default.yaml"])
+    for name in {path.stem for path in conf.glob("*.yaml")} - {"default", "stock"}:
+        settings = load_settings(corpus, [name])
+        assert settings == load_settings(corpus, [conf / "default.yaml", conf / f"{name}.yaml"])
+        assert all(Path(t.questions).is_file() for t in settings.trees.values() if t.questions)
+
+    systems = load_settings(corpus, ["published", "stock"]).systems
+    assert replace(systems["stock"], criterion="mmi") == systems["ctc"]
+    assert (conf / "stock.yaml").samefile(shipped_settings(corpus)["stock"])
+
+
+def test_a_name_is_the_users_file_first_and_an_unknown_one_lists_the_rest(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match="shipped settings: excerpts, published, stock"):
+        load_settings("ami", ["publish"])
+    (tmp_path / "published").write_text("seed: 5")
+    assert load_settings("ami", ["published"]).seed == 5
+
+
+def test_the_small_defaults_point_to_the_published_settings(capsys):
+    def hint(*arguments):
+        assert main(["run", *arguments, "--show-settings"]) == 0
+        return capsys.readouterr().err
+
+    assert hint("ami").endswith("add --config published\n")
+    assert "--config ami/published" in hint("lhotse", "--config=stock")
+    assert hint("ami", "--config=published") == hint("an4") == hint("synthetic") == ""
+
+
+@pytest.mark.parametrize("absent", ["yaml", "lhotse", "matplotlib", "espeakng_loader"])
+def test_the_demo_asks_for_its_own_extra_at_once(absent, tmp_path, monkeypatch, capsys):
+    monkeypatch.delenv("ICEFALL_TS_DATA", raising=False)
+    monkeypatch.setitem(sys.modules, absent, None)
+    assert main(["demo", f"--exp-dir={tmp_path / 'exp'}"]) == 1
+    assert "icefall_ts[demo]" in capsys.readouterr().err and not (tmp_path / "exp").exists()

@@ -1,7 +1,1 @@
-# Four seeds on the greedy tree
-ensembles:
-  seeds: {method: seeds, of: baseline, size: 4}
-systems:
-  seeds-student: {criterion: sequence-kl, teachers: seeds}
-combinations:
-  seeds: {method: mbr, systems: seeds}
+../../../icefall_ts/recipe/conf/ensembles/seeds.yaml

@@ -5,7 +5,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from icefall_ts.recipe.corpora import ami, an4, kaldi, mgb3, mini_librispeech, synthetic
+from icefall_ts.recipe.corpora import (
+    ami,
+    an4,
+    kaldi,
+    lhotse_cuts,
+    mgb3,
+    mini_librispeech,
+    synthetic,
+)
 from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus
 from icefall_ts.recipe.settings.data import CorpusSettings
 
@@ -20,19 +28,24 @@ class CorpusRecipe:
         prepare: a function of the corpus's folder and the settings. A synthetic corpus is given
             an empty folder, to fill.
         defaults: the settings that differ from the general defaults.
+        needs_scratch: whether `prepare` also takes a folder for the audio that it makes.
     """
 
     title: str
-    prepare: Callable[[Path, CorpusSettings], Corpus]
+    prepare: Callable[..., Corpus]
     defaults: Mapping[str, Any] = field(default_factory=dict)
     synthetic: bool = False
+    needs_scratch: bool = False
 
 
 CORPORA = {
     "ami": CorpusRecipe("AMI, individual headsets", ami.prepare_ami, ami.DEFAULTS),
     "an4": CorpusRecipe("CMU AN4", an4.prepare_an4, an4.DEFAULTS),
-    "kaldi": CorpusRecipe("Kaldi data directories", kaldi.prepare_kaldi),
-    "mgb3": CorpusRecipe("MGB-3, English", mgb3.prepare_mgb3, mgb3.DEFAULTS),
+    "kaldi": CorpusRecipe("Kaldi data directories", kaldi.prepare_kaldi, needs_scratch=True),
+    "lhotse": CorpusRecipe(
+        "lhotse cuts", lhotse_cuts.prepare_lhotse, lhotse_cuts.DEFAULTS, needs_scratch=True
+    ),
+    "mgb3": CorpusRecipe("MGB-3, English", mgb3.prepare_mgb3, mgb3.DEFAULTS, needs_scratch=True),
     "mini_librispeech": CorpusRecipe(
         "Mini LibriSpeech", mini_librispeech.prepare_mini_librispeech, mini_librispeech.DEFAULTS
     ),

@@ -14,7 +14,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import read_bytes, writing_to
 from icefall_ts.formats.segments import Segment
 from icefall_ts.formats.xml_tree import check_xml
-from icefall_ts.recipe.corpora.corpus import AUDIO_SUFFIXES, SPLITS, Corpus, FileIndex, segment_cuts
+from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus, index_audio, segment_cuts
 from icefall_ts.recipe.settings.data import CorpusSettings
 
 logger = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def prepare_ami(folder: Path, settings: CorpusSettings) -> Corpus:
     """
     from lhotse.recipes.ami import PARTITIONS  # Slow to import.
 
-    partition, found = PARTITIONS["full-corpus-asr"], FileIndex(folder, AUDIO_SUFFIXES)
+    partition, found = PARTITIONS["full-corpus-asr"], index_audio(folder)
     meetings = {meeting for split in SPLITS for meeting in partition[split]}
     present = meetings & {name.partition(".Headset-")[0] for name in found.paths}
     if present != meetings and not settings.excerpts:

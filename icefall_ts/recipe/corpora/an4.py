@@ -7,7 +7,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import read_lines
 from icefall_ts.formats.lexicon import Pronunciation, read_lexicon
 from icefall_ts.formats.transcripts import read_transcripts
-from icefall_ts.recipe.corpora.corpus import Corpus, evenly_spaced, find_audio, whole_file_cut
+from icefall_ts.recipe.corpora.corpus import Corpus, find_audio, hold_out_speakers, whole_file_cut
 from icefall_ts.recipe.settings.data import CorpusSettings
 
 DEFAULTS: dict[str, Any] = {
@@ -33,19 +33,8 @@ def prepare_an4(folder: Path, settings: CorpusSettings) -> Corpus:
 
     Speaker names begin with f or m. Taking them evenly from the sorted list keeps the mix.
     """
-    training = _read_part(folder, "train")
-    speakers = sorted({cut.supervisions[0].speaker for cut in training})
-    if settings.dev_speakers >= len(speakers):
-        raise InputError(
-            f"{folder}: corpus.dev_speakers is {settings.dev_speakers}, which leaves none of the "
-            f"{len(speakers)} training speakers"
-        )
-    held_out = evenly_spaced(speakers, settings.dev_speakers)
-    cuts = {
-        "train": [cut for cut in training if cut.supervisions[0].speaker not in held_out],
-        "dev": [cut for cut in training if cut.supervisions[0].speaker in held_out],
-        "test": _read_part(folder, "test"),
-    }
+    train, dev = hold_out_speakers(_read_part(folder, "train"), settings, folder)
+    cuts = {"train": train, "dev": dev, "test": _read_part(folder, "test")}
     lexicon = mark_positions(read_lexicon(folder / "etc/an4.dic"))
     return Corpus(cuts, lexicon, folder / "etc/an4.lm")
 

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import soundfile
-
 from icefall_ts.errors import InputError
+from icefall_ts.formats.audio import AUDIO_SUFFIXES as READABLE_SUFFIXES
+from icefall_ts.formats.audio import audio_info
 from icefall_ts.formats.lexicon import Pronunciation
 from icefall_ts.formats.segments import Segment
+from icefall_ts.recipe.settings.data import CorpusSettings
 from icefall_ts.scoring.wer import listing
 
 if TYPE_CHECKING:
@@ -22,8 +23,16 @@ logger = logging.getLogger(__name__)
 
 SPLITS = ("train", "dev", "test")
 AUDIO_SUFFIXES = (".flac", ".wav", ".opus", ".sph")
-_OVERHANG = 0.5  # Seconds by which a segment may outlast its recording, and just be shortened.
+OTHER_SUFFIXES = (
+    *(suffix for suffix in READABLE_SUFFIXES if suffix not in AUDIO_SUFFIXES),
+    *(".mp4", ".mkv", ".webm", ".mov", ".avi"),
+)
+"""Looked for only where there is no file of `AUDIO_SUFFIXES`, which may have been made from it."""
+
+OVERHANG = 0.5  # Seconds by which a segment may outlast its recording, and just be shortened.
+SHORTEST = 0.001  # Seconds below which a segment is empty.
 _MAX_LOST_SHARE = 0.1
+_MOST_NAMED = 200
 
 
 @dataclass(frozen=True)
@@ -63,17 +72,27 @@ class FileIndex:
         return found[0]
 
 
+def index_audio(folder: Path) -> FileIndex:
+    """The audio and video files below a folder."""
+    index = FileIndex(folder, AUDIO_SUFFIXES)
+    index.paths = FileIndex(folder, OTHER_SUFFIXES).paths | index.paths
+    return index
+
+
 def find_audio(stem: Path) -> Path:
     """The audio file that is `stem` with a suffix."""
-    for suffix in AUDIO_SUFFIXES:
+    suffixes = (*AUDIO_SUFFIXES, *OTHER_SUFFIXES)
+    for suffix in suffixes:
         if (path := stem.with_name(stem.name + suffix)).is_file():
             return path
-    raise InputError(f"{stem}: found no audio; tried {', '.join(AUDIO_SUFFIXES)}")
+    raise InputError(f"{stem}: found no audio; tried {', '.join(suffixes)}")
 
 
 def whole_file_cut(name: str, audio: Path, words: Sequence[str], speaker: str) -> Any:
     """The cut of an utterance that has a file to itself."""
-    recording = _recording(name, audio)
+    recording = recording_of(name, audio)
+    if not recording.num_samples:
+        raise InputError(f"{audio}: holds no samples")
     if recording.num_channels != 1:
         raise InputError(f"{audio}: expected one channel of speech, found {recording.num_channels}")
     return _cut(Segment(name, name, 0.0, math.inf, speaker, tuple(words)), recording)
@@ -89,7 +108,7 @@ def segment_cuts(
         partial: whether it is no error if many have no audio.
     """
     names = dict.fromkeys(segment.recording for segment in segments)
-    recordings = {name: _recording(name, audio[name]) for name in names}
+    recordings = {name: recording_of(name, audio[name]) for name in names}
     if several := [str(audio[name]) for name in names if recordings[name].num_channels > 1]:
         logger.warning(
             "%d recording(s), such as %s, have several channels; the first is used",
@@ -98,30 +117,39 @@ def segment_cuts(
     cuts, lost = [], []
     for segment in segments:
         recording = recordings[segment.recording]
-        too_long = recording.duration + _OVERHANG < segment.end < math.inf
-        if too_long or min(segment.end, recording.duration) - segment.start < 0.001:
+        too_long = recording.duration + OVERHANG < segment.end < math.inf
+        if too_long or min(segment.end, recording.duration) - segment.start < SHORTEST:
             lost.append(segment)
         else:
             cuts.append(_cut(segment, recording))
     if lost:
-        message = f"{place}: {listing([s.name for s in lost])} are empty or outlast their audio"
-        if len(lost) > _MAX_LOST_SHARE * len(segments) and not partial:
-            raise InputError(f"{message}; {audio[lost[0].recording]} may be truncated")
-        logger.warning("%s, and are left out", message)
+        advice = f"{audio[lost[0].recording]} may be truncated"
+        leave_out([segment.name for segment in lost], len(segments), place, advice, partial)
     return cuts
 
 
-def _recording(name: str, audio: Path) -> Any:
+def leave_out(
+    lost: Sequence[str], total: int, place: Path | str, advice: str, partial: bool = False
+) -> None:
+    """Name the segments that have no audio. Many of them are an error, unless `partial`."""
+    if not lost:
+        return
+    message = f"{place}: {listing(lost)} are empty or outlast their audio"
+    if len(lost) > _MAX_LOST_SHARE * total and not partial:
+        raise InputError(f"{message}; {advice}")
+    message += ", and are left out"
+    if lost[-1] not in listing(lost) and len(lost) <= _MOST_NAMED:
+        message += f": {' '.join(lost)}"
+    logger.warning("%s", message)
+
+
+def recording_of(name: str, audio: Path) -> Any:
+    """The lhotse recording of a file, with its true length."""
     from lhotse import AudioSource, Recording  # Slow to import.
 
-    try:
-        info = soundfile.info(str(audio))
-    except RuntimeError as error:
-        raise InputError(f"{audio}: unreadable audio: {error}") from error
-    if not info.frames:
-        raise InputError(f"{audio}: holds no samples")
+    info = audio_info(audio)
     source = AudioSource("file", list(range(info.channels)), str(audio))
-    return Recording(name, [source], info.samplerate, info.frames, info.duration)
+    return Recording(name, [source], info.sample_rate, info.samples, info.duration)
 
 
 def _cut(segment: Segment, recording: Any) -> Any:
@@ -132,6 +160,43 @@ def _cut(segment: Segment, recording: Any) -> Any:
     duration = (last - first) / rate
     said = SupervisionSegment(name, recording.id, 0.0, duration, text=text, speaker=segment.speaker)
     return MonoCut(name, first / rate, duration, 0, [said], recording=recording)
+
+
+def splits_to_read(settings: CorpusSettings) -> tuple[str, ...]:
+    """Without dev, if that is to be held out of the training set."""
+    return ("train", "test") if settings.dev_set == settings.set_name("train") else SPLITS
+
+
+def missing_set(
+    fault: str, split: str, present: Sequence[str], settings: CorpusSettings
+) -> InputError:
+    """The error for a set that is not there, with the setting that mends it."""
+    remedy = f"name the {split} set with --set corpus.{split}_set=NAME"
+    if present:
+        remedy += f" (there are: {', '.join(present[:20])})"
+    if split == "dev":
+        remedy += (
+            f", or hold {settings.dev_speakers} speakers (corpus.dev_speakers) out of training "
+            f"with --set corpus.dev_set={settings.set_name('train')}"
+        )
+    return InputError(f"{fault}; {remedy}")
+
+
+def hold_out_speakers(
+    cuts: Sequence[Any], settings: CorpusSettings, place: Path
+) -> tuple[list[Any], list[Any]]:
+    """The training and dev sets. Dev's speakers are taken evenly from the sorted names."""
+    speakers = sorted({cut.supervisions[0].speaker for cut in cuts})
+    if settings.dev_speakers >= len(speakers):
+        raise InputError(
+            f"{place}: corpus.dev_speakers is {settings.dev_speakers}, which leaves none of the "
+            f"{len(speakers)} training speakers"
+        )
+    held_out = set(evenly_spaced(speakers, settings.dev_speakers))
+    return (
+        [cut for cut in cuts if cut.supervisions[0].speaker not in held_out],
+        [cut for cut in cuts if cut.supervisions[0].speaker in held_out],
+    )
 
 
 def evenly_spaced(items: Sequence[Any], count: int) -> list[Any]:

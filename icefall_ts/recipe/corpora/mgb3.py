@@ -12,10 +12,12 @@ from icefall_ts.formats.mgb import MgbSegment, read_mgb_show
 from icefall_ts.formats.segments import Segment
 from icefall_ts.recipe.corpora.corpus import (
     AUDIO_SUFFIXES,
+    OTHER_SUFFIXES,
     SPLITS,
     Corpus,
     FileIndex,
     evenly_spaced,
+    index_audio,
     segment_cuts,
 )
 from icefall_ts.recipe.corpora.kaldi import data_dir_cuts
@@ -29,19 +31,19 @@ _LIST_SUFFIXES = ("", ".txt", ".lst", ".list")
 _MANUAL_ANNOTATIONS = ("transcript_human", "transcript_manual")
 
 
-def prepare_mgb3(folder: Path, settings: CorpusSettings) -> Corpus:
+def prepare_mgb3(folder: Path, settings: CorpusSettings, scratch: Path | None = None) -> Corpus:
     """Each set is a Kaldi data directory, or a list of shows that have SHOW.xml and SHOW.wav.
 
     Without a dev set, some training shows become one.
     """
-    xml, audio = FileIndex(folder, [".xml"]), FileIndex(folder, AUDIO_SUFFIXES)
+    xml, audio = FileIndex(folder, [".xml"]), index_audio(folder)
     lists = FileIndex(folder, _LIST_SUFFIXES)
     cuts: dict[str, list[Any]] = {}
     owners: dict[str, str] = {}
     for split in SPLITS if settings.dev_set else ("train", "test"):
         name = settings.set_name(split)
         if (folder / name / "wav.scp").exists():
-            cuts[split] = data_dir_cuts(folder / name)
+            cuts[split] = data_dir_cuts(folder / name, settings, scratch)
             continue
         listing = folder / name if (folder / name).is_file() else lists.only(name)
         shows = _read_list(listing, owners)
@@ -104,7 +106,7 @@ def _read_list(path: Path, owners: dict[str, str]) -> list[str]:
     shows = []
     for number, line in read_lines(path):
         file = PurePosixPath(line)
-        show = file.stem if file.suffix in (".xml", *AUDIO_SUFFIXES) else file.name
+        show = file.stem if file.suffix in (".xml", *AUDIO_SUFFIXES, *OTHER_SUFFIXES) else file.name
         if show in owners:
             raise InputError(
                 f"{path}:{number}: the show {show} is already listed at {owners[show]}"

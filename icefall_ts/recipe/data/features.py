@@ -1,6 +1,7 @@
 """From audio to normalised filterbanks. Only one utterance is in memory at a time."""
 
 import json
+import logging
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
@@ -15,11 +16,16 @@ from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import PARTIAL, read_lines, writing_to
 from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora import SPLITS
+from icefall_ts.recipe.corpora.loading import load_samples, load_stored_features
 from icefall_ts.recipe.data.batches import save_features
 from icefall_ts.recipe.settings.data import FeatureSettings
 
+logger = logging.getLogger(__name__)
+
 FRONT_END = "front-end.json"
 _WINDOW_SECONDS = 0.025
+_OUR_KINDS = ("kaldi-fbank", "kaldifeat-fbank")  # lhotse's names for what `filterbanks` computes.
+_TOLERANCE = 0.05  # Of the mean difference from stored filterbanks, which lilcom has rounded.
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,13 @@ class FrontEnd:
 
     @classmethod
     def load(cls, path: Path) -> "FrontEnd":
+        """Raise if the training features were of a kind that cannot be made for new audio."""
+        if reason := read_json(path).get("foreign"):
+            raise InputError(f"{path}: {reason}")
+        return cls._read(path)
+
+    @classmethod
+    def _read(cls, path: Path) -> "FrontEnd":
         stored = read_json(path)
         try:
             rate, bins, mean = int(stored["sample_rate"]), int(stored["bins"]), stored["mean"]
@@ -83,10 +96,9 @@ def compute_features(
         with writing_to(folder), tempfile.TemporaryFile(prefix=PARTIAL, dir=folder) as scratch:
             raw = _RawFeatures(manifests[split], settings, scratch)
             if split == "train":
-                raw.front_end().save(folder / FRONT_END)
-            save_features(
-                folder / f"{split}.npz", raw.normalised(FrontEnd.load(folder / FRONT_END))
-            )
+                raw.save_front_end(folder / FRONT_END)
+            front_end = FrontEnd._read(folder / FRONT_END)
+            save_features(folder / f"{split}.npz", raw.normalised(front_end))
 
 
 class _RawFeatures:
@@ -98,10 +110,16 @@ class _RawFeatures:
         self._settings, self._scratch = settings, scratch
         self._utterances: list[tuple[str, str, int]] = []  # Name, group and frames.
         self._sums: dict[str, np.ndarray] = {}  # [3, F]: of ones, of values and of squares.
+        self._example: Any = None  # A cut with stored features; with audio too, if any has it.
         for _, line in progress(list(read_lines(manifest)), f"filterbanks of {manifest.name}"):
             cut = MonoCut.from_dict(json.loads(line))
-            self._sample_rate = cut.sampling_rate
-            rows = filterbanks(_samples(cut), cut.sampling_rate, settings.bins)
+            if cut.has_features:
+                rows = load_stored_features(cut)
+                if self._example is None or not self._example.has_recording:
+                    self._example = cut
+            else:
+                rows = filterbanks(load_samples(cut), cut.sampling_rate, settings.bins)
+            self._sample_rate, self._bins = cut.sampling_rate, rows.shape[1]
             groups = {"speaker": cut.supervisions[0].speaker, "utterance": cut.id, "global": ""}
             group, wide = groups[settings.subtract_mean], rows.astype(np.float64)
             sums = np.stack([np.ones_like(wide), wide, wide**2]).sum(1)
@@ -114,7 +132,18 @@ class _RawFeatures:
         variance = max((squares - total**2 / count).sum() / count.sum(), 0.0)
         is_global = self._settings.subtract_mean == "global"
         mean = (total[0] / count[0]).tolist() if is_global else None
-        return FrontEnd(self._sample_rate, self._settings.bins, mean, float(variance**0.5) or 1.0)
+        return FrontEnd(self._sample_rate, self._bins, mean, float(variance**0.5) or 1.0)
+
+    def save_front_end(self, path: Path) -> None:
+        fields = asdict(self.front_end())
+        if self._example is not None and not _are_our_filterbanks(self._example):
+            fields["foreign"] = (
+                f"the cuts' stored features ({self._example.features_type}) are not lhotse's default "
+                "Fbank, so they cannot be computed for new audio; to export a model, train it with "
+                "corpus.features=audio"
+            )
+            logger.warning("%s", fields["foreign"])
+        write_json(path, fields)
 
     def normalised(self, front_end: FrontEnd) -> Iterator[tuple[str, np.ndarray]]:
         self._scratch.seek(0)
@@ -124,12 +153,17 @@ class _RawFeatures:
             yield name, front_end.normalise(rows.reshape(length, -1), total / count)
 
 
-def _samples(cut: Any) -> np.ndarray:
-    place = f"{cut.recording.sources[0].source}: damaged audio in the utterance {cut.id}"
+def _are_our_filterbanks(cut: Any) -> bool:
+    """By computing them from the cut's audio, or without that by the name of their kind."""
+    if cut.features_type not in _OUR_KINDS or not cut.has_recording:
+        return cut.features_type in _OUR_KINDS
     try:
-        samples = cut.load_audio()
-    except Exception as error:  # Each of lhotse's audio backends fails in its own way.
-        raise InputError(f"{place}: {str(error).strip().partition(chr(10))[0]}") from error
-    if not np.isfinite(samples).all():
-        raise InputError(f"{place}: some samples are not numbers")
-    return samples
+        samples = load_samples(cut.drop_features())
+    except InputError:  # Training does not need it.
+        return True
+    stored = load_stored_features(cut)
+    ours = filterbanks(samples, cut.sampling_rate, stored.shape[1])
+    if cut.start != cut.features.start:  # Their frames may lie a part of a frame from ours.
+        return bool(np.abs(ours.mean(0) - stored.mean(0)).mean() < 4 * _TOLERANCE)
+    frames = min(len(ours), len(stored))
+    return bool(np.abs(ours[:frames] - stored[:frames]).mean() < _TOLERANCE)

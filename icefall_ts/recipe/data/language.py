@@ -3,25 +3,40 @@
 Training never waits on a language model, so another one costs only the decoding.
 """
 
+import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, dropwhile, islice, takewhile
 from pathlib import Path
 
-from icefall_ts.compile.prepare import prepare_phone_lang
+from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
+from icefall_ts.compile.prepare import prepare_bpe_lang, prepare_phone_lang
 from icefall_ts.compile.token_lm import token_sequences, write_token_lm
+from icefall_ts.compile.vocabulary import Vocabulary
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import BEGIN, END, read_arpa
 from icefall_ts.formats.documents import read_json, write_json
-from icefall_ts.formats.files import read_lines, read_text, write_text
+from icefall_ts.formats.files import read_bytes, read_lines, read_text, write_bytes, write_text
 from icefall_ts.formats.lexicon import read_lexicon
 from icefall_ts.formats.stm import read_stm
+from icefall_ts.formats.symbols import read_symbols
 from icefall_ts.formats.transcripts import read_transcripts
+from icefall_ts.recipe.data import word_pieces
 from icefall_ts.recipe.data.prepare import in_case
 from icefall_ts.recipe.data.pronunciations import CMUDICT, pronounce
 from icefall_ts.recipe.data.references import STM
 from icefall_ts.recipe.data.word_lm import train_word_lm
 from icefall_ts.recipe.settings.data import CORPUS, TRAIN, LangSettings
+
+logger = logging.getLogger(__name__)
+
+LANG_FILES = ("tokens.txt", "words.txt", "L.pt", "lexicon.txt")
+"""What an existing lang directory must hold."""
+
+OTHER_LANG_FILES = ("P.fst.txt", "lexiconp.txt", "uniq_lexicon.txt", word_pieces.MODEL)
+"""What it may hold. Nothing else in it is read, such as the Linv.pt that icefall leaves."""
+
+_UNKNOWN = "<UNK>"
 
 
 def prepare_lang(
@@ -32,15 +47,90 @@ def prepare_lang(
     A training word without a pronunciation becomes <UNK>, which is one phone of its own, SPN.
     unknown.txt lists those words, commonest first.
     """
-    texts = [line for _, line in read_lines(sentences)]
-    counts = Counter(word for text in texts for word in text.split())
+    texts, counts = _training_text(sentences)
     source = _lexicon_source(lexicon, corpus_lexicon)
     entries = pronounce(counts, source, settings.missing_words == "derive")
     known = {entry.word for entry in entries}
     unknown = _unknown_words(counts, known, settings, "the training set", f"the lexicon {source}")
     prepare_phone_lang(folder, entries, silence_probability=settings.silence_probability)
-    sequences = token_sequences(folder, texts)
-    write_token_lm(folder, sequences, settings.phone_lm_order, settings.phone_lm_min_count)
+    _finish_lang(folder, texts, unknown, settings)
+
+
+def prepare_word_piece_lang(
+    folder: Path, model: Path | None, sentences: Path, settings: LangSettings
+) -> None:
+    """As `prepare_lang`, with the units of a sentencepiece model: a given one, or a new one."""
+    texts, counts = _training_text(sentences)
+    if model is None:
+        try:
+            prepare_bpe_lang(folder, texts, settings.vocab_size)
+        except InputError as error:
+            raise InputError(f"lang.vocab_size: {error}") from error
+        unknown = Counter[str]()
+    else:
+        known = word_pieces.spellable(counts, model)
+        unknown = _unspelled_words(counts, known, model, settings)
+        prepare_bpe_lang(folder, [], model=model, words=known)
+    _finish_lang(folder, texts, unknown, settings)
+
+
+def import_lang(
+    folder: Path, files: Mapping[str, Path], sentences: Path, settings: LangSettings
+) -> None:
+    """Copy an existing lang directory, and give it what it lacks.
+
+    Without P.fst.txt it gets an n-gram of the training text. With a bpe.model, it gets the
+    training words that its lexicon lacks.
+    """
+    source = files["lexicon.txt"].parent
+    texts, counts = _training_text(sentences)
+    known = set(Vocabulary.from_lang(source).variants)
+    if _UNKNOWN not in read_symbols(files["words.txt"]):
+        raise InputError(f"{files['words.txt']}: lacks {_UNKNOWN}, which icefall's scripts add")
+    if "P.fst.txt" in files:  # Here, a fault is reported under the file's own name.
+        MmiTrainingGraphCompiler(source)
+    for name, path in files.items():
+        write_bytes(folder / name, read_bytes(path))
+    if word_pieces.is_spelled_by_its_model(source):
+        more = word_pieces.spellable(counts.keys() - known, files[word_pieces.MODEL])
+        unknown = _unspelled_words(counts, known | more, files[word_pieces.MODEL], settings)
+        if more:
+            word_pieces.write_with_words(folder, source, more)
+    else:
+        (folder / word_pieces.MODEL).unlink(missing_ok=True)
+        within = f"the lexicon {files['lexicon.txt']}"
+        unknown = _unknown_words(counts, known, settings, "the training set", within)
+    if "P.fst.txt" in files:  # Further words may have brought further disambiguation symbols.
+        write_bytes(folder / "P.fst.txt", read_bytes(files["P.fst.txt"]))
+    _finish_lang(folder, texts, unknown, settings)
+
+
+def _training_text(sentences: Path) -> tuple[list[str], Counter[str]]:
+    texts = [line for _, line in read_lines(sentences)]
+    return texts, Counter(word for text in texts for word in text.split())
+
+
+def _unspelled_words(
+    counts: Counter[str], known: set[str], model: Path, settings: LangSettings
+) -> Counter[str]:
+    """The training words that a bpe.model cannot spell."""
+    recased = word_pieces.spellable({*map(str.upper, counts), *map(str.lower, counts)}, model)
+    return _unknown_words(
+        counts, known | recased, settings, "the training set", f"what {model} can spell"
+    )
+
+
+def _finish_lang(
+    folder: Path, texts: Sequence[str], unknown: Counter[str], settings: LangSettings
+) -> None:
+    if not (folder / "P.fst.txt").exists():
+        sequences = token_sequences(folder, texts)
+        write_token_lm(folder, sequences, settings.phone_lm_order, settings.phone_lm_min_count)
+    elif unknown:
+        logger.warning(
+            "%d words of the training set are not in the lexicon, and count as %s; see %s",
+            *(unknown.total(), _UNKNOWN, folder / "unknown.txt"),
+        )
     write_text(folder / "unknown.txt", "".join(f"{w} {n}\n" for w, n in unknown.most_common()))
 
 
@@ -66,25 +156,40 @@ def prepare_lm(
 
 
 def prepare_decoding_lang(
-    folder: Path, lexicon: Path | str, corpus: Path, lang: Path, lm: Path, settings: LangSettings
+    folder: Path,
+    lexicon: Path | str | None,
+    corpus: Path,
+    lang: Path,
+    lm: Path,
+    settings: LangSettings,
 ) -> None:
     """Write `lang` again, with the further words of the language model that its tokens can spell.
 
     It also completes the corpus's summary.json, with the words of each set that cannot be said.
+
+    Args:
+        lexicon: where further words are looked up; None if only a bpe.model may add any.
     """
     weighted = (lang / "lexiconp.txt").exists()
-    entries = read_lexicon(lang / f"lexicon{'p' * weighted}.txt", literal=not weighted)
+    entries = read_lexicon(
+        lang / ("lexiconp.txt" if weighted else "lexicon.txt"), literal=not weighted
+    )
     tokens, trained = {token for e in entries for token in e.tokens}, {e.word for e in entries}
     modelled = set(_unigrams(lm)) - {BEGIN, END}
-    source = _lexicon_source(lexicon, corpus / "lexicon.txt")
-    more = pronounce(modelled - trained, source, settings.missing_words == "derive")
-    entries += [e for e in more if e.word not in trained and tokens.issuperset(e.tokens)]
-    prepare_phone_lang(folder, entries, silence_probability=settings.silence_probability)
+    if lexicon is not None:
+        source = _lexicon_source(lexicon, corpus / "lexicon.txt")
+        more = pronounce(modelled - trained, source, settings.missing_words == "derive")
+        entries += [e for e in more if e.word not in trained and tokens.issuperset(e.tokens)]
+        prepare_phone_lang(folder, entries, silence_probability=settings.silence_probability)
+    elif (lang / word_pieces.MODEL).exists():
+        word_pieces.write_with_words(folder, lang, modelled)
+    else:
+        for name in (*LANG_FILES, "lexiconp.txt"):
+            if (lang / name).exists():
+                write_bytes(folder / name, read_bytes(lang / name))
 
-    sayable, summary = (
-        modelled & {e.word for e in entries},
-        read_json(corpus / "summary.json")["sets"],
-    )
+    sayable = modelled.intersection(Vocabulary.from_lang(folder).variants)
+    summary = read_json(corpus / "summary.json")["sets"]
     for split, sizes in summary.items():
         known = trained if split == "train" else sayable
         if split == "test" and (corpus / STM).exists():  # It is scored without regard to case.

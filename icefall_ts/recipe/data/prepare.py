@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -19,11 +20,14 @@ from icefall_ts.formats.transcripts import write_transcripts
 from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora import CORPORA, SPLITS
 from icefall_ts.recipe.corpora.corpus import evenly_spaced, segment_cuts
+from icefall_ts.recipe.corpora.loading import source_of
 from icefall_ts.recipe.data.references import GLM, STM
 from icefall_ts.recipe.runner.tasks import hash_file
 from icefall_ts.recipe.settings.data import CorpusSettings
 
 logger = logging.getLogger(__name__)
+
+_AT_ANOTHER_SPEED = re.compile(r"_sp\d+\.\d+$")  # As lhotse ends the id of such a copy.
 
 
 def prepare_corpus(
@@ -35,14 +39,21 @@ def prepare_corpus(
 
     Args:
         source: the corpus's folder. As a string it is no input, but where to put synthetic speech.
-        files: those of the settings `segments`, `stm` and `glm` that are given.
+        files: those of the settings `segments`, `stm` and `glm` that are given. Any others are
+            there only so that a change to them is noticed.
     """
-    corpus = CORPORA[name].prepare(Path(source), settings)
+    recipe = CORPORA[name]
+    if recipe.needs_scratch:
+        corpus = recipe.prepare(Path(source), settings, folder / "audio")
+    else:
+        corpus = recipe.prepare(Path(source), settings)
     _check_cuts(corpus.cuts, source)
     sets = dict(corpus.cuts)
     if files.keys() & {"stm", "segments"}:
         if settings.test_utterances:
             raise InputError("corpus.test_utterances cannot go with corpus.stm or corpus.segments")
+        if not all(cut.has_recording for cut in sets["test"]):
+            raise InputError("corpus.stm needs test cuts whose recordings are at hand")
         _write_stm(folder / STM, _timed_reference(sets["test"], files.get("stm")))
     if "segments" in files:
         sets["test"] = _resegmented(sets["test"], files["segments"])
@@ -51,22 +62,22 @@ def prepare_corpus(
         write_text(folder / GLM, read_text(files["glm"]))
 
     file_hash, summary = cache(hash_file), {}
-    audio_hash = cache(lambda name: file_hash(Path(name).resolve()))
+    source_hash = cache(lambda name: file_hash(Path(name).resolve()))
     for split in SPLITS:
         limit = settings.train_utterances if split == "train" else settings.test_utterances
         cuts = evenly_spaced(sets[split], limit)
         for cut in progress(cuts, f"reading {split}"):
             cut.supervisions[0].text = in_case(cut.supervisions[0].text, settings.letter_case)
-            # With this, a manifest changes whenever its audio does.
-            cut.custom = {"audio_sha256": audio_hash(cut.recording.sources[0].source)}
+            # With this, a manifest changes whenever its audio or its stored features do.
+            key = "features_sha256" if cut.has_features else "audio_sha256"
+            cut.custom = {key: source_hash(source_of(cut))}
         summary[split] = {
             "utterances": len(cuts),
             "speakers": len({cut.supervisions[0].speaker for cut in cuts}),
             "minutes": round(sum(cut.duration for cut in cuts) / 60, 2),
         }
         if split == "train":
-            sentences = "".join(f"{cut.supervisions[0].text}\n" for cut in cuts)
-            write_text(folder / "sentences.txt", sentences)
+            write_text(folder / "sentences.txt", _sentences(cuts))
             cuts = _at_speeds(cuts, settings.speeds)
         manifest = "".join(json.dumps(cut.to_dict()) + "\n" for cut in cuts)
         write_text(folder / f"{split}.jsonl.gz", manifest)
@@ -83,6 +94,17 @@ def in_case(text: str, letter_case: str) -> str:
     return {"keep": text, "upper": text.upper(), "lower": text.lower()}[letter_case]
 
 
+def _sentences(cuts: Sequence[Any]) -> str:
+    """The text for language models. A copy at another speed would only distort their counts."""
+    names = {cut.id for cut in cuts}
+
+    def is_a_copy(name: str) -> bool:
+        original = _AT_ANOTHER_SPEED.sub("", name)
+        return original != name and original in names
+
+    return "".join(f"{cut.supervisions[0].text}\n" for cut in cuts if not is_a_copy(cut.id))
+
+
 def _check_cuts(sets: Mapping[str, Sequence[Any]], source: Path | str) -> None:
     for split, cuts in sets.items():
         if not cuts:
@@ -91,9 +113,9 @@ def _check_cuts(sets: Mapping[str, Sequence[Any]], source: Path | str) -> None:
     name, uses = Counter(cut.id for cut in cuts).most_common(1)[0]
     if uses > 1:
         raise InputError(f"{source}: the utterance id {name} is used {uses} times")
-    rates = {cut.sampling_rate: cut.recording.sources[0].source for cut in cuts}
+    rates = {cut.sampling_rate: cut for cut in cuts}
     if len(rates) > 1:
-        examples = "; ".join(f"{path} has {rate} Hz" for rate, path in rates.items())
+        examples = "; ".join(f"{source_of(cut)} has {rate} Hz" for rate, cut in rates.items())
         raise InputError(f"mixed sample rates, so resample the corpus to one: {examples}")
 
 

@@ -9,6 +9,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, as_on_disk
 from icefall_ts.recipe.config import corpus_recipe
 from icefall_ts.recipe.corpora import SPLITS
+from icefall_ts.recipe.corpora.manifests import find_manifests
 from icefall_ts.recipe.data import language
 from icefall_ts.recipe.data.batches import Split
 from icefall_ts.recipe.data.features import compute_features
@@ -16,7 +17,7 @@ from icefall_ts.recipe.data.prepare import prepare_corpus
 from icefall_ts.recipe.data.pronunciations import CMUDICT, GRAPHEMES
 from icefall_ts.recipe.models.networks import NETWORKS, import_network
 from icefall_ts.recipe.runner.tasks import Task
-from icefall_ts.recipe.settings.data import CORPUS, TRAIN
+from icefall_ts.recipe.settings.data import BPE, CORPUS, TRAIN, LangSettings
 from icefall_ts.recipe.settings.experiment import Settings
 
 PREPARE = 1
@@ -69,24 +70,57 @@ def plan_data(
 
     named = {key: getattr(settings.corpus, key) for key in ("segments", "stm", "glm")}
     files = {key: named_file(f"corpus.{key}", name) for key, name in named.items() if name}
+    if corpus == "lhotse":  # Its manifests may lie outside the corpus's folder.
+        for split, paths in find_manifests(Path(source), settings.corpus).items():
+            files |= {f"{split}-{number}": path for number, path in enumerate(paths)}
     add("corpus", prepare_corpus, name=corpus, source=source, settings=settings.corpus, files=files)
-    words = {
-        "lexicon": named_file("lang.lexicon", settings.lang.lexicon, CORPUS, CMUDICT, GRAPHEMES),
-        "settings": replace(settings.lang, lexicon=""),  # The file counts, not its name.
-    }
-    add(
-        "lang",
-        language.prepare_lang,
-        corpus_lexicon=data / "lexicon.txt",
-        sentences=data / "sentences.txt",
-        **words,
-    )
+    function, given, decoding_words = _plan_lang(settings.lang, data)
+    add("lang", function, sentences=data / "sentences.txt", **given)
     lm, second = add_lm("lm", "arpa", settings.lm.order, settings.lm.prune), None
     if settings.lm.rescoring:
         second = add_lm("rescoring-lm", "rescoring", settings.lm.rescoring_order, 0.0)
-    add("decoding-lang", language.prepare_decoding_lang, corpus=data, lang=lang, lm=lm, **words)
+    add(
+        "decoding-lang",
+        language.prepare_decoding_lang,
+        corpus=data,
+        lang=lang,
+        lm=lm,
+        **decoding_words,
+    )
     add("features", compute_features, manifests=manifests, settings=settings.features)
     return tasks, DataFiles(splits, manifests, lang, root / "decoding-lang", lm, second)
+
+
+def _plan_lang(
+    settings: LangSettings, data: Path
+) -> tuple[Callable[..., None], dict[str, Any], dict[str, Any]]:
+    """The task that writes lang/, what it is given, and what decoding-lang/ is given."""
+    stamped = replace(settings, lexicon="", bpe_model="", dir="")  # Files count, not their names.
+    words: dict[str, Any] = {"lexicon": None, "settings": stamped}
+    if settings.dir:
+        return (
+            language.import_lang,
+            {"files": _lang_files(settings.dir), "settings": stamped},
+            words,
+        )
+    if settings.lexicon == BPE:
+        model = named_file("lang.bpe_model", settings.bpe_model) if settings.bpe_model else None
+        return language.prepare_word_piece_lang, {"model": model, "settings": stamped}, words
+    words["lexicon"] = named_file("lang.lexicon", settings.lexicon, CORPUS, BPE, CMUDICT, GRAPHEMES)
+    return language.prepare_lang, {"corpus_lexicon": data / "lexicon.txt", **words}, words
+
+
+def _lang_files(name: str) -> dict[str, Path]:
+    folder = as_on_disk(Path(name).expanduser()).resolve()
+    if not folder.is_dir():
+        raise InputError(f"lang.dir: there is no folder {folder}")
+    if lacking := [file for file in language.LANG_FILES if not (folder / file).is_file()]:
+        raise InputError(
+            f"lang.dir: {folder} lacks {', '.join(lacking)}; finish it with icefall's prepare.sh, "
+            "or give only its lexicon.txt as lang.lexicon, or its bpe.model as lang.bpe_model"
+        )
+    paths = (folder / file for file in (*language.LANG_FILES, *language.OTHER_LANG_FILES))
+    return {path.name: path for path in paths if path.is_file()}
 
 
 def named_file(key: str, value: str, *keywords: str) -> Path | str:

@@ -4,6 +4,7 @@ import graphlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 
+from icefall_ts.recipe.settings.data import BPE, CORPUS, LangSettings
 from icefall_ts.recipe.settings.experiment import (
     CRITERIA,
     MONOPHONE,
@@ -20,6 +21,7 @@ CRITERION_SETTINGS = {name for names in CRITERIA.values() for name in names}
 
 def check_settings(settings: Settings, layers: Layers) -> None:
     """Raise an error that says where the first misfit was given."""
+    _check_lang(settings.lang, layers)
     systems, trees = settings.systems, [MONOPHONE]
     for name, tree in settings.trees.items():
         if taken := set(tree.names(name)) & set(trees):
@@ -75,6 +77,14 @@ def _needs(settings: Settings, layers: Layers) -> dict[Key, list[Key]]:
         if system.needs_alignments:
             needs[key].append(aligner(key, settings.system_topology(name)))
     return needs
+
+
+def _check_lang(lang: LangSettings, layers: Layers) -> None:
+    if lang.dir and lang.lexicon != CORPUS:
+        raise layers.error(("lang", "lexicon"), "cannot go with lang.dir, which has its own")
+    for name in ("vocab_size", "bpe_model"):
+        if lang.lexicon != BPE and getattr(lang, name) != getattr(LangSettings, name):
+            raise layers.error(("lang", name), f"is read only with lang.lexicon={BPE}")
 
 
 def _check_tree(settings: Settings, name: str, layers: Layers) -> None:

@@ -1,13 +1,17 @@
 """The settings of an experiment's corpus, features, lang directory and language models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Annotated, Literal
 
-from icefall_ts.recipe.settings.limits import Count, Fraction, NonNegative, Whole
+from icefall_ts.recipe.settings.limits import STAMPED_IF_SET, Count, Fraction, NonNegative, Whole
 from icefall_ts.recipe.settings.schema import Range
 
 CORPUS, TRAIN = "corpus", "train"
 """Sources of a lexicon or a language model: the corpus's own, and the training text."""
+
+BPE = "bpe"
+"""The lexicon that spells words in sentencepiece units."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,11 @@ class CorpusSettings:
     stm: str = ""
     glm: str = ""
     excerpts: bool = False  # Whether AMI's meetings may be missing or cut short.
-    # Kaldi data directories, or lists of MGB shows. By default, train, dev and test.
+    # Whether to run the commands that wav.scp or lhotse's recordings give in place of files.
+    allow_commands: bool = field(default=False, metadata=STAMPED_IF_SET)
+    # Of lhotse cuts: the features that they have stored, or filterbanks of their audio.
+    features: Literal["auto", "stored", "audio"] = field(default="auto", metadata=STAMPED_IF_SET)
+    # Kaldi data directories, lhotse cuts or lists of MGB shows. By default, train, dev and test.
     train_set: str = ""
     dev_set: str = ""
     test_set: str = ""
@@ -47,12 +55,22 @@ class FeatureSettings:
 
 @dataclass(frozen=True)
 class LangSettings:
-    lexicon: str = CORPUS  # Or cmudict, graphemes or a file. CMUdict, if the corpus has none.
+    lexicon: str = CORPUS  # Or cmudict, graphemes, bpe or a file. CMUdict, if the corpus has none.
     missing_words: Literal["unknown", "derive"] = "unknown"
     max_unknown: Fraction = 0.2  # The share of a set's words that may be out of vocabulary.
     phone_lm_order: Annotated[int, Range(1, 6)] = 2
     phone_lm_min_count: Count = 1
     silence_probability: Annotated[float, Range(0, 0.99)] = 0.5
+    # Of the lexicon `bpe`: the number of tokens to train, or a finished bpe.model.
+    vocab_size: Annotated[int, Range(5, 100_000)] = field(default=500, metadata=STAMPED_IF_SET)
+    bpe_model: str = field(default="", metadata=STAMPED_IF_SET)
+    dir: str = field(default="", metadata=STAMPED_IF_SET)  # An icefall lang directory to use.
+
+    @property
+    def has_word_pieces(self) -> bool:
+        if self.dir:
+            return Path(self.dir, "bpe.model").expanduser().exists()
+        return self.lexicon == BPE
 
 
 @dataclass(frozen=True)

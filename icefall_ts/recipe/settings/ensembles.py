@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from icefall_ts.recipe.settings.experiment import EnsembleSettings, Settings
-from icefall_ts.recipe.settings.schema import Layers, merge
+from icefall_ts.recipe.settings.schema import Layers, merge, yaml_value
 
 _Given = Mapping[str, Any]
 _SHAPE = ("tree", "topology", "seed", "init", "model", "augmentation", "training", "decoding")
@@ -40,7 +40,7 @@ def write_out(settings: Settings, layers: Layers) -> tuple[dict[str, _Given], di
                     }
                     made |= teachers
                     given["teachers"] = list(teachers)
-                made[member] = merge(given, ensemble.members)
+                made[member] = merge(given, layers.values["ensembles"][name].get("members", {}))
                 groups[name].append(member)
         if taken := made.keys() & {*systems, *settings.ensembles}:
             raise layers.error(key, f"makes a second system called {min(taken)}")
@@ -59,7 +59,7 @@ def _members(
     ensemble: EnsembleSettings, name: str, source: _Given, trees: Iterable[str]
 ) -> list[dict[str, Any]]:
     numbers = range(1, ensemble.size + 1)
-    seed = source.get("seed", 0)
+    seed = yaml_value(source.get("seed", 0))
     seed = seed if isinstance(seed, int) else 0  # A bad one is reported with its own system.
     if ensemble.method == "seeds":
         return [{**source, "seed": seed + number} for number in numbers]

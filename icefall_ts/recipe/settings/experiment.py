@@ -240,3 +240,14 @@ STANDARD_EXPERIMENT: dict[str, Any] = {
     },
 }
 """The random-forest ensemble and its student, as in Wong et al. (2019), section V."""
+
+WORD_PIECE_EXPERIMENT: dict[str, Any] = {
+    "topology": "ctc",
+    "systems": {
+        "monophone": {"listed": False},  # It is trained only if some tree needs its alignments.
+        **{name: {"tree": MONOPHONE} for name in (*_TEACHERS.values(), "baseline")},
+        "student": {"tree": MONOPHONE, "combine": "product", "temperature": 2.0},
+    },
+}
+"""What changes with BPE units. They have no silence and are too many to tie in context, so the
+models are icefall's kind, and the teachers differ by their seeds."""

@@ -36,6 +36,21 @@ class Range:
         return f"from {self.low:g} to {self.high:g}"
 
 
+@dataclass(frozen=True)
+class Unquoted:
+    """What YAML takes for a number or a boolean. A setting of text takes it as it was typed."""
+
+    value: Any
+    text: str
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def yaml_value(given: Any) -> Any:
+    return given.value if isinstance(given, Unquoted) else given
+
+
 def merge(base: Any, changes: Any) -> Any:
     """`changes` laid over `base`: mappings merge key by key, and anything else replaces."""
     if not isinstance(base, Mapping) or not isinstance(changes, Mapping):
@@ -49,6 +64,17 @@ class Layers:
     def __init__(self) -> None:
         self.values: dict[str, Any] = {}
         self._origins: dict[Key, str] = {}
+        self._added: list[Mapping[str, Any]] = []
+
+    def start_from(self, defaults: Mapping[str, Any]) -> None:
+        """Lay the files and flags over these defaults, in place of any earlier ones."""
+        self.values = dict(defaults)
+        for values in self._added:
+            self.values = merge(self.values, values)
+
+    def _add(self, values: Mapping[str, Any]) -> None:
+        self._added.append(values)
+        self.values = merge(self.values, values)
 
     def add_file(self, path: PathLike) -> None:
         text = read_text(path).expandtabs()
@@ -57,7 +83,7 @@ class Layers:
         values = self._parse(text, (), lambda line: f"{path}:{line}")
         if not isinstance(values, dict | None):
             raise InputError(f"{path}:1: a settings file must hold `name: value` lines")
-        self.values = merge(self.values, values or {})
+        self._add(values or {})
 
     def add_flag(self, assignment: str) -> None:
         """Apply `a.b.c=value`, where the value is YAML."""
@@ -69,7 +95,7 @@ class Layers:
         for depth in reversed(range(len(key))):
             self._origins[key[: depth + 1]] = assignment
             value = {key[depth]: value}
-        self.values = merge(self.values, value)
+        self._add(value)
 
     def error(self, key: Key, cause: str) -> InputError:
         """An error that names `key` and the place where it, or its section, was last set."""
@@ -117,7 +143,7 @@ class Layers:
     def _plain(self, value: Any, key: Key) -> Any:
         """A value that is passed on unread. It must survive a stamp, which is JSON."""
         try:
-            return json.loads(json.dumps(value, allow_nan=False))
+            return json.loads(json.dumps(value, allow_nan=False, default=_unwrapped))
         except (TypeError, ValueError):
             raise self.error(key, "may hold only numbers, text, lists and mappings") from None
 
@@ -146,6 +172,8 @@ class Layers:
         )
 
     def _build_scalar(self, kind: type, value: Any, key: Key) -> Any:
+        if isinstance(value, Unquoted):
+            value = value.text if kind is str else value.value
         if kind is float and type(value) in (int, float, str):  # YAML takes 1e-3 for text.
             try:
                 if math.isfinite(number := float(value)):
@@ -189,8 +217,17 @@ class Layers:
                 self._origins[(*key, name.value)] = where
                 values[name.value] = self._value(item, (*key, name.value), place)
             return values
+        if node and node.tag.endswith(":timestamp"):  # No setting is a date.
+            return node.value
         try:
-            return node and yaml.constructor.SafeConstructor().construct_object(node)
-        except (ValueError, LookupError, AttributeError) as error:  # Such as the date 2020-13-01.
+            value = node and yaml.constructor.SafeConstructor().construct_object(node)
+        except (ValueError, LookupError, AttributeError) as error:  # Such as `!!int many`.
             where = place(node.start_mark.line + 1)
             raise InputError(f"{where}: cannot read the value {node.value!r}") from error
+        return Unquoted(value, node.value) if isinstance(value, bool | int | float) else value
+
+
+def _unwrapped(value: Any) -> Any:
+    if not isinstance(value, Unquoted):
+        raise TypeError(f"{value!r} is not JSON")
+    return value.value

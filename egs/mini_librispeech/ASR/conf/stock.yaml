@@ -1,5 +1,1 @@
-# Adds stock LF-MMI, by icefall's own compiler and loss, beside our LF-MMI on the same graphs.
-# The two share their network, seed and budget. It needs k2, and icefall or ICEFALL_ROOT.
-systems:
-  ctc: {tree: monophone, topology: ctc, training: {leaky_hmm: 0, xent_weight: 0}}
-  stock: {criterion: icefall-mmi}
+../../../../icefall_ts/recipe/conf/stock.yaml
