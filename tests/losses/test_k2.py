@@ -1,6 +1,7 @@
 """Against real k2: its dense batches, its kernels, and our graphs as its graphs."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -15,8 +16,9 @@ from icefall_ts import (
     SequenceKLLoss,
     WordKLLoss,
 )
+from icefall_ts.engine import forward_backward, k2_backend
 from tests.losses.test_functional import agree
-from tests.oracle import randn
+from tests.oracle import assert_close, randn, random_graph
 from tests.toy import TOKENS, random_tree
 
 TEXTS = ["X Y", "Z", "X Y Z Z", "", "WHAT"]
@@ -71,6 +73,23 @@ def test_k2_backend_equals_cpu(k2, compiler, criterion):
 
     for ours, expected in zip(loss("k2"), loss("cpu")):
         agree(ours, expected, x, 1e-4)
+
+
+@pytest.mark.parametrize("largest", [2**31 - 100, 450])
+def test_k2_backend_prunes_nothing_above_k2s_limits(k2, monkeypatch, largest):
+    # k2's own limit is 15 million states. Both limits are lowered to where a test reaches them.
+    monkeypatch.setattr(k2, "intersect_dense", partial(k2.intersect_dense, max_states=60))
+    monkeypatch.setattr(k2_backend, "_LARGEST_LATTICE", largest)
+    graph, scores = random_graph(0, epsilons=0), Scores(randn(5, 12, 4), LENGTHS)
+    ours, expected = (forward_backward(graph, scores, backend=name) for name in ("k2", "cpu"))
+    assert_close(ours.log_z, expected.log_z)
+    assert_close(ours.occupancy, expected.occupancy)
+
+
+def test_k2_backend_refuses_an_utterance_that_it_would_have_to_prune(k2, monkeypatch):
+    monkeypatch.setattr(k2_backend, "_LARGEST_LATTICE", 100)
+    with pytest.raises(InputError, match=r"utterance 1 has too many frames \(12\)"):
+        forward_backward(random_graph(0), Scores(randn(2, 12, 4), [2, 12]), backend="k2")
 
 
 def test_k2_backend_refuses_smbr(k2, compiler):
