@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.arrays import blaming_the_file, parse_array
+from icefall_ts.formats.arrays import blaming_the_file, check_members, parse_array, read_member
 from icefall_ts.formats.documents import Fields, check_version
 from icefall_ts.formats.files import PathLike, atomic_path, read_bytes
 
@@ -34,9 +34,10 @@ def read_archive(path: PathLike, kind: str, newest_version: int) -> dict[str, An
         raise InputError(f"{path}: not an icefall_ts {kind} file")
     with blaming_the_file(path, f"damaged or truncated {kind} file"):
         archive = zipfile.ZipFile(io.BytesIO(data))
+        check_members(archive.infolist(), len(data), path)
         fields: dict[str, Any] = {
-            name.removesuffix(".npy"): parse_array(archive.read(name)).copy()
-            for name in archive.namelist()
+            member.filename.removesuffix(".npy"): parse_array(read_member(archive, member)).copy()
+            for member in archive.infolist()
         }
         fields.update(json.loads(fields.pop("header").tobytes()))
     if fields.get("format") != f"icefall_ts.{kind}":

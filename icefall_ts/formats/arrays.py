@@ -5,13 +5,13 @@ import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike
+from icefall_ts.formats.files import PathLike, check_expansion
 
 
 def parse_array(data: bytes) -> np.ndarray:
@@ -27,6 +27,20 @@ def parse_array(data: bytes) -> np.ndarray:
     return np.frombuffer(data, dtype, offset=file.tell()).reshape(
         shape, order="F" if by_column else "C"
     )
+
+
+def check_members(members: Sequence[zipfile.ZipInfo], size: int, path: PathLike) -> None:
+    """Refuse members of a zip file of `size` bytes that together expand beyond the limit."""
+    packed = min(sum(member.compress_size for member in members), size)
+    check_expansion(packed, sum(member.file_size for member in members), path)
+
+
+def read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+    """No more of a member than it declares. Call it under `blaming_the_file`."""
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError("it is not compressed as NumPy compresses")  # These expand all at once.
+    with archive.open(member) as stream:
+        return stream.read(member.file_size)
 
 
 def format_array(array: np.ndarray) -> bytes:

@@ -1,8 +1,14 @@
-"""The one layer through which files are read and written."""
+"""The one layer through which files are read and written.
+
+Text comes in two kinds. What people type, such as transcripts, is cleaned up: `read_text`. A model
+file, such as an ARPA file, a lexicon, a symbol table or a lattice, means what it means to the tool
+that wrote it, which compares bytes and splits at spaces and tabs: `read_verbatim`, `split_fields`.
+"""
 
 import codecs
 import errno
 import gzip
+import io
 import os
 import unicodedata
 import uuid
@@ -21,6 +27,10 @@ PARTIAL = ".partial-"
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 """How a write fails when the disk, a quota or the size allowed for a file is used up."""
 
+# Compressed data may expand to this many bytes, and beyond that by this factor. Models and
+# manifests expand by a factor of 3 to 50, and a decompression bomb by 1,000.
+_FREELY_EXPANDED, _MAX_EXPANSION = 256 << 20, 200
+
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,10 +48,24 @@ def read_bytes(path: PathLike) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
     if not data.startswith(b"\x1f\x8b"):
         return data
+    packed, expanded = io.BytesIO(data), io.BytesIO()
     try:
-        return gzip.decompress(data)
+        with gzip.GzipFile(fileobj=packed) as stream:
+            while piece := stream.read(1 << 20):
+                check_expansion(packed.tell(), expanded.tell() + len(piece), path)
+                expanded.write(piece)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: damaged or truncated gzip data: {error}") from error
+    return expanded.getvalue()
+
+
+def check_expansion(packed: int, expanded: int, path: PathLike) -> None:
+    """Refuse compressed data that expands, in bytes, as no real file does."""
+    if expanded > max(_FREELY_EXPANDED, _MAX_EXPANSION * packed):
+        raise InputError(
+            f"{path}: expands to more than {_FREELY_EXPANDED >> 20} MiB and {_MAX_EXPANSION} times "
+            "its size; if you trust the file, store it without compression"
+        )
 
 
 def normalise(text: str) -> str:
@@ -63,6 +87,12 @@ def as_on_disk(path: Path) -> Path:
 
 def decode_text(data: bytes, path: PathLike, compose: bool = True) -> str:
     """UTF-8, or what a byte-order mark declares, with composed accents and plain newlines."""
+    # Files joined with `cat` carry a mark at the start of each part.
+    text = _decoded(data, path).replace("\n\ufeff", "\n").removeprefix("\ufeff")
+    return normalise(text) if compose else text
+
+
+def _decoded(data: bytes, path: PathLike) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     try:
         text = data.decode(encoding)
@@ -78,15 +108,41 @@ def decode_text(data: bytes, path: PathLike, compose: bool = True) -> str:
             f"{path}:{line}: holds a NUL character, so it is binary or UTF-16 without a "
             "byte-order mark; save it as UTF-8"
         )
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    # Files joined with `cat` carry a mark at the start of each part.
-    text = text.replace("\n\ufeff", "\n").removeprefix("\ufeff")
-    return normalise(text) if compose else text
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_text(path: PathLike) -> str:
     """The text of a file, however it was saved."""
     return decode_text(read_bytes(path), path)
+
+
+def read_verbatim(path: PathLike) -> str:
+    """The text of a model file, however it was saved, with every word as it stands there."""
+    text = _decoded(read_bytes(path), path)
+    if text.startswith("\ufeff"):
+        return text[1:].replace("\n\ufeff", "\n")
+    # Where the file has no mark of its own, one at the start of a line belongs to a word. Tools
+    # make such words of training text that had a mark.
+    return text
+
+
+def split_fields(line: str) -> list[str]:
+    """Split at spaces and tabs only. A no-break or full-width space is part of a field."""
+    fields = line.replace("\t", " ").split(" ")
+    return [field for field in fields if field] if "" in fields else fields
+
+
+def verbatim_lines(text: str) -> Iterator[tuple[int, str]]:
+    """As `numbered_lines`, but only spaces and tabs are stripped."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        line = line.strip(" \t")
+        if line.strip() or len(split_fields(line)) > 1:
+            yield number, line
+
+
+def is_one_field(text: str) -> bool:
+    """Whether `split_fields` would give this back whole, from a line of a file."""
+    return split_fields(text) == [text] and "\n" not in text and "\r" not in text
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:

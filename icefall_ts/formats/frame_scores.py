@@ -4,6 +4,7 @@
 version in the comment of the zip file; a file without one is version 1.
 """
 
+import os
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.arrays import blaming_the_file, parse_array
+from icefall_ts.formats.arrays import blaming_the_file, check_members, parse_array, read_member
 from icefall_ts.formats.files import PathLike, atomic_path, normalise
 
 _NAME, _VERSION = b"icefall_ts.frame_scores ", b"1"
@@ -43,7 +44,7 @@ class _FrameScores(Mapping[str, np.ndarray]):
     def __init__(self, path: PathLike) -> None:
         self._path = path
         with blaming_the_file(self._path, "damaged, or not a NumPy .npz file of frame scores"):
-            self._archive = zipfile.ZipFile(path)
+            self._archive, self._size = zipfile.ZipFile(path), os.path.getsize(path)
         comment = self._archive.comment
         if comment.startswith(_NAME) and comment != _NAME + _VERSION:
             raise InputError(f"{path}: frame scores of a later version; upgrade icefall_ts")
@@ -53,9 +54,10 @@ class _FrameScores(Mapping[str, np.ndarray]):
             raise InputError(f"{path}: an utterance id stands twice")
 
     def __getitem__(self, utterance: str) -> np.ndarray:
-        member = self._members[utterance]
+        member = self._archive.getinfo(self._members[utterance])
+        check_members([member], self._size, self._path)
         with blaming_the_file(self._path, f"the scores of {utterance} are damaged"):
-            values = parse_array(self._archive.read(member))
+            values = parse_array(read_member(self._archive, member))
         _check(values, utterance, self._path)
         with np.errstate(over="ignore", invalid="ignore"):
             frames = values.astype(np.float32, order="C")

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.arrays import check_members
 from icefall_ts.formats.files import PathLike, read_bytes, write_bytes
 
 
@@ -29,6 +30,7 @@ def read_tensors(path: PathLike) -> Any:
     data = read_bytes(path)
     if is_torchscript(data):
         raise InputError(f"{path}: is a TorchScript export, not a checkpoint or a dict of tensors")
+    check_members(_members(data), len(data), path)
     serialization: Any = torch.serialization
     try:
         if not data.startswith(b"PK"):
@@ -49,11 +51,14 @@ def read_tensors(path: PathLike) -> Any:
 
 def is_torchscript(data: bytes) -> bool:
     """Whether these bytes were written by torch.jit.save."""
+    return any(member.filename.endswith("/constants.pkl") for member in _members(data))
+
+
+def _members(data: bytes) -> list[zipfile.ZipInfo]:
     try:
-        names = zipfile.ZipFile(io.BytesIO(data)).namelist()
+        return zipfile.ZipFile(io.BytesIO(data)).infolist()
     except (zipfile.BadZipFile, OSError, RuntimeError, ValueError):
-        return False
-    return any(name.endswith("/constants.pkl") for name in names)
+        return []
 
 
 class _TensorUnpickler(pickle.Unpickler):
