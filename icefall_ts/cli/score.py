@@ -2,23 +2,21 @@
 
 import argparse
 import json
-import math
 import sys
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from icefall_ts.cli.output import add_report_options, summary
 from icefall_ts.errors import InputError
 from icefall_ts.formats import transcripts
-from icefall_ts.formats.ctm import read_ctm
-from icefall_ts.formats.files import read_text, write_text
-from icefall_ts.formats.stm import parse_stm
-from icefall_ts.formats.transcripts import parse_transcripts, read_transcripts
+from icefall_ts.formats.files import write_text
+from icefall_ts.formats.transcripts import read_transcripts
 
 if TYPE_CHECKING:
     from icefall_ts.scoring import ErrorCounts
 
-_REF_HELP = "reference: Kaldi text, trn, STM, CTM or icefall's recogs-*.txt"
+_REF_HELP = "reference: lhotse cuts or supervisions, Kaldi text, trn, STM, CTM or recogs-*.txt"
 
 
 def register(commands: Any) -> None:
@@ -42,7 +40,7 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=_cross_wer)
 
     parser = commands.add_parser("transcripts", help="convert transcripts to Kaldi text or trn")
-    parser.add_argument("input", metavar="IN", help="Kaldi text, trn, CTM or recogs-*.txt")
+    parser.add_argument("input", metavar="IN", help="any format that `score` reads")
     parser.add_argument("output", metavar="OUT", nargs="?", help="default: standard output")
     parser.add_argument("--format", choices=transcripts.FORMATS, help="of IN (default: detected)")
     parser.add_argument("--to", choices=("text", "trn"), help="default: trn if OUT is *.trn")
@@ -59,8 +57,9 @@ def _add_scoring_options(parser: argparse.ArgumentParser) -> None:
         help="read (optional) words and { one / other } alternations; always on for STM",
     )
     parser.add_argument(
-        "--ref-format", choices=(*transcripts.FORMATS, "stm"), help="default: detected"
+        "--glm", metavar="FILE", help="rewrite both sides, in upper case, as csrfilt.sh does"
     )
+    parser.add_argument("--ref-format", choices=transcripts.FORMATS, help="default: detected")
     parser.add_argument("--hyp-format", choices=transcripts.FORMATS, help="default: detected")
     parser.add_argument(
         "--replications", type=int, default=10_000, help="of the bootstrap (default: %(default)s)"
@@ -68,41 +67,44 @@ def _add_scoring_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
 
 
-def _count(args: argparse.Namespace, ref_text: str, hyp_path: str | None) -> "ErrorCounts":
+def _count(args: argparse.Namespace, hyp_paths: Sequence[str | None]) -> Iterator["ErrorCounts"]:
+    """The errors of each system. Every file is read once, since it may be a pipe."""
     from icefall_ts.scoring import character_errors, word_errors
-    from icefall_ts.scoring.stm import by_segment
+    from icefall_ts.scoring.mapping import GlobalMap
+    from icefall_ts.scoring.pairing import TranscriptFile, paired
 
-    ref_format = args.ref_format or transcripts.detect_format(ref_text, args.ref)
-    if hyp_path is None and ref_format != "recogs":
-        raise InputError(f"{args.ref}: holds no hypotheses, as a recogs file would; give HYP too")
-    if ref_format == "stm":
-        ref, hyp = by_segment(parse_stm(ref_text, args.ref), read_ctm(hyp_path or args.ref))
-    else:
-        hyp_text = read_text(hyp_path) if hyp_path else ref_text
-        ref = parse_transcripts(ref_text, args.ref, ref_format, reference=True)
-        hyp = parse_transcripts(hyp_text, hyp_path or args.ref, args.hyp_format)
+    ref_file = TranscriptFile.read(args.ref, args.ref_format)
+    glm = GlobalMap(args.glm) if args.glm else None
     count = character_errors if args.cer else word_errors
-    markup = args.markup or ref_format == "stm"
-    try:
-        return count(ref, hyp, ignore_case=args.ignore_case, sclite=args.sclite, markup=markup)
-    except InputError as error:
-        raise InputError(f"{args.ref} against {hyp_path or 'itself'}: {error}") from None
+    markup = args.markup or ref_file.format == "stm" or glm is not None
+    for path in hyp_paths:
+        if path is None and ref_file.format != "recogs":
+            raise InputError(
+                f"{args.ref}: holds no hypotheses, as a recogs file would; give HYP too"
+            )
+        hyp_file = TranscriptFile.read(path, args.hyp_format) if path else ref_file
+        ref, hyp = paired(ref_file, hyp_file, glm)
+        try:
+            yield count(ref, hyp, ignore_case=args.ignore_case, sclite=args.sclite, markup=markup)
+        except InputError as error:
+            raise InputError(f"{args.ref} against {path or 'itself'}: {error}") from None
 
 
 def _report(args: argparse.Namespace, counts: "ErrorCounts") -> tuple[dict[str, Any], str]:
     """What is printed of one system, with and without --json."""
-    from icefall_ts.scoring.significance import interval_of
+    from icefall_ts.scoring.significance import supported_interval
 
     fields = {**summary(counts), "unit": "character" if args.cer else "word"}
-    low, high = interval_of(counts, args.replications, args.seed)
-    # A resampled test set may have no words.
-    fields["interval"] = [low, high] if math.isfinite(low + high) else None
+    fields["interval"] = supported_interval(counts, args.replications, args.seed)
     line = f"{'CER' if args.cer else 'WER'} {counts}"
-    return fields, line + (f", 95% interval {low:.2f} to {high:.2f}" if fields["interval"] else "")
+    if fields["interval"]:
+        low, high = fields["interval"]
+        line += f", 95% interval {low:.2f} to {high:.2f}"
+    return fields, line
 
 
 def _score(args: argparse.Namespace) -> None:
-    counts = _count(args, read_text(args.ref), args.hyp)
+    (counts,) = _count(args, [args.hyp])
     fields, line = _report(args, counts)
     if args.details:
         write_text(args.details, f"{line}\n{_details(counts)}")
@@ -127,13 +129,19 @@ def _details(counts: "ErrorCounts") -> str:
 
 
 def _compare(args: argparse.Namespace) -> None:
-    from icefall_ts.scoring.significance import MatchedPairs, improvement_of
+    from icefall_ts.scoring.significance import (
+        FEWEST_SAMPLES,
+        MatchedPairs,
+        can_resample,
+        improvement_of,
+    )
 
-    ref_text = read_text(args.ref)  # Once, since it may be a pipe.
-    first, second = (_count(args, ref_text, path) for path in args.hyps)
+    first, second = _count(args, args.hyps)
     reports = [_report(args, counts) for counts in (first, second)]
     test = MatchedPairs.from_counts(first, second)
-    improvement = improvement_of(first, second, args.replications, args.seed)
+    improvement = None
+    if can_resample(first):
+        improvement = improvement_of(first, second, args.replications, args.seed)
     if args.json:
         fields = {"systems": [fields for fields, _ in reports], "matched_pairs": asdict(test)}
         print(json.dumps({**fields, "probability_of_improvement": improvement}))
@@ -142,11 +150,19 @@ def _compare(args: argparse.Namespace) -> None:
         print(f"{path}: {line}")
     better = args.hyps[test.mean > 0]
     verdict = f"{better} is better" if test.p_value < 0.05 else "no significant difference"
+    verdict += " at the 5% level"
+    if test.segments < FEWEST_SAMPLES:
+        verdict = "too few segments to tell"
+    elif test.segments < 50:
+        verdict += " (few segments: p is rough)"
     print(
         f"Matched pairs: {test.segments} segments, z = {test.z:.3f}, p = {test.p_value:.3g}: "
-        f"{verdict} at the 5% level" + (" (few segments: p is rough)" * (test.segments < 50))
+        f"{verdict}"
     )
-    print(f"Bootstrap: the second has fewer errors in {improvement:.1%} of resampled test sets")
+    if improvement is None:
+        print("Bootstrap: none, since too few utterances hold the words")
+    else:
+        print(f"Bootstrap: the second has fewer errors in {improvement:.1%} of resampled test sets")
 
 
 def _cross_wer(args: argparse.Namespace) -> None:

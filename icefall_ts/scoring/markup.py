@@ -1,6 +1,10 @@
-"""NIST's markup of references: `(optional)` words and `{ one / the other / @ }` alternations."""
+"""NIST's markup of transcripts: `(optional)` words and `{ one / the other / @ }` alternations."""
 
+import math
+import re
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,42 +13,74 @@ from icefall_ts.scoring.alignment import (
     SCLITE_GAP,
     SCLITE_NO_WORD,
     SCLITE_OPTIONAL,
+    SCLITE_SUBSTITUTION,
     Pair,
-    align_costs,
-    substitution_costs,
+    word_pairing,
 )
+from icefall_ts.scoring.edit_distance import Step, align_costs
 
-_NO_WORD = "@"
+# With alternatives on both sides, all pairs of words are tried up to this many. Beyond it, only
+# those within a margin of the alignment with one reading of the hypothesis.
+_MAX_JOINT_PAIRS, _MARGIN = 250_000, 20
+_WORD, _IN_ALTERNATION = re.compile("[^ ]+"), re.compile("[^ /]+")
 
 
-def align_marked_up(ref: Sequence[str], hyp: Sequence[str]) -> list[Pair]:
-    """The alignment of `sclite -D`, with the reference's best alternatives.
+@dataclass
+class _Network:
+    """Arcs whose paths are the readings of a transcript. "" is no word."""
+
+    src: list[int] = field(default_factory=list)
+    dst: list[int] = field(default_factory=list)
+    words: list[str] = field(default_factory=list)
+
+    @property
+    def has_alternatives(self) -> bool:
+        return self.src != list(range(len(self.src)))
+
+    def path(self, arcs: Sequence[int]) -> "_Network":
+        """The network of one reading."""
+        size = len(arcs)
+        return _Network(list(range(size)), list(range(1, size + 1)), [self.words[a] for a in arcs])
+
+
+def align_marked_up(ref: Sequence[str], hyp: Sequence[str], characters: bool = False) -> list[Pair]:
+    """The alignment of `sclite -D`, with the best alternatives of each side.
 
     An optional word, on either side, that the other side lacks counts as a correct word.
+
+    Args:
+        characters: align the characters of the words.
     """
-    src, dst, words = _network(ref)
-    bare_ref, bare_hyp = [_bare(word) for word in words], [_bare(word) for word in hyp]
-    pairing = substitution_costs(bare_ref, bare_hyp)
-    deletion, insertion = (np.array([_gap_cost(word) for word in side]) for side in (words, hyp))
+    first, second = _network(ref, True, characters), _network(hyp, False, characters)
     pairs: list[Pair] = []
-    for i, j in align_costs(pairing, deletion, insertion, (src, dst)):
-        said = None if i is None or words[i] == _NO_WORD else bare_ref[i]
-        heard = None if j is None or hyp[j] == _NO_WORD else bare_hyp[j]
-        if heard is None and i is not None and _is_optional(words[i]):
+    for i, j in _align(first, second):
+        said = "" if i is None else first.words[i]
+        heard = "" if j is None else second.words[j]
+        if not heard and _is_optional(said):
             heard = said
-        if said is None and j is not None and _is_optional(hyp[j]):
+        if not said and _is_optional(heard):
             said = heard
         if said or heard:
-            pairs.append((said, heard))
+            pairs.append((_bare(said) or None, _bare(heard) or None))
     return pairs
 
 
+def closest_reading(ref: Sequence[str], hyp: Sequence[str]) -> list[str]:
+    """The hypothesis with those of its alternatives that match the reference best."""
+    network = _network(hyp, False)
+    if not network.has_alternatives:
+        return list(hyp)
+    arcs = [j for _, j in _align(_network(ref, True), network) if j is not None]
+    return [word for word in network.path(arcs).words if word]
+
+
 def marked_up_characters(words: Sequence[str]) -> list[str]:
-    """The words split into characters, with their markup kept."""
+    """The words split into characters. Those of an optional word are optional."""
     return [
         f"({character})" if _is_optional(word) else character
         for word in words
         for character in _bare(word)
+        if not character.isspace()
     ]
 
 
@@ -57,55 +93,154 @@ def _bare(word: str) -> str:
 
 
 def _gap_cost(word: str) -> float:
-    if word == _NO_WORD:
+    if not word:
         return SCLITE_NO_WORD
     return SCLITE_OPTIONAL if _is_optional(word) else SCLITE_GAP
 
 
-def _network(ref: Sequence[str]) -> tuple[list[int], list[int], list[str]]:
-    """(src, dst, word) of the arcs whose paths are the readings of a reference."""
-    src: list[int] = []
-    dst: list[int] = []
-    words: list[str] = []
-    state = 0
+def _align(ref: _Network, hyp: _Network) -> list[Step]:
+    if not hyp.has_alternatives:
+        return _align_with_path(ref, hyp)
+    size = len(hyp.words) + 1
+    if len(ref.words) * size <= _MAX_JOINT_PAIRS:
+        return _align_networks(ref, hyp, [range(size)] * (len(ref.words) + 1))
+    shortest = [j for j, _ in _align_with_path(hyp, _Network()) if j is not None]
+    # The first and the last column that this alignment has in each row that it passes.
+    passed, row, column = {0: (0, 0)}, 0, 0
+    for i, j in _align_with_path(ref, hyp.path(shortest)):
+        row = row if i is None else i + 1
+        column = column if j is None else shortest[j] + 1
+        passed[row] = (passed.get(row, (column,))[0], column)
+    band = []
+    for row in range(len(ref.words) + 1):
+        first, last = passed.get(row, (column, column))
+        band.append(range(max(first - _MARGIN, 0), min(last + _MARGIN + 1, size)))
+        column = last
+    return _align_networks(ref, hyp, band)
+
+
+def _align_with_path(network: _Network, path: _Network) -> list[Step]:
+    first, second = ([_bare(word) for word in side.words] for side in (network, path))
+    deletion, insertion = (np.array([_gap_cost(w) for w in side.words]) for side in (network, path))
+    pairing = word_pairing(first, second, SCLITE_SUBSTITUTION)
+    return align_costs(pairing, deletion, insertion, (network.src, network.dst))
+
+
+def _align_networks(ref: _Network, hyp: _Network, band: Sequence[range]) -> list[Step]:
+    """`align_costs` with a network on both sides. Arcs count from 1 here, and 0 is the start.
+
+    `band` gives, for each arc of `ref`, the arcs of `hyp` to try.
+    """
+    (ref_before, ref_last), (hyp_before, hyp_last) = _earlier_arcs(ref), _earlier_arcs(hyp)
+    said, heard = (["", *map(_bare, side.words)] for side in (ref, hyp))
+    deletion, insertion = ([0.0, *map(_gap_cost, side.words)] for side in (ref, hyp))
+    cost: list[dict[int, float]] = [defaultdict(lambda: math.inf) for _ in said]
+
+    def moves(i: int, j: int) -> list[tuple[float, int, int]]:
+        """(cost, the cell before) of each way into a cell, in the order that settles ties."""
+        pairing = 0 if said[i] == heard[j] else SCLITE_SUBSTITUTION
+        ways = [(cost[a][b] + pairing, a, b) for a in ref_before[i] for b in hyp_before[j]]
+        ways += [(cost[i][b] + insertion[j], i, b) for b in hyp_before[j]]
+        return ways + [(cost[a][j] + deletion[i], a, j) for a in ref_before[i]]
+
+    def first_cheapest(ways: list[tuple[float, int, int]]) -> tuple[int, int]:
+        return min(ways, key=lambda way: round(way[0], 6))[1:]
+
+    for i in range(len(said)):
+        for j in band[i]:
+            cost[i][j] = min(moves(i, j))[0] if i or j else 0.0
+    steps: list[Step] = []
+    i, j = first_cheapest([(cost[a][b], a, b) for a in ref_last for b in hyp_last])
+    while i or j:
+        a, b = first_cheapest(moves(i, j))
+        steps.append((None if a == i else i - 1, None if b == j else j - 1))
+        i, j = a, b
+    return steps[::-1]
+
+
+def _earlier_arcs(network: _Network) -> tuple[list[list[int]], list[int]]:
+    """The arcs that may come before each arc, and those that may come last. 0 is the start."""
+    into = {0: [0]}
+    for arc, state in enumerate(network.dst, start=1):
+        into.setdefault(state, []).append(arc)
+    return [[], *(into[state] for state in network.src)], into[max(into)]
+
+
+def _network(transcript: Sequence[str], is_reference: bool, characters: bool = False) -> _Network:
+    network, state = _Network(), 0
     ending: list[int] = []  # The arcs that end in `state`.
     # For each open brace: its state, and the last arcs of the alternatives read so far.
     open_braces: list[tuple[int, list[int]]] = []
 
     def add(word: str) -> None:
         nonlocal state, ending
-        src.append(state)
-        state, ending = len(src), [len(words)]
-        dst.append(state)
-        words.append(word)
+        network.src.append(state)
+        state, ending = len(network.src), [len(network.words)]
+        network.dst.append(state)
+        network.words.append(word)
 
-    for token in _spaced(ref):
-        if token == "{":
+    for token, is_markup in _tokens(transcript, is_reference):
+        if not is_markup:
+            for word in marked_up_characters([token]) if characters else [token]:
+                add(word)
+        elif token == "@":
+            add("")
+        elif token == "{":
             open_braces.append((state, []))
-        elif token == "}" or (token == "/" and open_braces):
-            if not open_braces:
-                raise InputError("the reference has a } without a {")
+        else:
             if state == open_braces[-1][0]:
-                add(_NO_WORD)
+                add("")
             open_braces[-1][1].extend(ending)
             if token == "/":
                 state = open_braces[-1][0]
                 continue
             ending = open_braces.pop()[1]
             for arc in ending:
-                dst[arc] = state
-        else:
-            add(token)
-    if open_braces:
-        raise InputError("the reference has a { without a }")
-    return src, dst, words
+                network.dst[arc] = state
+    return network
 
 
-def _spaced(ref: Sequence[str]) -> list[str]:
-    """The tokens of a reference, also if it is written as {one/other}."""
-    tokens, depth = [], 0
-    for word in ref:
-        for token in word.replace("{", " { ").replace("}", " } ").split():
-            depth += (token == "{") - (token == "}")
-            tokens += token.replace("/", " / ").split() if depth > 0 else [token]
+def _tokens(transcript: Sequence[str], is_reference: bool) -> list[tuple[str, bool]]:
+    """The words and the marks `{ / } @`, each with whether it is a mark.
+
+    As in sclite, only a brace at the start of a word opens an alternation, and in that the marks
+    need no spaces: {one/other}. Elsewhere they are letters, as in Buckwalter's Arabic.
+    """
+    text = " ".join(transcript)
+    if "{" not in text:
+        return [(word, word == "@") for word in transcript]
+    closing, opened = {}, []
+    for brace in re.finditer("[{}]", text):
+        if brace[0] == "{":
+            opened.append(brace.start())
+        elif opened:
+            closing[opened.pop()] = brace.start()
+
+    def opens_alternation(place: int) -> bool:
+        if place not in closing:
+            if is_reference and text[place : place + 2].strip() == "{":
+                raise InputError("the reference has a { without a }")
+            return False
+        end = closing[place]
+        ends_a_word = text[end + 1 : end + 2] in ("", " ", "}", "/")
+        return text.find("/", place, end) >= 0 or (is_reference and ends_a_word)
+
+    tokens: list[tuple[str, bool]] = []
+    ends: list[int] = []  # Where each open alternation closes.
+    place = 0
+    while place < len(text):
+        token, is_markup = text[place], True
+        if token == "{" and opens_alternation(place):
+            ends.append(closing[place])
+        elif ends and place == ends[-1]:
+            ends.pop()
+        elif token != " " and not (token == "/" and ends):
+            word = (
+                _IN_ALTERNATION.match(text, place, ends[-1]) if ends else _WORD.match(text, place)
+            )
+            token = word[0] if word else token
+            is_markup = token == "@"
+        if token != " ":
+            tokens.append((token, is_markup))
+        place += len(token)
     return tokens

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import kaldialign
+import numpy as np
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.transcripts import Transcripts
@@ -14,6 +15,13 @@ from icefall_ts.scoring.wer import ErrorCounts, word_errors
 
 # A segment ends where both systems have this many words right in a row.
 _BOUNDARY_WORDS = 2
+
+FEWEST_SAMPLES = 6
+"""With fewer utterances or segments, all fall on one side of their median more than 5% of the
+time, so they support no claim at the 95% level."""
+
+# kaldialign's bootstrap compares all pairs of words in an utterance. It gets at most so many.
+_MAX_PAIRS = 10**8
 
 
 @dataclass(frozen=True)
@@ -72,8 +80,12 @@ def bootstrap_interval(
     seed: int = 0,
     ignore_case: bool = False,
 ) -> tuple[float, float]:
-    """The 95% interval of the WER, in percent, from resampling utterances (Bisani and Ney)."""
-    return interval_of(word_errors(ref, hyp, ignore_case=ignore_case), replications, seed)
+    """The 95% interval of the WER, in percent, from resampling utterances (Bisani and Ney).
+
+    Both ends are NaN if the utterances cannot support one; see `supported_interval`.
+    """
+    counts = word_errors(ref, hyp, ignore_case=ignore_case)
+    return supported_interval(counts, replications, seed) or (math.nan, math.nan)
 
 
 def probability_of_improvement(
@@ -85,9 +97,30 @@ def probability_of_improvement(
     seed: int = 0,
     ignore_case: bool = False,
 ) -> float:
-    """The share of resampled test sets on which `second` makes fewer errors than `first`."""
+    """The share of resampled test sets on which `second` makes fewer errors than `first`.
+
+    It is NaN if the utterances are too few to resample; see `can_resample`.
+    """
     one, other = (word_errors(ref, hyp, ignore_case=ignore_case) for hyp in (first, second))
-    return improvement_of(one, other, replications, seed)
+    share = improvement_of(one, other, replications, seed)
+    return share if can_resample(one) else math.nan
+
+
+def can_resample(counts: ErrorCounts) -> bool:
+    """Whether enough utterances have words, and none of them has most of the words."""
+    lengths = [length for length in _lengths(counts) if length]
+    return len(lengths) >= FEWEST_SAMPLES and 2 * max(lengths) <= sum(lengths)
+
+
+def supported_interval(
+    counts: ErrorCounts, replications: int, seed: int
+) -> tuple[float, float] | None:
+    """The 95% interval; None unless the utterances can be resampled, and differ in error rate."""
+    low, high = interval_of(counts, replications, seed)
+    # Resampling shows no variation between equal rates, however much a new test set would.
+    sizes, total = zip(_errors(counts), _lengths(counts)), counts.errors
+    rates_differ = any(errors * counts.words != total * length for errors, length in sizes)
+    return (low, high) if can_resample(counts) and rates_differ and low < high < math.inf else None
 
 
 def interval_of(counts: ErrorCounts, replications: int, seed: int) -> tuple[float, float]:
@@ -103,12 +136,36 @@ def _bootstrap(systems: list[ErrorCounts], replications: int, seed: int) -> dict
     """kaldialign aligns for itself, so it gets sequences that have just the errors counted."""
     if not (0 < replications < 2**31 and 0 <= seed < 2**31):
         raise InputError("the bootstrap needs at least one replication, and a seed of 0 or more")
-    lengths = [sum(r is not None for r, _ in pairs) for pairs in systems[0].alignments.values()]
+    lengths, errors = _lengths(systems[0]), [_errors(system) for system in systems]
+    if sum(n * max(n, *wrong) for n, *wrong in zip(lengths, *errors)) > _MAX_PAIRS:
+        return _bootstrap_of_counts(np.array(lengths), np.array(errors), replications, seed)
     sides = [[[0] * length for length in lengths]]
-    for system in systems:
-        errors = [sum(r != h for r, h in pairs) for pairs in system.alignments.values()]
-        sides.append([[1] * wrong + [0] * (n - wrong) for wrong, n in zip(errors, lengths)])
+    for system in errors:
+        sides.append([[1] * wrong + [0] * (n - wrong) for wrong, n in zip(system, lengths)])
     return kaldialign.bootstrap_wer_ci(*sides, replications=replications, seed=seed)
+
+
+def _bootstrap_of_counts(
+    lengths: np.ndarray, errors: np.ndarray, replications: int, seed: int
+) -> dict[str, float]:
+    """kaldialign's figures for long utterances, from `lengths` [U] and `errors` [systems, U]."""
+    random = np.random.default_rng(seed)
+    rates = np.empty((replications, len(errors)))
+    with np.errstate(divide="ignore", invalid="ignore"):  # A resampled set may have no words.
+        for rate in rates:
+            drawn = random.integers(len(lengths), size=len(lengths))
+            rate[:] = errors[:, drawn].sum(axis=1) / lengths[drawn].sum()
+        mean, margin = float(rates[:, 0].mean()), 1.96 * float(rates[:, 0].std())
+    improves = float(np.mean(rates[:, -1] < rates[:, 0]))
+    return {"ci95min": mean - margin, "ci95max": mean + margin, "p_s2_improv_over_s1": improves}
+
+
+def _lengths(counts: ErrorCounts) -> list[int]:
+    return [sum(ref is not None for ref, _ in pairs) for pairs in counts.alignments.values()]
+
+
+def _errors(counts: ErrorCounts) -> list[int]:
+    return [sum(ref != hyp for ref, hyp in pairs) for pairs in counts.alignments.values()]
 
 
 def _segment_differences(first: Sequence[Pair], second: Sequence[Pair]) -> Iterator[int]:

@@ -8,7 +8,7 @@ import numpy as np
 from icefall_ts.errors import InputError
 from icefall_ts.formats.ctm import TimedWord
 from icefall_ts.formats.stm import StmSegment
-from icefall_ts.scoring.wer import ErrorCounts, word_errors
+from icefall_ts.scoring.wer import ErrorCounts, with_ids_of, word_errors
 
 
 def stm_errors(
@@ -28,14 +28,22 @@ def by_segment(
 
     A word belongs to the first segment of its channel that ends after the word's middle, or
     else to the last. A channel that the reference lacks is a hypothesis without a reference.
+    Recordings and channels that differ only in letter case match.
     """
     spoken: dict[tuple[str, str], list[StmSegment]] = {}
     for segment in sorted(segments, key=lambda s: (s.recording, s.channel, s.start)):
         spoken.setdefault((segment.recording, segment.channel), []).append(segment)
     heard: dict[tuple[str, str], list[TimedWord]] = {}
+    channels: dict[str, list[str]] = {}
+    for recording, name in spoken:
+        channels.setdefault(recording, []).append(name)
+    recordings = with_ids_of(channels, recordings)
     for recording, words in recordings.items():
+        by_channel: dict[str, list[TimedWord]] = {}
         for word in sorted(words, key=lambda word: word.start):
-            heard.setdefault((recording, word.channel), []).append(word)
+            by_channel.setdefault(word.channel, []).append(word)
+        for name, on_channel in with_ids_of(channels.get(recording, ()), by_channel).items():
+            heard[recording, name] = on_channel
     if heard and spoken and not heard.keys() & spoken.keys():
         raise InputError(
             f"no (recording, channel) is in both the reference, which has {next(iter(spoken))}, "
@@ -51,7 +59,7 @@ def by_segment(
             with np.errstate(over="ignore"):
                 end = math.inf if segment is channel[-1] else float(np.float32(segment.end))
             first = place
-            while place < len(words) and words[place].start + words[place].duration / 2 < end:
+            while place < len(words) and words[place].middle < end:
                 place += 1
             if segment.is_ignored:
                 continue

@@ -4,16 +4,20 @@ import itertools
 import logging
 import math
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeVar
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.files import normalise
 from icefall_ts.formats.transcripts import Transcripts
-from icefall_ts.scoring.alignment import Pair, align_words
-from icefall_ts.scoring.markup import align_marked_up, marked_up_characters
+from icefall_ts.scoring.alignment import Pair, align_words, check_length
+from icefall_ts.scoring.markup import align_marked_up
 
 logger = logging.getLogger(__name__)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,23 +93,14 @@ def word_errors(
 ) -> ErrorCounts:
     """Align each hypothesis with its reference. Utterances on one side only are logged.
 
+    As in sclite, ids that differ only in letter case match.
+
     Args:
         ignore_case: compare in lower case.
         sclite: align by sclite's costs, which now and then give more errors than the fewest.
         markup: also read `(optional)` words and `{ one / other }` alternations, as sclite -D does.
     """
-    missing, extra = match_utterances(ref, hyp)
-    alignments = {}
-    for name, words in ref.items():
-        said, heard = tokens(name, words, ignore_case), tokens(name, hyp.get(name, ()), ignore_case)
-        try:
-            pairs = align_marked_up(said, heard) if markup else align_words(said, heard, sclite)
-        except InputError as error:
-            raise InputError(f"utterance {name!r}: {error}") from None
-        alignments[name] = pairs
-    counts = ErrorCounts(alignments, missing, extra)
-    _warn_of_case(counts)
-    return counts
+    return _count_errors(ref, hyp, "words", ignore_case, sclite, markup)
 
 
 def character_errors(
@@ -117,12 +112,37 @@ def character_errors(
     markup: bool = False,
 ) -> ErrorCounts:
     """`word_errors` with each character as a word. Spaces do not count, as in icefall."""
+    return _count_errors(ref, hyp, "characters", ignore_case, sclite, markup)
 
-    def split(words: Sequence[str]) -> list[str]:
-        return marked_up_characters(words) if markup else list("".join("".join(words).split()))
 
-    ref, hyp = ({name: split(words) for name, words in side.items()} for side in (ref, hyp))
-    return word_errors(ref, hyp, ignore_case=ignore_case, sclite=sclite, markup=markup)
+def _count_errors(
+    ref: Transcripts, hyp: Transcripts, unit: str, ignore_case: bool, sclite: bool, markup: bool
+) -> ErrorCounts:
+    by_character = unit == "characters"
+    hyp = with_ids_of(ref, hyp)
+    missing, extra = match_utterances(ref, hyp)
+    for name in ref:  # Before any work is done.
+        with naming(name):
+            for words in (ref[name], hyp.get(name, ())):
+                check_length(sum(map(len, words)) if by_character else len(words), unit)
+
+    def units(name: str, words: Sequence[str]) -> list[str]:
+        if by_character and isinstance(words, str):
+            words = words.split()
+        words = tokens(name, words, ignore_case)
+        return list("".join("".join(words).split())) if by_character and not markup else words
+
+    alignments = {}
+    for name in ref:
+        said, heard = units(name, ref[name]), units(name, hyp.get(name, ()))
+        with naming(name):
+            if markup:
+                alignments[name] = align_marked_up(said, heard, by_character)
+            else:
+                alignments[name] = align_words(said, heard, sclite)
+    counts = ErrorCounts(alignments, missing, extra)
+    _warn_of_case(counts)
+    return counts
 
 
 def cross_wer(systems: Sequence[Transcripts], *, ignore_case: bool = False) -> float:
@@ -144,10 +164,32 @@ def cross_wer(systems: Sequence[Transcripts], *, ignore_case: bool = False) -> f
 
 
 def tokens(utterance: str, words: Sequence[str], ignore_case: bool) -> list[str]:
-    """The words as they are compared."""
+    """The words as they are compared: with composed accents, and perhaps in lower case."""
     if isinstance(words, str):
         raise InputError(f"utterance {utterance!r}: expected a list of words, not one string")
-    return [word.lower() if ignore_case else word for word in words if word]
+    return [normalise(word.lower() if ignore_case else word) for word in words if word]
+
+
+@contextmanager
+def naming(utterance: str) -> Iterator[None]:
+    """Put an utterance's id before the message of an InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"utterance {utterance!r}: {error}") from None
+
+
+def with_ids_of(ref: Collection[str], hyp: Mapping[str, T]) -> dict[str, T]:
+    """`hyp`, with the reference's spelling of each id that differs from it only in letter case."""
+    unmatched: dict[str, list[str]] = {}
+    for name in ref:
+        if name not in hyp:
+            unmatched.setdefault(name.lower(), []).append(name)
+    renamed = {}
+    for name, value in hyp.items():
+        spellings = [] if name in ref else unmatched.pop(name.lower(), [])
+        renamed[spellings[0] if len(spellings) == 1 else name] = value
+    return renamed
 
 
 def match_utterances(

@@ -54,8 +54,14 @@ def test_score_other_references(run):
 
 def test_compare_cross_wer_and_conversion(run):
     report = json.loads(run("compare ref hyp ref --json"))
-    assert report["matched_pairs"]["mean"] == report["probability_of_improvement"] == 1
-    assert "few segments" in run("compare ref hyp ref")
+    assert report["matched_pairs"]["mean"] == 1
+    assert report["probability_of_improvement"] is report["systems"][0]["interval"] is None
+    said = run("compare ref hyp ref")
+    assert "too few segments to tell" in said and "interval" not in said and "resampled" not in said
+    Path("more").write_text("".join(f"u{n} a b\n" for n in range(8)))
+    Path("worse").write_text("".join(f"u{n} x {'by'[n % 2]}\n" for n in range(8)))
+    said = run("compare more worse more")
+    assert "more is better" in said and "95% interval" in said and "in 100.0% of resampled" in said
     assert run("cross-wer ref hyp") == "cross-WER 58.33%\n"
     assert run("transcripts ref --to trn") == "a b (u)\nc (v)\n"
 

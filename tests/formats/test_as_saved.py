@@ -133,6 +133,9 @@ def test_every_way_of_saving_gives_one_result(read_saved, name):
 def test_a_legacy_code_page_is_named_with_its_line(read_saved, name):
     text = READERS[name][0]
     line = next(n for n, row in enumerate(text.splitlines(), start=1) if not row.isascii())
+    if name == "GLM":  # NIST's own are in Latin-1.
+        assert read_saved(name, text.encode("cp1252")) == read_saved(name, text.encode())
+        return
     with pytest.raises(InputError, match=rf"my files.*:{line}: .*legacy code page"):
         read_saved(name, text.encode("cp1252"))
 

@@ -144,6 +144,20 @@ def test_word_maps_differ_by_side(tmp_path):
         read_glm(written(tmp_path / "b.glm", "A => B\nA -> B"), True)
 
 
+@pytest.mark.parametrize(
+    ("rule", "gives"),
+    [
+        ("[a] => [{b / {c / d}] / [ ] __ [ ]", "{B / C / D}"),
+        ("[a] => [{b / c}", "{B / C}"),
+        ("a => b / [ ]", "B"),
+        ("* case_sensitive = 'T'\na => b", "A"),
+    ],
+)
+def test_a_malformed_rule_is_taken_as_it_is_meant_and_named(tmp_path, caplog, rule, gives):
+    assert read_glm(written(tmp_path / "a.glm", rule), True)(["a"]) == gives.split()
+    assert f"a.glm:{len(rule.splitlines())}: the rule" in caplog.text
+
+
 @pytest.mark.skipif(not CSRFILT.exists(), reason="needs NIST's sctk")
 def test_word_maps_agree_with_nist(tmp_path):
     text = "colour colours all right uh (uh) um realise ise gonna (gonna) a-b ok he's"

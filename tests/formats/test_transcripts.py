@@ -53,6 +53,28 @@ def test_detection(saved, text, expected):
     assert read_transcripts(saved(text)) == expected
 
 
+CONTENTS = {
+    "text": "u A B\n",
+    "trn": "A B (u)\n",
+    "recogs": "u:\ttimestamp=[0.2]\nu:\thyp=['A', 'B']\n",
+    "ctm": "u 1 0 1 A <NA> lex spk\nu 1 <NA> <NA> B nan\n",
+    "stm": "u 1 5 0 inf <o> A B\n",
+    "lhotse": '{"id": "u", "recording_id": "r", "start": 0, "duration": 1, "text": "A B"}\n',
+}
+
+
+@pytest.mark.parametrize("format", CONTENTS)
+@pytest.mark.parametrize("name", ["a", "a.txt", "a.trn", "a.ctm", "a.stm", "a.stm.filt"])
+def test_the_content_tells_the_format_whatever_the_name(saved, format, name):
+    assert read_transcripts(saved(CONTENTS[format], name)) == {"u": ["A", "B"]}
+
+
+def test_a_ctm_splits_at_spaces_and_tabs_and_gives_its_first_alternatives(saved):
+    rows = ["0 1 10\u00a0000", "* * <ALT_BEGIN>", "1 1 a", "* * <ALT>", "1 1 b", "* * <ALT_END>"]
+    words = read_ctm(saved("".join(f"u 1 {row}\n" for row in rows)))["u"]
+    assert words == [TimedWord("10\u00a0000", 0, 1), TimedWord("a", 1, 1)]
+
+
 def test_ctm_keeps_a_recording_without_words(tmp_path):
     recordings = {"a": [TimedWord("x", 0.5, 0.25, 0.75, "A"), TimedWord("y", 0, 1, None, "B")]}
     recordings["silent"] = []
@@ -73,7 +95,9 @@ def test_stm(saved):
         (read_transcripts, "u:\tref=['a']\nu:\thyp=['a', 'b\n", ":2: expected"),
         (read_transcripts, "u:\thyp=[['a'], ['b']]\n", ":1: expected"),
         (read_ctm, "u 1 0.0 -1 a\n", ":1: expected"),
-        (read_ctm, "u 1 0.0 1 a nan\n", ":1: expected"),
+        (read_ctm, "u 1 0,5 1 a\n", ":1: expected"),
+        (read_ctm, "u 1 * * <ALT_BEGIN>\nu 1 0 1 a\n", "has no <ALT_END>"),
+        (read_transcripts, "u 1 0 1 a\nu 1 1 1 b\nu 1 2\n", ":3: expected `recording"),
         (read_stm, "r A s 2 1 a\n", ":1: .*start before end"),
     ],
 )

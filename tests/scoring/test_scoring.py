@@ -96,7 +96,6 @@ def test_letter_case_is_pointed_out(caplog):
         ({"a": ["x"]}, {"b": ["x"]}, "no utterance id is in both"),
         ({"a": "x y"}, {"a": ["x"]}, "list of words"),
         ({"a": ["{", "x"]}, {"a": ["x"]}, "'a'.*without a }"),
-        ({"a": ["x", "}"]}, {"a": ["x"]}, "'a'.*without a {"),
     ],
 )
 def test_bad_input(ref, hyp, message):
@@ -123,6 +122,34 @@ def test_bootstrap_equals_kaldialign_on_the_words_themselves():
     assert low < word_errors(ref, worse).wer < high
     improvement = probability_of_improvement(ref, worse, better, replications=500)
     assert 0 < improvement == theirs["p_s2_improv_over_s1"] < 1
+
+
+@pytest.mark.parametrize(
+    ("ref", "hyp"),
+    [
+        (["a b c d"], ["a x y z"]),
+        (["a b"] * 5, ["a b", "a", "x y", "a b", "b"]),
+        (["a b c d", *[""] * 9], ["a", *["x"] * 9]),
+        (["a b " * 50, *["a"] * 9], ["a b " * 40, *["x"] * 9]),
+        (["a b"] * 30, ["a b"] * 30),
+        (["a b c", "a b c a b c"] * 15, ["a b x", "a b x a b x"] * 15),
+    ],
+    ids=["one", "five", "one with words", "one with most words", "no errors", "equal rates"],
+)
+def test_no_interval_where_resampling_cannot_give_one(ref, hyp):
+    assert np.isnan(bootstrap_interval(sentences(*ref), sentences(*hyp), replications=50)).all()
+
+
+def test_braces_inside_words_are_letters():
+    ref, hyp = sentences("{bn r}ys Al{n $y"), sentences("{bn r}ys Aln $y")
+    words = word_errors(ref, hyp, markup=True)
+    assert (words.words, list(words.confusions)) == (4, [("Al{n", "Aln")])
+    assert character_errors(ref, hyp, markup=True) == character_errors(ref, hyp, sclite=True)
+
+
+def test_ids_match_in_another_letter_case_unless_that_is_ambiguous():
+    counts = word_errors({"Aa": ["x"], "Bb": ["x"], "bB": ["x"]}, {"aa": ["x"], "bb": ["x"]})
+    assert (counts.missing, counts.extra) == (("Bb", "bB"), ("bb",))
 
 
 def test_matched_pairs_by_hand():

@@ -3,16 +3,15 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 
 from icefall_ts.formats.ctm import TimedWord, read_ctm, write_ctm
 from icefall_ts.formats.files import read_lines
-from icefall_ts.formats.glm import read_glm
 from icefall_ts.formats.stm import StmSegment, read_stm
 from icefall_ts.formats.transcripts import Transcripts, read_transcripts, write_transcripts
 from icefall_ts.scoring import ErrorCounts, word_errors
-from icefall_ts.scoring.markup import align_marked_up
+from icefall_ts.scoring.mapping import GlobalMap
+from icefall_ts.scoring.markup import closest_reading
 from icefall_ts.scoring.stm import by_segment
 
 STM, GLM = "test.stm", "test.glm"
@@ -39,10 +38,13 @@ def score_test(root: Path, name: str) -> Scored:
         segments, timed = read_stm(stm), read_ctm((root / hyp_path).with_suffix(".ctm"))
         recordings = _by_recording(timed, root / "corpus/test.jsonl.gz", segments)
         write_ctm(root / f"scoring/{name}/hyp.ctm", recordings)
+        if glm.exists():
+            segments, recordings = GlobalMap(glm).rewrite_timed(segments, recordings)
         ref, hyp = by_segment(segments, recordings)
-    ref, hyp = ({u: [w.upper() for w in words] for u, words in t.items()} for t in (ref, hyp))
-    if glm.exists():
+        hyp = _closest_readings(ref, hyp)
+    else:
         ref, hyp = apply_glm(glm, ref, hyp)
+    ref, hyp = ({u: [w.upper() for w in words] for u, words in t.items()} for t in (ref, hyp))
     ref_path, hyp_path = "scoring/ref.txt", f"scoring/{name}/hyp.txt"
     write_transcripts(root / ref_path, ref)
     write_transcripts(root / hyp_path, hyp)
@@ -56,25 +58,12 @@ def apply_glm(
 
     Where a rule gives a hypothesis alternatives, it takes those closest to the reference.
     """
-    for_ref, for_hyp = read_glm(glm, reference=True), cache(read_glm(glm, reference=False))
-    new_ref = {name: for_ref(words) for name, words in ref.items()}
-    new_hyp = {}
-    for name, words in hyp.items():
-        heard = [token for word in words for token in for_hyp((word,))]
-        if any("{" in token for token in heard):
-            said = _closest_reading(new_ref.get(name, []), _closest_reading(heard, []))
-            heard = _closest_reading(heard, said)
-        new_hyp[name] = heard
-    return new_ref, new_hyp
+    new_ref, new_hyp = GlobalMap(glm).rewrite(ref, hyp)
+    return new_ref, _closest_readings(new_ref, new_hyp)
 
 
-def _closest_reading(marked_up: Sequence[str], other: Sequence[str]) -> list[str]:
-    """The words of the alternatives that match `other` best. Optional words stay optional."""
-    protected = [word.replace("(", "\0").replace(")", "\1") for word in marked_up]
-    chosen = (
-        word for word, _ in align_marked_up(protected, [w.strip("()") for w in other]) if word
-    )
-    return [word.replace("\0", "(").replace("\1", ")") for word in chosen]
+def _closest_readings(ref: Transcripts, hyp: Transcripts) -> dict[str, list[str]]:
+    return {name: closest_reading(ref.get(name, ()), words) for name, words in hyp.items()}
 
 
 def _by_recording(
