@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence, Sized
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,11 @@ from icefall_ts.errors import InputError
 
 LENGTH_TOLERANCE = 3
 """Front ends round lengths differently. Beyond this many frames, the frame rates must differ."""
+
+OTHER_RATE = (
+    'A teacher at another frame rate can be retimed, by TeacherEnsemble(retime="student") or '
+    "Retiming, or can teach through TokenKLLoss or WordKLLoss"
+)
 
 
 @contextmanager
@@ -67,8 +73,7 @@ def shortest_lengths(lengths: np.ndarray, others: np.ndarray, whose: str) -> np.
     for utterance in np.flatnonzero(abs(lengths - others) > LENGTH_TOLERANCE):
         raise InputError(
             f"utterance {utterance} has {lengths[utterance]} frames, but {others[utterance]} for "
-            f"{whose}. Use the same frame rate and the same order of utterances; a teacher with "
-            "another frame rate can teach through WordKLLoss"
+            f"{whose}. Use the same order of utterances and the same frame rate. {OTHER_RATE}"
         )
     return np.minimum(lengths, others)
 
@@ -79,14 +84,20 @@ def padded_to(values: Tensor, frames: int) -> Tensor:
     return torch.nn.functional.pad(values, (0, 0, 0, missing)) if missing else values
 
 
-def same_frames(teachers: Sequence[Scores], student: Scores | None = None) -> list[Scores]:
-    """The teachers, detached, each with the shortest lengths and the student's padding."""
+def teacher_scores(teachers: Sequence[Any]) -> list[Scores]:
+    """Each teacher's `Scores`, from those or from a k2.DenseFsaVec."""
     if not isinstance(teachers, Sequence) or not teachers:
         raise InputError("teachers must be a list with the scores of at least one teacher")
     given = []
     for index, teacher in enumerate(teachers):
         with naming_teacher(index):
             given.append(Scores.of(teacher))
+    return given
+
+
+def same_frames(teachers: Sequence[Scores], student: Scores | None = None) -> list[Scores]:
+    """The teachers, detached, each with the shortest lengths and the student's padding."""
+    given = teacher_scores(teachers)
     model, whose = (given[0], "teacher 1") if student is None else (student, "the student")
     lengths = model.host_lengths
     for index, teacher in enumerate(given):

@@ -37,6 +37,17 @@ def _zipformer(model: Any, features: Tensor, lengths: Tensor) -> tuple[Tensor, T
     return model.ctc_output(encoded), lengths
 
 
+def call(adapter: Adapter, model: Any, features: Tensor, lengths: Tensor) -> Any:
+    """`adapter` on a batch, without its extra padding if the model cannot take that."""
+    try:
+        return adapter(model, features, lengths)
+    except (AssertionError, RuntimeError, torch.jit.Error) as error:
+        # A zipformer asserts that the longest sequence fills the batch.
+        if "out of memory" in str(error) or features.size(1) <= lengths.max():
+            raise
+    return adapter(model, features[:, : int(lengths.max())], lengths)
+
+
 ADAPTERS: dict[str, Adapter] = {
     "plain": _plain,
     "zipformer_mmi": _plain,

@@ -1,10 +1,10 @@
 """Frozen teachers that score a batch together."""
 
 import hashlib
-import io
 import os
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,12 +13,15 @@ from torch import Tensor, nn
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, read_bytes
-from icefall_ts.formats.tensors import is_torchscript
-from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
+from icefall_ts.losses.ensemble import LENGTH_TOLERANCE, OTHER_RATE
 from icefall_ts.losses.overflow import in_float16_autocast
-from icefall_ts.teachers.adapters import ADAPTERS, Adapter
+from icefall_ts.teachers.adapters import ADAPTERS, Adapter, call
 from icefall_ts.teachers.checkpoints import load_parameters
+from icefall_ts.teachers.diagnosis import FAILURES, diagnose
+from icefall_ts.teachers.exports import GraphTeacher, check_not_streaming, load_export
+from icefall_ts.teachers.retiming import Retiming
 from icefall_ts.teachers.segments import (
+    at_own_rate,
     checked_segments,
     cut_out,
     sequence_lengths,
@@ -30,14 +33,18 @@ class TeacherEnsemble(nn.Module):
     """Runs teachers without gradients and in eval mode, for the `teachers=` of the losses.
 
     Args:
-        teachers: modules, which are frozen in place, TorchScript files, or icefall checkpoints.
+        teachers: modules, which are frozen in place, icefall checkpoints, or exports: files of
+            TorchScript, ONNX or torch.export.
         adapter: how a teacher is called, one for all or one each. "plain" and "zipformer_mmi"
             are `model(features, lengths) -> (log_probs, lengths)`. The others are
             "conformer_mmi", "conformer_ctc", "zipformer" (its CTC head), and any function of
-            (model, features, lengths).
+            (model, features, lengths). ONNX and torch.export files need none.
         make_model: builds the untrained model that a checkpoint is loaded into, such as
             `lambda: get_ctc_model(params)`; one for all or one each.
-        subsampling_factor: the student's. If given, a teacher at another frame rate is an error.
+        subsampling_factor: the student's. If given, a teacher at another frame rate is an error,
+            unless it is retimed.
+        retime: "first" or "student" warps the teachers to the timing and frame rate of that
+            model. A `Retiming` has more options, which teachers with their own trees need.
     """
 
     def __init__(
@@ -48,6 +55,7 @@ class TeacherEnsemble(nn.Module):
         | Sequence[Callable[[], nn.Module] | None]
         | None = None,
         subsampling_factor: int | None = None,
+        retime: str | Retiming | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(teachers, list | tuple | nn.ModuleList) or not len(teachers):
@@ -55,15 +63,24 @@ class TeacherEnsemble(nn.Module):
         if subsampling_factor is not None and subsampling_factor < 1:
             raise InputError(f"subsampling_factor must be at least 1, not {subsampling_factor}")
         self.subsampling_factor = subsampling_factor
+        self.retiming = (
+            retime if retime is None or isinstance(retime, Retiming) else Retiming(retime)
+        )
         self.names = [
             f"teacher {number} ({t if isinstance(t, str | os.PathLike) else type(t).__name__})"
             for number, t in enumerate(teachers, start=1)
         ]
-        self._adapters = [_adapter(each) for each in self._one_each(adapter, "adapter")]
+        adapters = self._one_each(adapter, "adapter")
+        self._adapters = [_adapter(each) for each in adapters]
         makers = self._one_each(make_model, "make_model")
         self.models = nn.ModuleList(map(_load, teachers, makers, self.names))
         if len({id(model) for model in self.models}) < len({*teachers}):
             raise InputError("make_model must build a new model each time that it is called")
+        for index, model in enumerate(self.models):
+            if isinstance(adapters[index], str):  # A function may well know how to stream.
+                check_not_streaming(model, self.names[index])
+                if isinstance(model, GraphTeacher):
+                    self._adapters[index] = ADAPTERS["plain"]
         for parameter in self.parameters():
             parameter.requires_grad_(False)
         self.eval()
@@ -98,6 +115,7 @@ class TeacherEnsemble(nn.Module):
         features: Tensor | Sequence[Tensor],
         lengths: Tensor | Sequence[Tensor] | Mapping[str, Any],
         supervision_segments: Tensor | None = None,
+        student: Any = None,
     ) -> list[Scores]:
         """One `Scores` for each teacher.
 
@@ -109,33 +127,43 @@ class TeacherEnsemble(nn.Module):
             supervision_segments: [N, 3], as given to the student's k2.DenseFsaVec: sequence,
                 first frame and number of frames. The scores then hold those N segments in that
                 order. Without it they hold the B sequences.
+            student: its `Scores` or k2.DenseFsaVec, which only `retime="student"` needs.
         """
         if isinstance(lengths, list | tuple) and all(isinstance(n, Real) for n in lengths):
             lengths = torch.tensor(lengths)
         inputs = zip(self._one_each(features, "features"), self._one_each(lengths, "lengths"))
         results = []
-        for name, model, adapter, (x, x_lengths) in zip(
-            self.names, self.models, self._adapters, inputs
-        ):
+        for index, (x, x_lengths) in enumerate(inputs):
             if supervision_segments is not None:
                 supervision_segments = checked_segments(supervision_segments, len(x))
-            if isinstance(x_lengths, Mapping):
-                x_lengths = supervised_lengths(x, x_lengths)
-            elif supervision_segments is not None and torch.is_tensor(x_lengths):
-                factor = self.subsampling_factor
-                x_lengths = sequence_lengths(x, x_lengths, supervision_segments, factor)
-            if model.training:
-                model.eval()
             try:
-                scores = self._score(model, adapter, x, x_lengths)
-                if supervision_segments is not None:
-                    scores = self._segments(scores, supervision_segments)
+                scores = self._teach(index, x, x_lengths, supervision_segments)
             except InputError as error:
-                raise InputError(f"{name}: {error}") from error
+                raise type(error)(f"{self.names[index]}: {error}") from error
             if not in_float16_autocast():  # There, the loss counts an overflow and goes on.
-                scores.check_numbers(name)
+                scores.check_numbers(self.names[index])
             results.append(scores)
-        return results
+        return results if self.retiming is None else self.retiming(results, student)
+
+    def _teach(self, index: int, x: Tensor, lengths: Any, segments: Tensor | None) -> Scores:
+        factor = self.subsampling_factor
+        if isinstance(lengths, Mapping):
+            lengths = supervised_lengths(x, lengths)
+        elif segments is not None and torch.is_tensor(lengths):
+            lengths = sequence_lengths(x, lengths, segments, factor)
+        scores = self._score(self.models[index], self._adapters[index], x, lengths)
+        if self.retiming is not None and (index > 0 or self.retiming.to == "student"):
+            if segments is None:
+                return scores
+            return cut_out(scores, at_own_rate(segments, scores.lengths, lengths, factor))
+        frames = scores.log_probs.size(1)
+        widths = x.size(1), int(lengths.max())  # With any extra padding, and without.
+        if factor and all(abs(frames - width / factor) > 2 * LENGTH_TOLERANCE for width in widths):
+            raise InputError(
+                f"gives {frames} frames for {x.size(1)}, but the student subsamples by {factor}. "
+                f"{OTHER_RATE}"
+            )
+        return scores if segments is None else self._segments(scores, segments)
 
     def _one_each(self, value: Any, what: str) -> list[Any]:
         if not isinstance(value, list | tuple):
@@ -147,35 +175,23 @@ class TeacherEnsemble(nn.Module):
     def _score(self, model: nn.Module, adapter: Adapter, x: Tensor, lengths: Tensor) -> Scores:
         if not (torch.is_tensor(x) and torch.is_tensor(lengths) and lengths.shape == x.shape[:1]):
             raise InputError("expected a tensor of features, with one length for each sequence")
+        if model.training:
+            model.eval()
         device = next(model.parameters(), x).device
         try:
-            output = adapter(model, x.to(device), lengths.to(device))
-        except (
-            AssertionError,
-            AttributeError,
-            IndexError,
-            TypeError,
-            ValueError,
-            RuntimeError,
-        ) as e:
-            if "out of memory" in str(e):  # Training loops catch this one by its type.
+            output = call(adapter, model, x.to(device), lengths.to(device))
+        except InputError:
+            raise
+        except FAILURES as error:
+            if "out of memory" in str(error):  # Training loops catch this one by its type.
                 raise
-            raise InputError(
-                f"failed on features {list(x.shape)} with {type(e).__name__}: {e}. "
-                "Check its feature dimension and device, and `adapter`."
-            ) from e
+            raise InputError(diagnose(model, adapter, x.to(device), error)) from error
         if isinstance(output, list | tuple) and len(output) == 2:
             output = _as_scores(*output)
         if not isinstance(output, Scores) or len(output) != len(x):
             raise InputError(
                 f"returned a {type(output).__name__}, not (log_probs [B, T, C], lengths [B]); "
                 f"choose an adapter from {list(ADAPTERS)}, or give a function"
-            )
-        frames, factor = output.log_probs.size(1), self.subsampling_factor
-        if factor and abs(frames - x.size(1) / factor) > 2 * LENGTH_TOLERANCE:
-            raise InputError(
-                f"gives {frames} frames for {x.size(1)}, but the student subsamples by {factor}; "
-                "a teacher at another frame rate can teach through WordKLLoss"
             )
         return Scores(output.log_probs.detach().to(x.device), output.lengths)
 
@@ -189,9 +205,9 @@ class TeacherEnsemble(nn.Module):
         too_many = self.subsampling_factor is None and longest > 1.15 * needed + LENGTH_TOLERANCE
         if too_few or too_many:
             raise InputError(
-                f"gives {longest} frames, but the last segment ends at frame {needed}. A teacher "
-                "at another frame rate than the student's can teach through WordKLLoss; if the "
-                "rates agree and the segments end early, give subsampling_factor"
+                f"gives {longest} frames, but the last segment ends at frame {needed}. "
+                f"{OTHER_RATE}. If the rates agree and the segments end early, give "
+                "subsampling_factor"
             )
         return cut_out(scores, segments)
 
@@ -220,16 +236,18 @@ def _load(teacher: Any, make_model: Callable[[], nn.Module] | None, name: str) -
         return teacher
     if not isinstance(teacher, str | os.PathLike):
         raise InputError(f"{name}: expected an nn.Module, or the path of a model")
-    if is_torchscript(data := read_bytes(teacher)):
-        try:
-            return torch.jit.load(io.BytesIO(data), map_location="cpu")
-        except RuntimeError as error:
-            raise InputError(f"{name}: torch cannot load this TorchScript file: {error}") from error
+    data = read_bytes(teacher)
+    try:
+        exported = load_export(Path(teacher), data)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    if exported is not None:
+        return exported
     parameters = load_parameters(teacher)
     if make_model is None or isinstance(make_model, nn.Module):
         raise InputError(
             f"{name}: a checkpoint holds parameters but no code. Give make_model, a function "
-            "that builds the model (--make-model MODULE:FUNCTION), or export it as TorchScript"
+            "that builds the model (--make-model MODULE:FUNCTION), or give an export"
         )
     model = make_model()
     try:

@@ -37,6 +37,27 @@ def cut_out(scores: Scores, segments: Tensor) -> Scores:
     return Scores(scores.log_probs[sequence[:, None].to(device), times.to(device)], count)
 
 
+def at_own_rate(
+    segments: Tensor, own_lengths: Tensor, input_lengths: Tensor, subsampling_factor: int | None
+) -> Tensor:
+    """The student's segments in the frames of a model that gave `own_lengths` [B].
+
+    Without the student's `subsampling_factor`, each sequence is taken to end with its last segment.
+    """
+    sequence, first, count = segments.unbind(dim=1)
+    if subsampling_factor:
+        students = input_lengths.cpu()[sequence] // subsampling_factor
+    else:
+        same_sequence = sequence[:, None] == sequence
+        students = torch.where(same_sequence, first + count, 0).amax(dim=1)
+    own = own_lengths[sequence]
+    rate = own / students.clamp(min=1)
+    if (own - students).abs().max() <= LENGTH_TOLERANCE:
+        rate = torch.ones_like(rate)
+    start, end = (first * rate).round().long(), ((first + count) * rate).round().long()
+    return torch.stack([sequence, start, end - start], dim=1)
+
+
 def supervised_lengths(features: Tensor, supervisions: Mapping[str, Any]) -> Tensor:
     """[B]: the end of each sequence's last supervision, from lhotse's `batch["supervisions"]`."""
     keys = "sequence_idx", "start_frame", "num_frames"
@@ -88,6 +109,11 @@ def sequence_lengths(
         if window.any():
             ends[row] += int(window.nonzero()[0])
     return _last_ends(features, sequence, ends).to(lengths)
+
+
+def likely_subsampling(inputs: int, outputs: int) -> int:
+    """The factor of a front end that makes so many frames of so many, perhaps losing two."""
+    return min(_SUBSAMPLING_FACTORS, key=lambda factor: abs(inputs / factor - 1 - outputs))
 
 
 def _is_padding(features: Tensor) -> Tensor:

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
-from icefall_ts.engine import Scores, forward_backward
+from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
+from icefall_ts.engine import Scores
+from icefall_ts.engine.posteriors import transfer_posteriors
 from icefall_ts.errors import InputError
 from icefall_ts.losses.ensemble import same_frames
 from icefall_ts.trees import Tree
@@ -37,29 +40,11 @@ def timing_overlap(
         graph_compiler, teacher_trees: as for `SequenceKLLoss`.
     """
     compiler, scores = adopt(graph_compiler), same_frames(teachers)
-    given = [compiler.tree] * len(scores) if teacher_trees is None else teacher_trees
-    trees = [adopt(each).tree if hasattr(each, "compile") else each for each in given]
-    if len(trees) != len(scores):
-        raise InputError(f"{len(scores)} teachers were given, but {len(trees)} trees")
-    expansion = compiler.intersect(trees)
-    classes = torch.from_numpy(expansion.phones * compiler.topology.num_states + expansion.states)
-    num_classes = len(compiler.tokens) * compiler.topology.num_states
-
     posteriors = []
-    for number, (teacher, tree) in enumerate(zip(scores, trees), start=1):
-        size = compiler.topology.num_outputs(tree, compiler.tokens)
-        if teacher.num_outputs < size or (teacher.num_outputs > size and tree is not None):
-            raise InputError(
-                f"teacher {number} has {teacher.num_outputs} outputs, not {size}; give its tree "
-                "in teacher_trees"
-            )
-        # An output may belong to several phones, so the posteriors are taken by label.
-        outputs = torch.from_numpy(expansion.state_maps[number]).long()
-        by_label = Scores(teacher.log_probs.cpu()[..., outputs], teacher.lengths)
-        post = forward_backward(expansion.graph, by_label.scaled(acoustic_scale))
-        summed = post.occupancy.new_zeros(*post.occupancy.shape[:2], num_classes)
-        summed.index_add_(2, classes.long(), post.occupancy)
-        posteriors.append(summed[..., compiler.topology.num_states :].double())
+    for index, tree in enumerate(trees_of(compiler, teacher_trees, len(scores))):
+        teacher = scores[index].scaled(acoustic_scale)
+        found = phone_posteriors(teacher, compiler, tree, f"teacher {index + 1}")
+        posteriors.append(found[..., compiler.topology.num_states :].double())
 
     table = np.eye(len(scores))
     pairs = list(itertools.combinations(range(len(scores)), 2))
@@ -72,8 +57,39 @@ def timing_overlap(
         a, b = min(pairs, key=lambda pair: table[pair])
         logger.warning(
             "Teachers %d and %d overlap by only %.2f: they put phones at different frames, so "
-            "their frame and state-sequence targets blur each other. Train them with numerators "
-            "held to one alignment, or use WordKLLoss, which ignores timing.",
+            "their frame and state-sequence targets blur each other. Retime them, with "
+            'TeacherEnsemble(retime="first") or --retime, or use TokenKLLoss or WordKLLoss, which '
+            "ignore timing.",
             *(a + 1, b + 1, table[a, b]),
         )
     return table
+
+
+def trees_of(
+    compiler: MmiTrainingGraphCompiler | None, teacher_trees: Sequence[Any] | None, count: int
+) -> list[Tree | None]:
+    """The tree of each of `count` teachers. By default, they have the student's."""
+    if teacher_trees is None:
+        return [None if compiler is None else compiler.tree] * count
+    if len(teacher_trees) != count:
+        raise InputError(f"{count} teachers were given, but {len(teacher_trees)} trees")
+    return [adopt(each).tree if hasattr(each, "compile") else each for each in teacher_trees]
+
+
+def phone_posteriors(
+    scores: Scores, compiler: MmiTrainingGraphCompiler, tree: Tree | None, owner: str
+) -> Tensor:
+    """[B, T, tokens × states]: the posterior of each phone and HMM state in the denominator."""
+    size, num_states = (
+        compiler.topology.num_outputs(tree, compiler.tokens),
+        compiler.topology.num_states,
+    )
+    if scores.num_outputs < size or (scores.num_outputs > size and tree is not None):
+        raise InputError(
+            f"{owner} has {scores.num_outputs} outputs, not {size}; give its tree in teacher_trees"
+        )
+    # An output may belong to several phones, so the posteriors are counted by label.
+    expansion = compiler.intersect([] if tree is compiler.tree else [tree])
+    classes = expansion.phones * num_states + expansion.states
+    outputs, num_classes = expansion.state_maps[-1], len(compiler.tokens) * num_states
+    return transfer_posteriors(expansion.graph, scores, outputs, classes, num_classes).occupancy

@@ -64,3 +64,14 @@ def test_supervisions_are_exact_without_padding(layout):
     assert all(0 <= end - found < 4 for end, found in zip(ends, teacher.lengths))
     with pytest.raises(InputError, match="sequence_idx"):
         TeacherEnsemble([teacher])(x, {"num_frames": ends}, segments)
+
+
+def test_extra_padding_is_removed_for_a_model_that_refuses_it():
+    class Zipformer(Witness):
+        def forward(self, x, lengths):
+            assert x.size(1) == lengths.max()
+            return super().forward(x, lengths)
+
+    x, supervisions, segments, _ = batch_of([[(0, 80)], [(8, 40)]], 4, 60)
+    (scores,) = TeacherEnsemble([Zipformer(4)], subsampling_factor=4)(x, supervisions, segments)
+    assert scores.lengths.tolist() == [20, 10]

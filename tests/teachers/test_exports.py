@@ -1,0 +1,129 @@
+"""Exported files teach as their networks do, or are refused in one line with the remedy."""
+
+import copy
+import inspect
+
+import pytest
+import torch
+from torch import nn
+
+from icefall_ts import InputError, TeacherEnsemble
+
+pytestmark = pytest.mark.filterwarnings("ignore")  # torch deprecates two of these exporters.
+X, LENGTHS = torch.randn(3, 64, 40, generator=torch.manual_seed(0)), torch.tensor([60, 31, 45])
+ONE = torch.zeros(1, 100, 40), torch.tensor([100])
+
+
+class Network(nn.Module):
+    def __init__(self, seed=0):
+        super().__init__()
+        torch.manual_seed(seed)
+        self.drop, self.layer = nn.Dropout(0.5), nn.Conv1d(40, 5, 2, stride=2)
+
+    def forward(self, x, lengths):
+        return self.layer(self.drop(x).mT).mT.log_softmax(-1), lengths // 2
+
+
+class WithoutLengths(Network):
+    def forward(self, x):
+        return self.layer(x.transpose(1, 2)).transpose(1, 2).log_softmax(-1)
+
+
+class ForOnnx(Network):
+    def forward(self, x, lengths):
+        return WithoutLengths.forward(self, x), torch.div(lengths, 2, rounding_mode="floor")
+
+
+class Streaming(ForOnnx):
+    def forward(self, x, lengths, states):
+        return *super().forward(x + states, lengths), states + 1
+
+
+def to_onnx(path, model, inputs=ONE, axes=(0, 1), outputs=("log_probs", "log_probs_len")):
+    pytest.importorskip("onnx", reason="needs the onnx extra")
+    names = ["x", "x_lens", "states"][: len(inputs)]
+    dynamic = {"x": {axis: "NT"[axis] for axis in axes}}
+    if len(inputs) > 1 and 0 in axes:
+        dynamic["x_lens"] = {0: "N"}
+    options = (
+        {"dynamo": False} if "dynamo" in inspect.signature(torch.onnx.export).parameters else {}
+    )
+    options |= {"input_names": names, "output_names": list(outputs), "dynamic_axes": dynamic}
+    torch.onnx.export(model.eval(), inputs, str(path), **options)
+    return path
+
+
+def assert_teaches_as(model, ensemble, x=X, lengths=LENGTHS):
+    expected, frames = model.eval()(x[:, : lengths.max()], lengths)
+    for scores in ensemble(x, lengths):
+        assert torch.equal(scores.lengths, frames)
+        for ours, theirs, length in zip(scores.log_probs, expected, frames):
+            assert torch.allclose(ours[:length], theirs[:length], atol=1e-4)
+
+
+def refusal(teacher, *inputs, **options):
+    with pytest.raises(InputError) as caught:
+        TeacherEnsemble([teacher], **options)(*inputs or (X, LENGTHS))
+    assert "\n" not in str(caught.value) and str(caught.value).startswith("teacher 1")
+    return str(caught.value)
+
+
+def test_onnx(tmp_path):
+    files = [
+        to_onnx(tmp_path / "model.onnx", ForOnnx()),
+        to_onnx(tmp_path / "one.bin", ForOnnx(), axes=[1]),
+        to_onnx(tmp_path / "tdnn.onnx", WithoutLengths(), ONE[:1], outputs=["log_prob"]),
+    ]
+    assert_teaches_as(Network(), copy.deepcopy(TeacherEnsemble(files, "zipformer")))
+    other = to_onnx(tmp_path / "other.onnx", ForOnnx(1))
+    assert TeacherEnsemble([other]).fingerprint != TeacherEnsemble(files[:1]).fingerprint
+    assert "40 bins, not 23" in refusal(other, X[..., :23], LENGTHS)
+
+
+def test_our_own_onnx(tmp_path):
+    pytest.importorskip("onnx", reason="needs the onnx extra")
+    from icefall_ts.recipe.data.features import FrontEnd
+    from icefall_ts.recipe.export.convert import to_onnx as export
+    from icefall_ts.recipe.models.networks import make_network
+    from icefall_ts.recipe.settings.training import ModelSettings
+
+    model = make_network(40, 5, ModelSettings(network="tdnn", width=8)).eval()
+    (tmp_path / "model.onnx").write_bytes(export(model, FrontEnd(16000, 40, None, 1.0)))
+    assert_teaches_as(
+        model, TeacherEnsemble([tmp_path / "model.onnx"]), X[:1, :48], torch.tensor([48])
+    )
+
+
+def test_onnx_that_cannot_teach(tmp_path):
+    path = tmp_path / "model.onnx"
+    assert "dynamic" in refusal(to_onnx(path, ForOnnx(), axes=[0]))
+    assert "streaming" in refusal(to_onnx(path, Streaming(), (*ONE, torch.zeros(1))))
+    assert "transducer" in refusal(to_onnx(path, ForOnnx(), outputs=["encoder_out", "lens"]))
+    path.write_bytes(path.read_bytes()[:200])
+    assert "onnxruntime cannot load" in refusal(path)
+
+
+@pytest.mark.skipif(not hasattr(torch, "export"), reason="this torch has no torch.export")
+def test_torch_export(tmp_path):
+    def save(model, **options):
+        torch.export.save(torch.export.export(model, (X, LENGTHS), **options), tmp_path / "a.pt2")
+        return tmp_path / "a.pt2"
+
+    auto = torch.export.Dim.AUTO
+    dynamic = {"dynamic_shapes": ({0: auto, 1: auto}, {0: auto})}
+    ensemble = TeacherEnsemble([save(Network().eval(), **dynamic)]).train()
+    assert_teaches_as(Network(), ensemble)
+    assert_teaches_as(Network(), ensemble, X[:1, :31], LENGTHS[1:2])
+    assert "training mode" in refusal(save(Network(), **dynamic))
+    assert "dynamic" in refusal(save(Network().eval()))
+
+
+def test_torchscript_that_cannot_teach():
+    class FixedLength(Network):
+        def forward(self, x, lengths):
+            return super().forward(x + torch.zeros(int(x.size(1)), 1), lengths)
+
+    assert "torch.jit.trace" in refusal(torch.jit.trace(FixedLength().eval(), ONE))
+    scripted = torch.jit.script(Network())
+    assert "40 bins, not 23" in refusal(scripted, X[..., :23], LENGTHS)
+    assert 'adapter="plain"' in refusal(scripted, adapter="conformer_ctc")
