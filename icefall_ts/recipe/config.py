@@ -14,6 +14,7 @@ from icefall_ts.recipe.settings.checks import CRITERION_SETTINGS, check_settings
 from icefall_ts.recipe.settings.ensembles import spelt_out, write_out
 from icefall_ts.recipe.settings.experiment import (
     CRITERIA,
+    CTC_TOPOLOGY_ONLY,
     MONOPHONE,
     ON_LATTICES,
     STANDARD_EXPERIMENT,
@@ -121,8 +122,9 @@ def _inherited(
 ) -> dict[str, Any]:
     """What a system has unless it says otherwise."""
     values: dict[str, Any] = {name: asdict(getattr(settings, name)) for name in _SYSTEM_SECTIONS}
-    if system.criterion == STOCK_MMI:
+    if system.criterion in CTC_TOPOLOGY_ONLY:
         values |= {"tree": MONOPHONE, "topology": "ctc"}
+    if system.criterion == STOCK_MMI:
         values["training"] |= {"leaky_hmm": 0.0, "xent_weight": 0.0}
     if system.init:
         source = asdict(others[system.init])

@@ -79,9 +79,9 @@ def with_features(cut, folder, extractor=None):
 def stage_one(folder, exp_dir, *flags):
     if not any(flag.startswith("lang.") for flag in flags):
         flags = ("lang.lexicon=graphemes", *flags)
-    (lm := exp_dir.with_name("lm.arpa")).exists() or lm.write_text(
-        "\\data\\\nngram 1=6\n\\1-grams:\n-99 <s>\n-1 </s>\n-1 NO\n-1 YES\n-1 ON\n-1 NOSE\n\\end\\\n"
-    )
+    if not (lm := exp_dir.with_name("lm.arpa")).exists():
+        unigrams = "".join(f"-1 {word}\n" for word in ["<s>", "</s>", "NO", "YES", "ON", "NOSE"])
+        lm.write_text(f"\\data\\\nngram 1=6\n\\1-grams:\n{unigrams}\\end\\\n")
     settings = load_settings("lhotse", assignments=[f"lm.arpa={lm}", *flags])
     run_experiment("lhotse", folder, exp_dir, settings, stop_stage=1)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from icefall_ts.recipe.corpora import (
@@ -15,7 +14,6 @@ from icefall_ts.recipe.corpora import (
     synthetic,
 )
 from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus
-from icefall_ts.recipe.settings.data import CorpusSettings
 
 __all__ = ["CORPORA", "SPLITS", "Corpus", "CorpusRecipe"]
 

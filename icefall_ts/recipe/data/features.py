@@ -138,9 +138,9 @@ class _RawFeatures:
         fields = asdict(self.front_end())
         if self._example is not None and not _are_our_filterbanks(self._example):
             fields["foreign"] = (
-                f"the cuts' stored features ({self._example.features_type}) are not lhotse's default "
-                "Fbank, so they cannot be computed for new audio; to export a model, train it with "
-                "corpus.features=audio"
+                f"the cuts' stored features ({self._example.features_type}) are not lhotse's "
+                "default Fbank, so they cannot be computed for new audio; to export a model, train "
+                "it with corpus.features=audio"
             )
             logger.warning("%s", fields["foreign"])
         write_json(path, fields)

@@ -29,7 +29,7 @@ def is_spelled_by_its_model(lang: Path) -> bool:
 
 
 def write_with_words(folder: Path, lang: Path, more: Iterable[str]) -> None:
-    """Write `lang` again, with further words. The tokens keep their ids, so P.fst.txt still fits."""
+    """Write `lang` again, with further words. Tokens keep their ids, so P.fst.txt fits."""
     known = {entry.word for entry in read_lexicon(lang / "lexicon.txt", literal=True)}
     words = known | spellable(set(more) - known - {"<s>", "</s>", "<eps>"}, lang / MODEL)
     prepare_bpe_lang(folder, [], model=lang / MODEL, words=words)

@@ -25,6 +25,9 @@ _CRITERIA = {
     "lattice-mpe": "lattice MPE",
     "lattice-kl": "lattice KL ({combine})",
     "arc-kl": "arc KL ({marks})",
+    "ctc": "CTC",
+    "ctc-frame-kl": "CTC frame KL ({combine})",
+    "token-kl": "token KL ({combine})",
     "maximum-likelihood": "maximum likelihood",
 }
 _METHODS = {
@@ -68,6 +71,8 @@ def _description(settings: Settings, name: str) -> str:
         parts = [system.init + f" at epoch {epoch}" * bool(system.checkpoint)]
     else:
         parts = [_CRITERIA[system.criterion].format(**vars(system))]
+        if system.retime != "none":
+            parts.append("retimed")
         parts.append(f"from {system.init}" if system.init else f"{system.tree} tree")
         if not system.init:
             parts += [topology] * (topology != settings.topology)

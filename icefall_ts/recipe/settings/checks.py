@@ -7,6 +7,7 @@ from dataclasses import asdict
 from icefall_ts.recipe.settings.data import BPE, CORPUS, LangSettings
 from icefall_ts.recipe.settings.experiment import (
     CRITERIA,
+    CTC_TOPOLOGY_ONLY,
     MONOPHONE,
     ON_LATTICES,
     STOCK_MMI,
@@ -120,8 +121,8 @@ def _check_system(settings: Settings, name: str, layers: Layers) -> None:
         ("systems", name),
         settings.system_topology(name),
     )
-    if system.criterion == STOCK_MMI:
-        _check_stock(system, topology, key, layers)
+    if system.criterion in CTC_TOPOLOGY_ONLY:
+        _check_ctc_system(settings, name, layers)
     group = settings.group_of(system.tree)
     if group and topology != settings.tree_topology(group):
         raise layers.error(
@@ -157,14 +158,21 @@ def _check_system(settings: Settings, name: str, layers: Layers) -> None:
         )
 
 
-def _check_stock(system: SystemSettings, topology: str, key: Key, layers: Layers) -> None:
-    if (system.tree, topology) != (MONOPHONE, "ctc"):
+def _check_ctc_system(settings: Settings, name: str, layers: Layers) -> None:
+    system, key = settings.systems[name], ("systems", name)
+    if (system.tree, settings.system_topology(name)) != (MONOPHONE, "ctc"):
         raise layers.error(
-            key, f"must have `tree: {MONOPHONE}` and `topology: ctc`: icefall builds no other graph"
+            key, f"must have `tree: {MONOPHONE}` and `topology: ctc` for {system.criterion}"
         )
-    for name in ("leaky_hmm", "xent_weight"):
-        if getattr(system.training, name):
-            raise layers.error((*key, "training", name), "must be 0: icefall's loss lacks it")
+    for teacher in system.teachers:
+        if (tree := settings.systems[teacher].tree) != MONOPHONE:
+            raise layers.error(
+                (*key, "teachers"),
+                f"must have the student's outputs, but {teacher} has the tree {tree}",
+            )
+    for setting in ("leaky_hmm", "xent_weight"):
+        if system.criterion == STOCK_MMI and getattr(system.training, setting):
+            raise layers.error((*key, "training", setting), "must be 0: icefall's loss lacks it")
 
 
 def _check_combination(settings: Settings, name: str, layers: Layers) -> None:

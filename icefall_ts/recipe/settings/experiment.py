@@ -50,6 +50,9 @@ CRITERIA: dict[str, tuple[str, ...]] = {
     "lattice-mpe": (*_SCALES, "mmi_weight"),
     "lattice-kl": (*_SCALES, *_TAUGHT, "combine"),
     "arc-kl": (*_SCALES, *_TAUGHT, "combine", "marks"),
+    "ctc": (),
+    "ctc-frame-kl": (*_TAUGHT, "combine", "retime"),
+    "token-kl": (*_TAUGHT, "combine"),
     "maximum-likelihood": (),
     "none": ("checkpoint",),
 }
@@ -57,6 +60,9 @@ CRITERIA: dict[str, tuple[str, ...]] = {
 
 ON_LATTICES = ("lattice-mmi", "lattice-smbr", "lattice-mpe", "lattice-kl", "arc-kl")
 ON_FRAMES = ("cross-entropy", "frame-kl", "maximum-likelihood")
+ON_TOKENS = ("ctc", "ctc-frame-kl", "token-kl")
+CTC_TOPOLOGY_ONLY = (STOCK_MMI, *ON_TOKENS)
+"""The criteria that know only the CTC topology, with no tree."""
 
 
 @dataclass(frozen=True)
@@ -126,8 +132,10 @@ class SystemSettings:
     teachers: tuple[str, ...] = ()
     weights: tuple[NonNegative, ...] = ()  # Of the teachers; equal by default.
     combine: Literal["sum", "product"] = "sum"
-    teacher_weight: Fraction = 1.0  # The rest is MMI; in frame KL, cross-entropy.
+    teacher_weight: Fraction = 1.0  # The rest is the student's own MMI, cross-entropy or CTC.
     temperature: Positive = 1.0
+    # Whose timing the teachers are warped to: the first one's, or the student's.
+    retime: Literal["none", "first", "student"] = field(default="none", metadata=STAMPED_IF_SET)
     hypotheses: Literal["n-best", "samples"] = "n-best"
     num_hypotheses: Size = 8  # From each teacher.
     # It chooses the lattices that training is given, and those files count in its place.

@@ -18,7 +18,8 @@ from icefall_ts.recipe.data.batches import Batch, Utterance
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.hybrid import FeedForward, log_state_priors
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree
-from icefall_ts.recipe.settings.experiment import ON_LATTICES, STOCK_MMI, SystemSettings
+from icefall_ts.recipe.settings.experiment import ON_LATTICES, ON_TOKENS, STOCK_MMI, SystemSettings
+from icefall_ts.recipe.training.ctc import ctc_loss
 from icefall_ts.recipe.training.stock import StockMmiLoss
 from icefall_ts.trees import Alignment, Tree
 
@@ -68,6 +69,8 @@ def make_criterion(
         "weights": settings.weights or None,
         "teacher_weight": settings.teacher_weight,
     }
+    if name in ON_TOKENS:
+        return _OnTokens(ctc_loss(settings), ensemble, compiler)
     if name in ("cross-entropy", "frame-kl"):
         alignments = [u.alignment for u in utterances if u.alignment is not None]
         return _OnFrames(compiler, settings, ensemble, alignments)
@@ -87,8 +90,7 @@ def make_criterion(
         "silence_scale": settings.silence_scale,
     }
     if name == STOCK_MMI:
-        lang, l2_weight = compiler.lang_dir, options["l2_weight"]
-        return _Stock(StockMmiLoss(lang, hardware.device, settings.beam_size, l2_weight))
+        return _Stock(StockMmiLoss(compiler, settings.beam_size, options["l2_weight"]))
     if name in ("mmi", "bmmi"):
         return Mmi(compiler, boost=settings.boost if name == "bmmi" else 0.0, **options)
     if name == "smbr":
@@ -128,7 +130,7 @@ class _Teachers:
 
 
 class _Taught(Criterion):
-    def __init__(self, loss: losses.SequenceLoss, teachers: _Teachers) -> None:
+    def __init__(self, loss: OverflowSkippingLoss, teachers: _Teachers) -> None:
         super().__init__(loss)
         self._models, self._hardware = teachers.load(), teachers.hardware
 
@@ -141,6 +143,20 @@ class _OnSequences(_Taught):
     def __call__(self, scores: Scores, batch: Batch) -> Tensor:
         teachers = self._teachers(batch)
         return self.loss(scores, batch.texts, teachers=teachers, alignments=batch.alignments)
+
+
+class _OnTokens(_Taught):
+    """CTC and its students. Each word has one pronunciation, and no silence comes between."""
+
+    def __init__(
+        self, loss: OverflowSkippingLoss, teachers: _Teachers, compiler: MmiTrainingGraphCompiler
+    ) -> None:
+        super().__init__(loss, teachers)
+        self._compiler = compiler
+
+    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
+        tokens = self._compiler.texts_to_ids(batch.texts)
+        return self.loss(scores, tokens, teachers=self._teachers(batch) or None)
 
 
 class _OnLattices(_Taught):

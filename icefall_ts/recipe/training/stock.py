@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import MissingDependencyError, require, require_k2
 from icefall_ts.losses.overflow import OverflowSkippingLoss
@@ -40,17 +41,20 @@ class StockMmiLoss(OverflowSkippingLoss):
     """icefall's LFMMILoss on `Scores`, with the recipe's penalty on the size of the outputs.
 
     icefall gives one sum for a batch. An utterance without a path adds zero to it, uncounted.
+
+    Args:
+        ours: names the lang directory and the device.
     """
 
-    def __init__(self, lang: Path, device: str, beam_size: float, l2_weight: float) -> None:
+    def __init__(self, ours: MmiTrainingGraphCompiler, beam_size: float, l2_weight: float) -> None:
         super().__init__()
         compiler_class, loss_class = import_icefall()
-        unique = "uniq_lexicon.txt" if (lang / "uniq_lexicon.txt").exists() else "lexicon.txt"
+        lang, unique = ours.lang_dir, ours.uniq_filename
         # icefall writes Linv.pt beside L.pt, which would outdate every task that reads `lang`.
         with tempfile.TemporaryDirectory() as copy:
             for name in ("tokens.txt", "words.txt", "L.pt", "P.fst.txt", unique):
                 shutil.copyfile(lang / name, Path(copy, name))
-            compiler = compiler_class(Path(copy), uniq_filename=unique, device=device)
+            compiler = compiler_class(Path(copy), uniq_filename=unique, device=ours.device)
         self._mmi, self._l2_weight = loss_class(compiler, beam_size=beam_size), l2_weight
 
     def forward(self, scores: Scores, texts: Sequence[str]) -> Tensor:

@@ -52,8 +52,10 @@ def train_system(
         init: a checkpoint of the same network to start from, in place of random weights.
         lattices: of the training set, for the criteria that need them.
     """
+    # A BPE lang directory has one spelling for each word, and no lexicon of its own for that.
+    unique = "uniq_lexicon.txt" if (lang / "uniq_lexicon.txt").exists() else "lexicon.txt"
     compiler = MmiTrainingGraphCompiler(
-        lang, device=hardware.device, topology=topology, tree=load_tree(tree)
+        lang, unique, device=hardware.device, topology=topology, tree=load_tree(tree)
     )
     utterances, held_out = train.load(), dev.load()
     if alignments:

@@ -1,0 +1,37 @@
+# Plain CTC and its students, at the size of comparison.yaml. Words come from the beam search.
+#   ./run.sh --config conf/ctc.yaml --exp-dir exp/ctc
+corpus: {train_utterances: 500}
+topology: ctc
+model: {width: 128, dilations: [1, 1, 2, 3]}
+augmentation: {warp: 1.5, gain: 0.2, frequency_masks: 0}
+training: {epochs: 10, average: 2, batch_seconds: 80, learning_rate: 0.008}
+lang: {silence_probability: 0}  # The blank takes the place of silence.
+decoding:
+  beam: 14
+  max_active: 3000
+  lattice_beam: 6
+  lm_scales: [0.5, 0.75, 1, 1.25, 1.5]
+  word_penalties: [-1, 0, 1, 2, 3, 4]
+
+systems:
+  monophone: {listed: false}
+  baseline: {criterion: ctc, training: {epochs: 10}}
+  teacher-1: {criterion: ctc, tree: monophone}
+  teacher-2: {criterion: ctc, tree: monophone}
+  teacher-3: {criterion: ctc, tree: monophone}
+  teacher-4: {criterion: ctc, tree: monophone}
+
+  frame-one: {criterion: ctc-frame-kl, temperature: 2, teachers: teacher-1}
+  frame-four:
+    criterion: ctc-frame-kl
+    temperature: 2
+    teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
+  frame-retimed:
+    criterion: ctc-frame-kl
+    temperature: 2
+    retime: first
+    teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
+  student: {criterion: token-kl, combine: product, temperature: 2, training: {epochs: 10}}
+
+combinations:
+  joint: null
