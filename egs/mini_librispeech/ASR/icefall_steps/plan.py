@@ -1,0 +1,138 @@
+"""The tasks of the experiment: what each is given, and where it writes."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from icefall_steps import data, results, scratch, systems
+from icefall_steps.sizes import Size
+from icefall_ts.recipe.decoding.tuning import SCALES, Tuning
+from icefall_ts.recipe.runner.tasks import Task
+from icefall_ts.recipe.settings.experiment import DecodingSettings
+
+DATA, BASELINES, STUDENT, DEV, TEST, TIMES = range(1, 7)
+
+_SWAP, _TEACH = "Swap the import", "Add teachers"
+_SEED = 42  # icefall's default.
+_SEARCH = DecodingSettings(
+    beam=14,
+    max_active=3000,
+    lattice_beam=5,
+    lm_scales=(0.4, 0.6, 0.8, 1.0, 1.2, 1.5),
+    word_penalties=(-2, -1, 0, 1, 2),
+)
+
+
+class Plan:
+    """`swap` has the seed of `stock` and of `student`, and is also the first teacher."""
+
+    def __init__(
+        self,
+        root: Path,
+        corpus_dir: Path,
+        icefall: Path,
+        size: Size,
+        num_teachers: int,
+        flags: Sequence[str],
+    ) -> None:
+        self.tasks: list[Task] = []
+        self.teachers = ["swap", *(f"teacher-{n}" for n in range(2, num_teachers + 1))]
+        self.systems = ["stock", *self.teachers, "student"]
+        self._root, self._icefall, self._size = root, icefall, size
+        self._flags = [*size.training, *flags]
+
+        self.cuts = self._add(
+            DATA, "data/fbank", data.prepare_cuts, corpus_dir=corpus_dir, normalise=size.normalise
+        )
+        self.lang = self._add(
+            DATA,
+            f"data/lang_bpe_{size.vocab_size}",
+            data.prepare_lang,
+            transcripts=self.cuts / "train.txt",
+            lexicon=self.cuts / "lexicon.txt",
+            vocab_size=size.vocab_size,
+        )
+        lm = self.cuts / "lm.arpa.gz"
+        self._graph = self._add(DEV, "data/graph", data.compile_graph, lang=self.lang, lm=lm)
+
+        self._stock = self._add_recipe(BASELINES, "stock", [])
+        self._start = self._add_start() if size.shared_epochs else None
+        swapped = self._add_recipe(BASELINES, "swap", [_SWAP])
+        teachers = [
+            self._add_system(BASELINES, name, swapped, _SEED + 1000 * index)
+            for index, name in enumerate(self.teachers)
+        ]
+        taught = self._add_recipe(STUDENT, "student", [_SWAP, _TEACH], teachers)
+        self._add_system(STUDENT, "student", taught, _SEED, teachers)
+        self._add_system(BASELINES, "stock", self._stock, _SEED)
+        scores = [root / f"decode/{name}/dev/scores.npz" for name in self.teachers]
+        self._add(DEV, "overlap", results.measure_overlap, lang=self.lang, scores=scores)
+
+    def _add(self, stage: int, name: str, function: Callable[..., None], /, **given: Any) -> Path:
+        self.tasks.append(Task(stage, self._root / name, function, given))
+        return self._root / name
+
+    def _add_recipe(
+        self, stage: int, name: str, sections: Sequence[str], teachers: Sequence[Path] = ()
+    ) -> systems.Recipe:
+        edits = [*scratch.FOR_EVERY_SIZE, *self._size.edits]
+        paths = [teacher.relative_to(self._root).as_posix() for teacher in teachers]
+        given = {"edits": edits, "sections": sections, "teachers": paths}
+        scratch.edited_sources(self._icefall, **given)  # A misfit should not wait for hours.
+        code = self._add(
+            stage, f"code/{name}", scratch.copy_recipe, icefall=str(self._icefall), **given
+        )
+        return systems.Recipe(code, self.lang, self.cuts, self._size.network)
+
+    def _add_start(self) -> Path:
+        """A small network finds its first alignments sooner without SpecAugment."""
+        epochs, flags = self._size.shared_epochs, [*self._flags, "--enable-spec-aug=false"]
+        folder = self._add(
+            BASELINES, "train/start", systems.train, recipe=self._stock, flags=flags, epochs=epochs
+        )
+        return folder / f"epoch-{epochs}.pt"
+
+    def _add_system(
+        self,
+        stage: int,
+        name: str,
+        recipe: systems.Recipe,
+        seed: int,
+        teachers: Sequence[Path] = (),
+    ) -> Path:
+        """Plan its training, decoding and timing, and return its pretrained.pt."""
+        size, flags = self._size, [*self._flags, f"--seed={seed}"]
+        trained = self._add(
+            stage,
+            f"train/{name}",
+            systems.train,
+            recipe=recipe,
+            flags=flags,
+            epochs=size.epochs,
+            start=self._start,
+            teachers=teachers,
+        )
+        first, last = (trained / f"epoch-{n}.pt" for n in (size.epochs - size.average, size.epochs))
+        exported = self._add(
+            stage, f"models/{name}", systems.export, recipe=self._stock, first=first, last=last
+        )
+        model = exported / "pretrained.pt"
+        tunings = {
+            "dev": Tuning(_SEARCH, transcripts=self.cuts / "dev.txt"),
+            "test": Tuning(_SEARCH, scales=self._root / f"trigram/{name}/dev" / SCALES),
+        }
+        for when, split in ((DEV, "dev"), (TEST, "test")):
+            given = {"recipe": self._stock, "model": model, "split": split}
+            decoded = self._add(when, f"decode/{name}/{split}", systems.decode, **given)
+            self._add(
+                when,
+                f"trigram/{name}/{split}",
+                systems.search,
+                graph=self._graph / "graph.npz",
+                scores=decoded / "scores.npz",
+                tuning=tunings[split],
+            )
+        if seed == _SEED:
+            given = {"recipe": recipe, "flags": flags, "checkpoint": last}
+            self._add(TIMES, f"times/{name}", systems.time_updates, **given)
+        return model
