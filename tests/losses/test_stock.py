@@ -1,5 +1,7 @@
 """Against what icefall's own loss returned with no pruning."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -7,9 +9,12 @@ import torch
 from icefall_ts import LFMMILoss, MmiTrainingGraphCompiler, Scores
 
 
-@pytest.fixture(params=["lang_phone", "lang_bpe_500"])
-def stock(request, shared):
-    lang_dir = shared / "reference" / request.param
+@pytest.fixture(params=["phone", "bpe", "lang_phone", "lang_bpe_500"])
+def stock(request):
+    """The first two are from tests/make_stock_reference.py, and the others are full size."""
+    lang_dir = Path(__file__).parents[1] / "data/stock-mmi" / request.param
+    if request.param.startswith("lang_"):
+        lang_dir = request.getfixturevalue("shared") / "reference" / request.param
     return lang_dir, dict(np.load(lang_dir / "stock_mmi.npz"))
 
 
