@@ -1,5 +1,6 @@
 import os
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ def shared():
     """The folder of real corpora, graphs and reference results."""
     root = os.environ.get("ICEFALL_TS_DATA")
     if not root or not Path(root, "reference").is_dir():
-        pytest.skip("ICEFALL_TS_DATA does not name the folder of reference data")
+        pytest.skip("set ICEFALL_TS_DATA to a folder of real corpora and graphs; see README.md")
     return Path(root).resolve()
 
 
@@ -32,7 +33,7 @@ def icefall_root(k2):
     """An icefall checkout, placed on the import path."""
     root = os.environ.get("ICEFALL_ROOT")
     if not root:
-        pytest.skip("ICEFALL_ROOT does not name an icefall checkout")
+        pytest.skip("set ICEFALL_ROOT to a checkout of icefall, and run `make test-k2`")
     sys.path.insert(0, root)
     return Path(root)
 
@@ -41,6 +42,16 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "k2" in item.fixturenames:
             item.add_marker(pytest.mark.k2)
+
+
+def pytest_terminal_summary(terminalreporter):
+    """End with what was skipped. Each reason says what would enable its tests."""
+    skipped = terminalreporter.stats.get("skipped", [])
+    reasons = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in skipped)
+    if reasons:
+        terminalreporter.section("skipped")
+    for reason, count in reasons.most_common():
+        terminalreporter.line(f"{count:4d}  {reason}")
 
 
 @pytest.fixture(scope="session")
