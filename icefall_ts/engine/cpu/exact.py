@@ -1,13 +1,17 @@
-"""Runs the kernel of `unbounded` over a batch, one utterance at a time.
+"""Runs the kernels that cannot underflow over a batch, one utterance at a time.
 
-It serves numerators, which are small and differ from one utterance to the next, and whatever
-the kernel of `lanes` could not be trusted with.
+Numerators, which are small and differ from one utterance to the next, take the kernel of `banded`.
+That of `unbounded` takes any graph and any scores: all that `banded` declines, and all that the
+kernel of `lanes` could not be trusted with.
 """
+
+import math
 
 import numpy as np
 
-from icefall_ts.engine.cpu import threads, unbounded
+from icefall_ts.engine.cpu import banded, threads, unbounded
 from icefall_ts.engine.cpu.buffers import Buffers
+from icefall_ts.engine.cpu.diagonals import LANES, arrange
 from icefall_ts.engine.graph import Graph
 from icefall_ts.engine.job import (
     Job,
@@ -23,8 +27,56 @@ def run(job: Job) -> Result:
     buffers = Buffers(job)
     order = np.argsort(-job.lengths, kind="stable").tolist()
     budget = memory_budget() // threads.count(len(order))
-    threads.for_each(lambda utterance: _run_one(job, buffers, utterance, budget), order)
+    numerators = not isinstance(job.graphs, Graph)
+    tries_banded = numerators and job.accuracy is None and buffers.log_probs.dtype == np.float32
+
+    def run_utterance(utterance: int) -> None:
+        if not (tries_banded and _run_banded(job, buffers, utterance, budget)):
+            _run_one(job, buffers, utterance, budget)
+
+    threads.for_each(run_utterance, order)
     return buffers.result()
+
+
+def _run_banded(job: Job, buffers: Buffers, utterance: int, budget: int) -> bool:
+    """Answer for one utterance, unless its graph has cycles or its scores are out of range."""
+    graph, frames = job.graph(utterance), int(job.lengths[utterance])
+    if not frames or not graph.num_labels:
+        return False
+    arcs = graph.src, graph.dst, graph.label, graph.weight
+    chain = arrange(*arcs, graph.final, graph.start, graph.num_labels)
+    if chain is None:
+        return False
+    scores, occupancy = buffers.log_probs[utterance], buffers.occupancy[utterance]
+    reads, tallies = job.state_map[chain.labels], job.tally_map[chain.labels]
+    mixture = job.mixtures[utterance] if job.mixtures else Mixture.whole(graph)
+
+    row_shape = 2, len(chain.labels), LANES
+    row_bytes = 4 * math.prod(row_shape)
+    span = frames_to_keep(frames, row_bytes, budget)
+    rows = threads.scratch((span + 4) * row_bytes).view(np.float32).reshape(-1, *row_shape)
+    work, history = rows[:3], rows[3:]  # history[r] is α after r frames of the span.
+    highest_level, alive = np.zeros((1, LANES), np.float32), np.zeros(2, np.int64)
+
+    def forward(state: np.ndarray | None, begin: int, end: int) -> np.ndarray:
+        if state is not None:
+            history[0] = state
+        banded.forward(chain, scores, reads, history, highest_level, begin, end, frames)
+        return history[end - begin].copy()
+
+    def backward(begin: int, end: int) -> None:
+        if end == frames:
+            last = history[end - begin]
+            found = banded.turn(chain, *mixture, last, highest_level, frames, work, alive)
+            buffers.log_z[utterance], buffers.parts[utterance] = found
+        if buffers.log_z[utterance] > -np.inf:
+            buffers.expected_score[utterance] += banded.backward(
+                chain, scores, reads, occupancy, tallies, history, work, alive, begin, end
+            )
+
+    buffers.clear(utterance)
+    sweep_both_ways(frames, span, None, forward, backward)
+    return buffers.log_z[utterance] > -np.inf
 
 
 def _prepared(graph: Graph) -> unbounded.Arcs:

@@ -37,9 +37,7 @@ from icefall_ts.engine.cpu.simd import (
     write_square,
 )
 from icefall_ts.engine.jit import kernel
-
-NEGLIGIBLE = 1e-24
-"""An occupancy below this is the floors' doing or as good as zero, and is written as zero."""
+from icefall_ts.engine.plan import NEGLIGIBLE
 
 
 class Program(NamedTuple):
@@ -77,6 +75,7 @@ class Frame(NamedTuple):
     occupancy: np.ndarray
     covariance: np.ndarray
     starts: np.ndarray  # [lanes], scratch
+    one_lane: np.ndarray  # [nodes], scratch; empty unless all lanes hold the same utterance
 
 
 class Trace(NamedTuple):
@@ -90,8 +89,37 @@ class Trace(NamedTuple):
 
 
 @kernel
-def _evaluate(program: Program, nodes: np.ndarray, floor: float) -> None:
+def _evaluate_one_lane(
+    program: Program, nodes: np.ndarray, floor: float, values: np.ndarray
+) -> None:
+    """`_evaluate` for equal lanes. As single numbers the nodes fit a nearer cache."""
+    rows, ends, sources, weights = program
+    for node in range(len(values)):
+        values[node] = nodes[node, 0]
+    edge, lowest = 0, values.dtype.type(floor)
+    for group in range(len(ends)):
+        a = b = c = d = lowest
+        while edge < at(ends, group):
+            a += at(values, at(sources, edge)) * at(weights, edge)
+            b += at(values, at(sources, edge + 1)) * at(weights, edge + 1)
+            c += at(values, at(sources, edge + 2)) * at(weights, edge + 2)
+            d += at(values, at(sources, edge + 3)) * at(weights, edge + 3)
+            edge += 4
+        if at(rows, 4 * group + 1) < 0:
+            a = (a + b) + (c + d)
+        for nth, total in enumerate((a, b, c, d)):
+            node = at(rows, 4 * group + nth)
+            if node >= 0:
+                values[node] = total
+                store(nodes, node, splat(nodes, total))
+
+
+@kernel
+def _evaluate(program: Program, nodes: np.ndarray, floor: float, one_lane: np.ndarray) -> None:
     """Compute every node of the network from its sources."""
+    if len(one_lane):
+        _evaluate_one_lane(program, nodes, floor, one_lane)
+        return
     rows, ends, sources, weights = program
     edge = 0
     for group in range(len(ends)):
@@ -185,7 +213,7 @@ def forward(
     zero, one, lowest = splat(nodes, 0.0), splat(nodes, 1.0), splat(nodes, floor)
     total = _sum(nodes, 0, count + 1)
     for t in range(begin, end + 1):
-        _evaluate(program, nodes, floor)
+        _evaluate(program, nodes, floor, frame.one_lane)
         store(trace.final, t, load(nodes, inputs + count))
         if t == end:
             break
@@ -194,7 +222,7 @@ def forward(
         past = (t - begin) * stride
         if len(primed):
             mean = _sum(primed, 0, count) / total
-            _evaluate(program, primed, 0.0)
+            _evaluate(program, primed, 0.0, frame.one_lane)
             for n in range(count):
                 gained = load(nodes, inputs + n) * (load(frame.accuracy, at(reads, n)) - mean)
                 alpha = (load(primed, inputs + n) + gained) * load(emission, at(reads, n))
@@ -240,7 +268,7 @@ def backward(
     for t in range(end - 1, begin - 1, -1):
         ending = load(live, t) - load(live, t + 1)
         store(nodes, inputs + count, ending)
-        _evaluate(program, nodes, floor)
+        _evaluate(program, nodes, floor, frame.one_lane)
         total = total + ending + lowest
         shift = _load_frame(batch, frame, t, load(live, t) / total)
         past = (t - begin) * stride
@@ -248,7 +276,7 @@ def backward(
         overlap_primed = zero
         if len(primed):
             mean = _sum(primed, inputs, count) / total
-            _evaluate(program, primed, 0.0)
+            _evaluate(program, primed, 0.0, frame.one_lane)
             for n in range(count):
                 beta, beta_primed = load(nodes, n), load(primed, n)
                 both = load(history, past + count + n) * beta

@@ -58,7 +58,8 @@ def _run_block(
     )
     sizes = columns, columns, columns * (copies - 1), job.num_tallies
     tiles = [zero_tile(rows, dtype) for rows in (*sizes, job.num_tallies * (copies - 1))]
-    frame = lanes.Frame._make([*tiles, np.zeros_like(lengths)])
+    one_lane = np.zeros(plan.num_nodes + 1 if (block == block[0]).all() else 0, dtype)
+    frame = lanes.Frame._make([*tiles, np.zeros_like(lengths), one_lane])
     trace = lanes.Trace._make(zero_tile(frames + 1, dtype) for _ in lanes.Trace._fields)
     live = np.arange(frames + 1)[:, None] < lengths
     alpha, beta = (

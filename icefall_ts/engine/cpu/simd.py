@@ -76,6 +76,10 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(picks))(picks))
 
 
+def _integers(vector: Vector) -> ir.VectorType:
+    return ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
+
+
 def _constant(vector: ir.VectorType, value: float) -> Any:
     return vector([vector.element(value)] * vector.count)
 
@@ -112,6 +116,34 @@ def store(_: Any, tile: Any, row: Any, vector: Any) -> Any:
         builder.store(args[2], _row(context, builder, tile, *args[:2]), align=4)
 
     return types.void(tile, types.intp, vector), generate
+
+
+@intrinsic
+def load_from(_: Any, flat: Any, first: Any) -> Any:
+    """flat[first : first + lanes] as a vector."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.load(_vector_at(context, builder, flat, *args), align=4)
+
+    return Vector(flat.dtype)(flat, types.intp), generate
+
+
+@intrinsic
+def gather(_: Any, flat: Any, offset: Any, picks: Any, first: Any) -> Any:
+    """flat[offset + picks[first : first + lanes]] as a vector, where `picks` is uint32."""
+    vector = Vector(flat.dtype)
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        values, index = _element(context, builder, flat, *args[:2]), args[3].type
+        own = _element(context, builder, picks, *args[2:])
+        result = vector.in_llvm()(ir.Undefined)
+        for lane in range(vector.lanes):
+            pick = builder.zext(builder.load(builder.gep(own, [index(lane)])), index)
+            value = builder.load(builder.gep(values, [pick]))
+            result = builder.insert_element(result, value, _INT32(lane))
+        return result
+
+    return vector(flat, types.intp, picks, types.intp), generate
 
 
 @intrinsic
@@ -155,13 +187,12 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 @intrinsic
 def exp(_: Any, vector: Any) -> Any:
-    """e to the power of values that are at most 0; exactly 0 below the normal range."""
+    """e to the power of values that are at most 1; exactly 0 below the normal range."""
     info = np.finfo(str(vector.dtype))
     bias = 1 - info.minexp
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        floats = vector.in_llvm()
-        integers = ir.VectorType(ir.IntType(info.bits), vector.lanes)
+        floats, integers = vector.in_llvm(), _integers(vector)
 
         def times_plus(a: Any, b: Any, c: Any) -> Any:
             return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
@@ -180,6 +211,36 @@ def exp(_: Any, vector: Any) -> Any:
             series = times_plus(series, r, _constant(floats, 1 / math.factorial(power)))
         bits = builder.shl(builder.bitcast(rounded, integers), _constant(integers, info.nmant))
         return builder.fmul(series, builder.bitcast(bits, floats))
+
+    return vector(vector), generate
+
+
+@intrinsic
+def power_of_two(_: Any, vector: Any) -> Any:
+    """2 to the power of whole numbers; exactly 0 below the normal range, and for NaN."""
+    info = np.finfo(str(vector.dtype))
+    bias = 1 - info.minexp
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        floats, integers = vector.in_llvm(), _integers(vector)
+        power = _larger(builder, args[0], _constant(floats, -bias))
+        in_low_bits = builder.fadd(power, _constant(floats, 1.5 * 2**info.nmant + bias))
+        bits = builder.shl(builder.bitcast(in_low_bits, integers), _constant(integers, info.nmant))
+        return builder.bitcast(bits, floats)
+
+    return vector(vector), generate
+
+
+@intrinsic
+def binary_exponent(_: Any, vector: Any) -> Any:
+    """floor(log2(x)) for normal numbers above 0."""
+    info = np.finfo(str(vector.dtype))
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        integers = _integers(vector)
+        biased = builder.lshr(builder.bitcast(args[0], integers), _constant(integers, info.nmant))
+        exponent = builder.sub(biased, _constant(integers, 1 - info.minexp))
+        return builder.sitofp(exponent, vector.in_llvm())
 
     return vector(vector), generate
 

@@ -19,11 +19,11 @@ from icefall_ts.engine.cpu.simd import at
 from icefall_ts.engine.jit import kernel
 from icefall_ts.engine.structure import group_by
 
-_NATS = 100.0
-_LARGE, _SMALL = math.exp(_NATS), math.exp(-_NATS)
+NATS = 100.0
+_LARGE, _SMALL = math.exp(NATS), math.exp(-NATS)
 # Mantissas of products stay within e^±200, so a term five levels down is lost in rounding.
-_LEVELS_DOWN = np.append(np.exp(-_NATS * np.arange(5)), 0.0)
-_NO_POSTERIOR = 1e-22
+_LEVELS_DOWN = np.append(np.exp(-NATS * np.arange(5)), 0.0)
+NO_POSTERIOR = 1e-22
 
 
 class Arcs(NamedTuple):
@@ -42,8 +42,8 @@ class Arcs(NamedTuple):
 def _split(log_value: float) -> tuple[float, float]:
     if log_value == -math.inf:
         return 0.0, -math.inf
-    level = np.rint(log_value / _NATS)
-    return math.exp(min(max(log_value - _NATS * level, -_NATS), _NATS)), level
+    level = np.rint(log_value / NATS)
+    return math.exp(min(max(log_value - NATS * level, -NATS), NATS)), level
 
 
 @kernel
@@ -166,7 +166,7 @@ def finish(
     ends, parts = np.full(len(final), -math.inf), np.full(len(weights), -math.inf)
     for state in range(len(final)):
         if last[0, state] and final[state] > -math.inf:
-            ends[state] = math.log(last[0, state]) + _NATS * last[1, state] + final[state]
+            ends[state] = math.log(last[0, state]) + NATS * last[1, state] + final[state]
             parts[endings[state]] = max(parts[endings[state]], ends[state])
     sums, mass = np.zeros(len(weights)), 0.0
     for state in range(len(final)):
@@ -220,7 +220,7 @@ def backward(
         for index in range(size - 1, -1, -1):
             state = size + np.int64(at(states, index))
             posterior, future = at(posteriors, state), at(futures, state)
-            if posterior < _NO_POSTERIOR:
+            if posterior < NO_POSTERIOR:
                 continue
             inverse, top = 1 / at(mantissa, before + state), at(level, before + state)
             for a in range(at(offsets, index), at(offsets, index + 1)):
@@ -239,7 +239,7 @@ def backward(
             posteriors[size + index], posteriors[index] = posteriors[index], 0.0
             futures[size + index], futures[index] = futures[index], 0.0
         for own in range(1, len(labels) + 1):
-            if tally[0, own] > _NO_POSTERIOR:
+            if tally[0, own] > NO_POSTERIOR:
                 column = tally_map[labels[own - 1]]
                 occupancy[t, column] += tally[0, own]
                 totals[2] += tally[0, own] * frame[3, own]
