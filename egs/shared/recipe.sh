@@ -19,7 +19,8 @@ $(describe)
   --world-size N              train on N processes under torchrun; with --device cuda, N GPUs
   --url URL                   a mirror for stage 0
 
-Other options go to 'icefall-ts run', after --config conf/default.yaml.
+Other options go to 'icefall-ts run', after --config conf/default.yaml. For a row by icefall's
+own LF-MMI, add --config stock.
 END
 }
 
