@@ -17,6 +17,7 @@ from icefall_ts.decode.search import checked_frames
 from icefall_ts.errors import InputError
 from icefall_ts.formats.archive import read_archive, write_archive
 from icefall_ts.formats.files import PathLike
+from icefall_ts.formats.word_table import same_symbols
 
 _FORMAT_VERSION = 1
 
@@ -85,7 +86,7 @@ class LogLinearModel:
 
     def check(self, graph: DecodingGraph, num_systems: int) -> None:
         """Raise unless the model is for this graph's tokens and this many systems."""
-        if self.tokens != graph.vocabulary.tokens:
+        if not same_symbols(self.tokens, graph.vocabulary.tokens):
             raise InputError("the log-linear model and the graph have different token tables")
         if num_systems != len(self.weights):
             raise InputError(

@@ -14,6 +14,7 @@ from icefall_ts.engine.graph import EPSILON, Graph
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
 from icefall_ts.formats.lexicon import read_lexicon
+from icefall_ts.formats.word_table import WordTable
 
 Arc = tuple[int, int, int, int, float]
 """src, dst, token or EPSILON, ending or -1, log weight."""
@@ -45,21 +46,23 @@ class Vocabulary:
         lang = Lang(lang_dir)
         path = Path(lang_dir, "lexiconp.txt")
         path = path if path.exists() else path.with_name("lexicon.txt")
-        ids = {token: index for index, token in enumerate(lang.tokens) if index}
+        ids = WordTable({token: index for index, token in enumerate(lang.tokens) if index})
+        words = WordTable(lang.words)
         entries: list[tuple[str, tuple[int, ...], float]] = [("", (), 0.0)]
         for word, tokens, probability in read_lexicon(path, literal=path.name == "lexicon.txt"):
-            if not lang.words.get(word):
+            if not words.get(word):
                 raise InputError(f"{path}: the word {word!r} is not in words.txt")
             for token in tokens:
                 if token not in ids:
                     raise InputError(f"{path}: {word!r} has {token!r}, no token of tokens.txt")
-            entries.append((word, tuple(ids[token] for token in tokens), math.log(probability)))
-        return cls(tuple(lang.tokens), lang.words, tuple(entries), *_optional_silence(lang))
+            token_ids = tuple(ids[token] for token in tokens)
+            entries.append((words.spelling(word), token_ids, math.log(probability)))
+        return cls(tuple(lang.tokens), lang.words, tuple(entries), *optional_silence(lang))
 
     @cached_property
-    def variants(self) -> dict[str, list[int]]:
+    def variants(self) -> WordTable[list[int]]:
         """The pronunciations of each word."""
-        found: dict[str, list[int]] = {}
+        found: WordTable[list[int]] = WordTable()
         for index, (word, _, _) in enumerate(self.pronunciations[1:], start=1):
             found.setdefault(word, []).append(index)
         return found
@@ -119,7 +122,7 @@ class Vocabulary:
         return cls(tuple(stored["tokens"]), stored["word_ids"], entries, *silence)
 
 
-def _optional_silence(lang: Lang) -> tuple[int, float]:
+def optional_silence(lang: Lang) -> tuple[int, float]:
     """The silence token and its probability, from the two ways in which L may begin."""
     fst = lang.transducer
     first = np.flatnonzero(fst.src == fst.start)

@@ -69,8 +69,10 @@ class WordGraph:
         model = arpa if isinstance(arpa, ArpaModel) else read_arpa(arpa)
         name = "the language model" if arpa is model else arpa
         wanted = [word for word in model.words if word not in (BEGIN, END, *exclude)]
-        words = [word for word in wanted if word in vocabulary.variants]
-        missing = tuple(word for word in wanted if word not in vocabulary.variants)
+        # Two spellings of a word are two words of the model, and only one is the lexicon's.
+        sayable = {model.ids.spelling(word) for word in vocabulary.variants}
+        words = [word for word in wanted if word in sayable]
+        missing = tuple(word for word in wanted if word not in sayable)
         if not words:
             raise InputError(
                 f"no word of {name} is in the lexicon of {lang_dir}; compare the spelling and "

@@ -17,10 +17,18 @@ from icefall_ts.decode.nbest import nbest_lattice
 from icefall_ts.errors import InputError, require_k2
 from icefall_ts.formats import k2_lattice, kaldi_lattice, slf
 from icefall_ts.formats.ctm import check_fields
-from icefall_ts.formats.files import PathLike, decode_text, read_bytes, write_bytes, write_text
+from icefall_ts.formats.files import (
+    PathLike,
+    decode_text,
+    normalise,
+    read_bytes,
+    write_bytes,
+    write_text,
+)
 from icefall_ts.formats.lattice_arcs import LatticeArcs
 from icefall_ts.formats.nbest import is_nbest, parse_nbest
 from icefall_ts.formats.transcripts import format_suffix
+from icefall_ts.formats.word_table import WordTable
 from icefall_ts.progress import progress_if_slow
 from icefall_ts.scoring.wer import listing
 
@@ -132,7 +140,7 @@ def _read_file(path: Path, frame_shift: float) -> Iterator[tuple[str, Lattice]]:
         records = k2_lattice.read_k2(path)
     elif kaldi_lattice.is_binary(data):
         records = kaldi_lattice.parse_binary(data, path)
-    elif slf.is_slf(text := decode_text(data, path)) or format_suffix(path) == "slf":
+    elif slf.is_slf(text := decode_text(data, path, compose=False)) or format_suffix(path) == "slf":
         records = slf.parse_slf(text, path)
     elif is_nbest(text) or format_suffix(path) == "nbest":
         for name, entries in parse_nbest(text, path).items():
@@ -143,9 +151,8 @@ def _read_file(path: Path, frame_shift: float) -> Iterator[tuple[str, Lattice]]:
     records = list(progress_if_slow(records, f"parsing {path.name}", unit="lattice"))
     stem = Path(path.name.removesuffix(".gz")).stem
     for index, record in enumerate(records):
-        record.name = "_".join(
-            (record.name.strip() or (stem if len(records) == 1 else f"{stem}-{index}")).split()
-        )
+        name = record.name.strip() or (stem if len(records) == 1 else f"{stem}-{index}")
+        record.name = "_".join(normalise(name).split())
         yield record.name, _lattice(record, frame_shift)
 
 
@@ -198,13 +205,14 @@ def _spelled(
 
 def _numbered(records: list[LatticeArcs], words: Mapping[str, int] | None) -> list[LatticeArcs]:
     """The records with ids for words."""
+    table = WordTable(words or {})
     for record in records:
         if words is not None:
-            if unknown := set(record.words) - words.keys() - {""}:
+            if unknown := {word for word in set(record.words) if word and word not in table}:
                 raise InputError(
                     f"utterance {record.name!r}: {min(unknown)!r} is not in the word table"
                 )
-            record.words = [word and str(words[word]) for word in record.words]
+            record.words = [word and str(table[word]) for word in record.words]
         if "0" in record.words:
             raise InputError(f"utterance {record.name!r}: a word has id 0, which means no word")
     return records

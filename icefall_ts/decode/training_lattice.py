@@ -17,7 +17,7 @@ from icefall_ts.decode.search import BeamSearch
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import BEGIN, END, ArpaModel
-from icefall_ts.formats.files import PathLike, normalise
+from icefall_ts.formats.files import PathLike
 from icefall_ts.trees.tree import Tree
 
 T = TypeVar("T")
@@ -166,7 +166,8 @@ class LatticeGenerator:
         return TrainingLattice(_side_by_side(lattice.lattice, forced.lattice))
 
     def _words(self, text: str) -> list[str]:
-        known, words = self._vocabulary.variants, normalise(text).split()
+        known = self._vocabulary.variants
+        words = known.words_of(text)
         if self._oov not in known and (unknown := [word for word in words if word not in known]):
             raise InputError(f"the lexicon has neither {unknown[0]!r} nor {self._oov!r} for it")
         return [word if word in known else self._oov for word in words]

@@ -6,11 +6,19 @@ import struct
 from array import array
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, read_lines, write_text
+from icefall_ts.formats.files import (
+    PathLike,
+    read_verbatim,
+    split_fields,
+    verbatim_lines,
+    write_text,
+)
+from icefall_ts.formats.word_table import WordTable
 from icefall_ts.progress import progress_if_slow
 
 BEGIN, END = "<s>", "</s>"
@@ -49,8 +57,8 @@ class ArpaModel:
         return len(self.ngrams)
 
     @cached_property
-    def ids(self) -> dict[str, int]:
-        return {word: index for index, word in enumerate(self.words)}
+    def ids(self) -> WordTable[int]:
+        return WordTable({word: index for index, word in enumerate(self.words)})
 
     @property
     def start(self) -> History:
@@ -103,8 +111,12 @@ class ArpaModel:
 
 
 def read_arpa(path: PathLike) -> ArpaModel:
-    """Read an ARPA file, plain or gzip. Any text before the line `\\data\\` is a comment."""
-    lines = iter(progress_if_slow(read_lines(path), "reading the language model", unit="line"))
+    """Read an ARPA file, plain or gzip. Any text before the line `\\data\\` is a comment.
+
+    Words stay exactly as they are written, and only spaces and tabs separate them.
+    """
+    numbered = verbatim_lines(read_verbatim(path))
+    lines = iter(progress_if_slow(numbered, "reading the language model", unit="line"))
     if not any(line == "\\data\\" for _, line in lines):
         raise InputError(f"{path}: not an ARPA language model: it has no line `\\data\\`")
     counts: list[int] = []
@@ -138,6 +150,14 @@ def read_arpa(path: PathLike) -> ArpaModel:
     return _complete(list(ids), tables)
 
 
+def read_arpa_words(path: PathLike) -> list[str]:
+    """The vocabulary of an ARPA file that `read_arpa` accepts, without parsing its n-grams."""
+    lines = (line for _, line in verbatim_lines(read_verbatim(path)))
+    for heading in ("\\data\\", "\\1-grams:"):
+        next((line for line in lines if line == heading), None)
+    return [split_fields(line)[1] for line in takewhile(lambda line: line[0] != "\\", lines)]
+
+
 def write_arpa(path: PathLike, model: ArpaModel) -> None:
     """Write an ARPA file, compressed if its name ends in .gz."""
     lines = ["\\data\\", *(f"ngram {n.shape[1]}={len(n)}" for n in model.ngrams)]
@@ -163,7 +183,7 @@ def _read_section(
     words, values, numbers = array("i"), array("d"), array("q")
     while not (numbered := _next_line(lines, path))[1].startswith("\\"):
         number, line = numbered
-        fields = line.split()
+        fields = split_fields(line)
         try:
             log_prob = float(fields[0])
             (backoff,) = map(float, fields[order + 1 :] or ("0",))

@@ -13,7 +13,7 @@ import numpy as np
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.binary import BinaryReader
-from icefall_ts.formats.files import PathLike, decode_text
+from icefall_ts.formats.files import PathLike, decode_text, split_fields
 from icefall_ts.formats.lattice_arcs import NO_FRAMES, LatticeArcs, parse_id
 from icefall_ts.formats.openfst import MAGIC
 
@@ -49,7 +49,7 @@ def parse_text(text: str, path: PathLike) -> Iterator[LatticeArcs]:
     blocks: list[tuple[LatticeArcs, list[tuple[int, list[str]]]]] = []
     after_blank = True
     for number, line in enumerate(text.split("\n"), start=1):
-        fields = line.split()
+        fields = split_fields(line) if line.strip() else []
         if fields and after_blank:
             is_arc = len(fields) > 1 and fields[0].isdecimal() and fields[1][-1] in "0123456789,"
             if is_arc and blocks:

@@ -10,7 +10,13 @@ from typing import NamedTuple
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.ctm import check_fields
-from icefall_ts.formats.files import PathLike, numbered_lines
+from icefall_ts.formats.files import (
+    PathLike,
+    normalise,
+    numbered_lines,
+    split_fields,
+    verbatim_lines,
+)
 
 _VERSION = 1
 _HEADER = "# icefall_ts n-best"
@@ -37,15 +43,15 @@ def _is_header(text: str) -> bool:
 
 def parse_nbest(text: str, path: PathLike) -> dict[str, list[Entry]]:
     lists: dict[str, list[Entry]] = {}
-    for number, line in numbered_lines(text):
-        name, *fields = line.split()
+    for number, line in verbatim_lines(text):
+        name, *fields = split_fields(line)
         if _is_header(line) and fields[2:] != [str(_VERSION)]:
             raise InputError(
                 f"{path}:{number}: this release reads n-best format {_VERSION}, not {line[:40]!r}"
             )
         if name == "#":
             continue
-        entries = lists.setdefault(name, [])
+        entries = lists.setdefault(normalise(name), [])
         if not fields:
             continue
         try:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.ctm import check_fields
-from icefall_ts.formats.files import PathLike, numbered_lines
+from icefall_ts.formats.files import PathLike, normalise, split_fields, verbatim_lines
 
 _NO_WORD = "<eps>"
 
@@ -18,8 +18,9 @@ def is_sausages(data: bytes) -> bool:
 def parse_sausages(text: str, path: PathLike) -> dict[str, list[dict[str, float]]]:
     """The slots of each utterance. `<eps>`, or 0 among integer word ids, becomes ""."""
     networks: dict[str, list[dict[str, float]]] = {}
-    for number, line in numbered_lines(text):
-        name, *fields = line.split()
+    for number, line in verbatim_lines(text):
+        name, *fields = split_fields(line)
+        name = normalise(name)
         if name in networks:
             raise InputError(f"{path}:{number}: utterance {name!r} stands twice")
         try:

@@ -1,4 +1,8 @@
-"""HTK's Standard Lattice Format, with words on links or on nodes and scores in any base."""
+"""HTK's Standard Lattice Format, with words on links or on nodes and scores in any base.
+
+In HTK's lattices a node is the end of its word, and the links into it have the word's scores. In
+PocketSphinx's it is the start, and the links out of it have them.
+"""
 
 import math
 import re
@@ -7,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, normalise, numbered_lines
+from icefall_ts.formats.files import PathLike, numbered_lines, verbatim_lines
 from icefall_ts.formats.lattice_arcs import LatticeArcs, parse_id
 
 _NOT_WORDS = {"!NULL", "!ENTER", "!EXIT", "!SENT_START", "!SENT_END", "<s>", "</s>", "<eps>"}
@@ -18,8 +22,10 @@ _SHORT_NAMES = {
 # A value is quoted only if the quote is closed: many tools write 'em as it is.
 _FIELD = re.compile(
     r"""\s*(\w+)=(?:"((?:[^"\\]|\\.)*)"(?!\S)|'((?:[^'\\\s]|\\.| (?!\s*\w+=))+)'(?!\S)"""
-    r"""|((?:\\.|\S)*))"""
+    r"""|((?:\\.|\S)*))""",
+    re.ASCII,
 )
+_SPHINX_COMMENT = re.compile(r"#.*generated\s+by\s+pocketsphinx", re.IGNORECASE)
 _ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|.)")
 
 _Fields = dict[str, str]
@@ -30,6 +36,7 @@ class _Section:
     """The lines of one lattice, each with its number."""
 
     line: int
+    by_sphinx: bool
     header: _Fields = field(default_factory=dict)
     nodes: list[tuple[int, _Fields]] = field(default_factory=list)
     links: list[tuple[int, _Fields]] = field(default_factory=list)
@@ -43,8 +50,10 @@ def is_slf(text: str) -> bool:
 def parse_slf(text: str, path: PathLike) -> Iterator[LatticeArcs]:
     """The lattices of a file, one after another. The scales in their headers are not applied."""
     sections: list[_Section] = []
-    for number, line in numbered_lines(text):
+    by_sphinx = False  # Whether a comment before the next lattice says so.
+    for number, line in verbatim_lines(text):
         if line[0] == "#" or line == ".":
+            by_sphinx |= _SPHINX_COMMENT.match(line) is not None
             continue
         try:
             fields = _fields(line)
@@ -57,7 +66,8 @@ def parse_slf(text: str, path: PathLike) -> Iterator[LatticeArcs]:
         is_header = "I" not in fields and "J" not in fields
         last = sections[-1] if sections else None
         if last is None or (is_header and (last.nodes or last.header.keys() & fields.keys())):
-            sections.append(last := _Section(number))
+            sections.append(last := _Section(number, by_sphinx))
+            by_sphinx = False
         if is_header:
             last.header.update(fields)
         else:
@@ -98,7 +108,7 @@ def _fields(line: str) -> _Fields:
             raw = _ESCAPE.sub(
                 lambda m: bytes([int(m[1], 8)]) if len(m[1]) == 3 else m[1], value.encode()
             )
-            value = normalise(raw.decode())
+            value = raw.decode()
         fields[_SHORT_NAMES.get(found[1], found[1])], place = value, found.end()
     return fields
 
@@ -126,24 +136,39 @@ def _lattice(section: _Section, path: PathLike) -> LatticeArcs:
             index[int(node["I"])] = len(index)
             words.append(_word(node))
             times += [float(node["t"]) * tscale] if "t" in node else []
+    nodes_start_words = section.by_sphinx or _looks_like_sphinx(section)
     for number, link in section.links:
         with _blaming(f"{path}:{number}"):
             src, dst = _node(index, link["S"]), _node(index, link["E"])
             # The pronunciation probability counts as part of the LM score, as in Kaldi.
             lm = _log(link.get("l", link.get("n")), base) + _log(link.get("r"), base)
-            lattice.add(src, dst, _word(link) or words[dst], _log(link.get("a"), base), lm)
+            word = _word(link) or words[src if nodes_start_words else dst]
+            lattice.add(src, dst, word, _log(link.get("a"), base), lm)
     if not index:
         return lattice
 
     with _blaming(lattice.where):
         start, end = (_end(lattice, header, index, which) for which in ("start", "end"))
     lattice.start, lattice.finals = start, {end: (0.0, 0.0)}
-    if words[start]:  # No link leads to this word, so it needs one from a new state.
+    # One word may be on no link. It gets a link to or from a new state.
+    if nodes_start_words and words[end]:
+        lattice.finals = {len(index): (0.0, 0.0)}
+        lattice.add(end, len(index), words[end], 0.0, 0.0)
+    elif not nodes_start_words and words[start]:
         lattice.start = len(index)
         lattice.add(lattice.start, start, words[start], 0.0, 0.0)
     if len(times) == len(index):
-        lattice.times = [*times, min(times[start], 0.0)]
+        lattice.times = [*times, times[end] if nodes_start_words else min(times[start], 0.0)]
     return lattice
+
+
+def _looks_like_sphinx(section: _Section) -> bool:
+    """Whether it has just the fields that PocketSphinx writes, for a file without its comments."""
+    start = next(
+        (node for _, node in section.nodes if node["I"] == section.header.get("start")), {}
+    )
+    has_its_links = all(link.keys() == {"J", "S", "E", "a", "p"} for _, link in section.links)
+    return start.get("W") == "!SENT_START" and "v" in start and has_its_links
 
 
 @contextmanager

@@ -5,27 +5,23 @@ from collections.abc import Mapping
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import (
     PathLike,
-    decode_text,
-    normalise,
-    numbered_lines,
-    read_bytes,
+    read_verbatim,
+    split_fields,
+    verbatim_lines,
     write_text,
 )
+from icefall_ts.formats.word_table import WordTable
 
 
-def read_symbols(path: PathLike) -> dict[str, int]:
-    """Symbol to id. A symbol or an id that stands twice is an error."""
+def read_symbols(path: PathLike) -> WordTable[int]:
+    """Symbol, exactly as it is written, to id. A symbol or an id that stands twice is an error."""
     table: dict[str, int] = {}
     owners: dict[int, str] = {}
-    lines = list(numbered_lines(decode_text(read_bytes(path), path, compose=False)))
-    written = {line.split()[0] for _, line in lines}
-    for number, line in lines:
-        fields = line.split()
+    for number, line in verbatim_lines(read_verbatim(path)):
+        fields = split_fields(line.rstrip())
         if len(fields) != 2 or not fields[1].isdecimal() or len(fields[1]) > 9:
             raise InputError(f"{path}:{number}: expected `symbol id`, found {line[:80]!r}")
         symbol, index = fields[0], int(fields[1])
-        if normalise(symbol) not in written:  # A table with both spellings keeps them apart.
-            symbol = normalise(symbol)
         if symbol in table:
             raise InputError(f"{path}:{number}: {symbol!r} already has id {table[symbol]}")
         if index in owners:
@@ -33,7 +29,7 @@ def read_symbols(path: PathLike) -> dict[str, int]:
         table[symbol], owners[index] = index, symbol
     if not table:
         raise InputError(f"{path}: holds no symbols")
-    return table
+    return WordTable(table)
 
 
 def write_symbols(path: PathLike, table: Mapping[str, int]) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.word_table import same_symbols
 from icefall_ts.trees.gaussian import mean_and_variance, pool, variance_floor
 from icefall_ts.trees.stats import TreeStats
 from icefall_ts.trees.tree import NO_LEAF, Tree, TreeBuilder, centre_position
@@ -85,7 +86,7 @@ def _bits(members: np.ndarray) -> int:
 
 def _check_alike(trees: Sequence[Tree], phones: Sequence[str], num_states: int, other: str) -> None:
     for number, tree in enumerate(trees, start=1):
-        if tree.phones[1:] != tuple(phones[1:]):
+        if not same_symbols(tree.phones[1:], phones[1:]):
             raise InputError(
                 f"tree {number} and {other} have different phone tables; if only the order "
                 "differs, use tree.with_phones()"

@@ -1,6 +1,5 @@
 """The frame weights of directed trees (Breslin and Gales (2009), section 6)."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,8 +7,10 @@ import numpy as np
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.lexicon import Pronunciation
+from icefall_ts.formats.word_table import WordTable
 from icefall_ts.trees.alignment import Alignment
 from icefall_ts.trees.stats import as_numbers
+from icefall_ts.trees.tree import phone_ids
 
 
 def word_weights(posteriors: Any, alpha: float = 1.0) -> np.ndarray:
@@ -46,9 +47,10 @@ class WordLocator:
         oov: str = "<UNK>",
     ) -> None:
         self._phones, self._silence, self._oov = phones, silence, oov
-        self._spellings: dict[str, list[tuple[str, ...]]] = defaultdict(list)
+        ids = phone_ids(phones)
+        self._spellings: WordTable[list[tuple[str, ...]]] = WordTable()
         for word, tokens, _ in lexicon:
-            self._spellings[word].append(tuple(tokens))
+            self._spellings.setdefault(word, []).append(tuple(map(ids.spelling, tokens)))
 
     def frame_words(self, alignment: Alignment, words: Sequence[str]) -> np.ndarray:
         """[T]: each frame's index into `words`; -1 on optional silence and on CTC blanks."""

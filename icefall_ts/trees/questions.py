@@ -6,10 +6,16 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, read_lines, write_text
+from icefall_ts.formats.files import (
+    PathLike,
+    read_verbatim,
+    split_fields,
+    verbatim_lines,
+    write_text,
+)
 from icefall_ts.trees.gaussian import log_likelihood, pool, variance_floor
 from icefall_ts.trees.stats import TreeStats
-from icefall_ts.trees.tree import centre_position
+from icefall_ts.trees.tree import centre_position, phone_ids
 
 _HTK_QUESTION = re.compile(r"QS\s+.*?\{(.*)\}")
 
@@ -67,9 +73,9 @@ def read_questions(path: PathLike, phones: Sequence[str]) -> list[tuple[str, ...
     A line may begin with a name and a colon: `nasal: M N NG`. HTK's `QS "name" { M-*, N-* }`
     is read too. Every question may be asked of either neighbour. `# ` starts a comment line.
     """
-    known, questions = {"<eps>", *phones}, []
-    for number, line in read_lines(path):
-        fields = line.split()
+    known, questions = phone_ids(phones), []
+    for number, line in verbatim_lines(read_verbatim(path)):
+        fields = split_fields(line)
         if fields[0] == "#" and "#" not in known:
             continue
         if htk := _HTK_QUESTION.fullmatch(line):
@@ -82,7 +88,7 @@ def read_questions(path: PathLike, phones: Sequence[str]) -> list[tuple[str, ...
         for phone in fields:
             if phone not in known:
                 raise InputError(f"{path}:{number}: {phone[:40]!r} is not one of the phones")
-        questions.append(tuple(fields))
+        questions.append(tuple(map(known.spelling, fields)))
     if not questions:
         raise InputError(f"{path}: holds no questions")
     return questions
@@ -95,10 +101,10 @@ def write_questions(path: PathLike, questions: Iterable[Collection[str]]) -> Non
 
 def question_table(questions: Sequence[Collection[str]], phones: Sequence[str]) -> np.ndarray:
     """bool [Q, P]: which phones answer yes."""
-    ids = {"<eps>": 0} | {phone: index for index, phone in enumerate(phones)}
+    ids = phone_ids(phones)
     table = np.zeros((len(questions), len(phones)), dtype=bool)
     for row, question in zip(table, questions):
-        if isinstance(question, str) or not ids.keys() >= set(question):
+        if isinstance(question, str) or not all(phone in ids for phone in question):
             raise InputError(f"a question is a collection of known phones, not {question!r}")
         row[[ids[phone] for phone in question]] = True
     return table

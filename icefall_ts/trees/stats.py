@@ -8,6 +8,7 @@ import numpy as np
 from icefall_ts.errors import InputError
 from icefall_ts.formats.archive import read_archive, write_archive
 from icefall_ts.formats.files import PathLike
+from icefall_ts.formats.word_table import same_symbols
 from icefall_ts.trees.alignment import Alignment
 from icefall_ts.trees.gaussian import pool
 from icefall_ts.trees.tree import MAX_STATES, centre_position
@@ -81,7 +82,7 @@ class TreeStats:
         for shard in shards:
             if total is None:
                 total = cls(shard.phones, shard.context_width, shard.num_states)
-            if (shard.phones, shard._shape) != (total.phones, total._shape):
+            if shard._shape != total._shape or not same_symbols(shard.phones, total.phones):
                 raise InputError("these statistics differ in their phones, context or states")
             if len(shard):
                 total._add(shard.contexts, shard.states, shard.moments)

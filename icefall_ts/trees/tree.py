@@ -11,7 +11,8 @@ import numpy as np
 from icefall_ts.engine.jit import kernel
 from icefall_ts.errors import InputError
 from icefall_ts.formats.archive import read_archive, write_archive
-from icefall_ts.formats.files import PathLike
+from icefall_ts.formats.files import PathLike, normalise
+from icefall_ts.formats.word_table import WordTable
 
 LEFT, RIGHT = 0, 1
 """The neighbour that a node asks about."""
@@ -25,6 +26,11 @@ MAX_STATES = 64
 Slot = tuple[list[int], int]
 
 _FORMAT_VERSION = 1
+
+
+def phone_ids(phones: Sequence[str]) -> WordTable[int]:
+    """The index of each symbol. "<eps>", the edge of an utterance, is 0."""
+    return WordTable({"<eps>": 0} | {phone: index for index, phone in enumerate(phones)})
 
 
 def centre_position(context_width: int) -> int:
@@ -144,15 +150,16 @@ class Tree:
     @cached_property
     def fingerprint(self) -> str:
         """A hash of the content."""
-        sizes = [self.phones, self.context_width, self.num_leaves, self.num_states, len(self.nodes)]
+        phones = [normalise(phone) for phone in self.phones]
+        sizes = [phones, self.context_width, self.num_leaves, self.num_states, len(self.nodes)]
         digest = hashlib.sha256(json.dumps(sizes).encode())
         for array in (self.roots, self.nodes, self.questions):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
     @cached_property
-    def _phone_ids(self) -> dict[str, int]:
-        return {"<eps>": 0} | {phone: index for index, phone in enumerate(self.phones)}
+    def _phone_ids(self) -> WordTable[int]:
+        return phone_ids(self.phones)
 
     def leaf(self, context: Sequence[str], state: int) -> int:
         """The leaf of one logical state.

@@ -93,6 +93,16 @@ READERS = {
         read_kaldi_tree,
     ),
 }
+MODEL_FILES = {
+    "CMUdict",
+    "lexiconp",
+    "symbols",
+    "ARPA",
+    "n-best",
+    "SLF",
+    "Kaldi lattice",
+    "sausages",
+}
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: codecs.BOM_UTF16_LE + text.replace("\n", "\r\n").encode("utf-16-le"),
@@ -125,7 +135,10 @@ def test_every_way_of_saving_gives_one_result(read_saved, name):
     clean = read_saved(name, text.encode())
     assert clean
     for way, save in SAVED.items():
-        if (name, way) != ("Kaldi lattice", "blank rows"):  # There a blank row ends a lattice.
+        if name in MODEL_FILES and way == "decomposed accents":  # Their words stay as written.
+            decomposed = repr(read_saved(name, save(text)))
+            assert decomposed != unicodedata.normalize("NFC", decomposed) == repr(clean)
+        elif (name, way) != ("Kaldi lattice", "blank rows"):  # There a blank row ends a lattice.
             assert read_saved(name, save(text)) == clean, way
 
 

@@ -11,7 +11,8 @@ COMPOSED, DECOMPOSED = "\u00c9", "E\u0301"
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_table_as_people_save_it(tmp_path, encoding):
     (tmp_path / "my words").write_bytes(f"<eps>\t0 \r\n\r\n{DECOMPOSED} 1".encode(encoding))
-    assert read_symbols(tmp_path / "my words") == {"<eps>": 0, COMPOSED: 1}
+    assert read_symbols(tmp_path / "my words") == {"<eps>": 0, DECOMPOSED: 1}
+    assert read_symbols(tmp_path / "my words")[COMPOSED] == 1
 
 
 def test_two_spellings_in_one_table_keep_their_ids(tmp_path):
