@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import read_lines
+from icefall_ts.formats.files import read_lines, read_verbatim, split_fields, verbatim_lines
+from icefall_ts.formats.lexicon import read_word_list
+from icefall_ts.formats.sentences import read_sentences
 from icefall_ts.formats.symbols import read_symbols
-from icefall_ts.formats.transcripts import read_transcripts
 
-_TEXT_HELP = "training transcripts, one a line"
+_TEXT_HELP = "training transcripts, one a line, or lhotse cuts"
 
 
 def register(commands: Any) -> None:
@@ -40,7 +41,9 @@ def register(commands: Any) -> None:
     lm.set_defaults(run=_lm)
 
     for action in (phone, grapheme):
-        action.add_argument("--silence", default="SIL", help="its token (default: %(default)s)")
+        action.add_argument(
+            "--silence", default="SIL", help="its token (default: the lexicon's own, or SIL)"
+        )
         action.add_argument(
             "--silence-probability", type=float, default=0.5, help="0 for none (default: 0.5)"
         )
@@ -50,31 +53,30 @@ def register(commands: Any) -> None:
         action.add_argument(
             "lang_dir", metavar="LANG_DIR", type=Path, help="a lang directory in icefall's layout"
         )
-        action.add_argument("--with-ids", action="store_true", help="lines have utterance ids")
+        ids = action.add_mutually_exclusive_group()
+        ids.add_argument(
+            "--with-ids", action="store_true", default=None, help="lines have utterance ids"
+        )
+        ids.add_argument(
+            "--no-ids",
+            dest="with_ids",
+            action="store_false",
+            default=None,
+            help="lines have none, however they look",
+        )
         action.add_argument("--oov", default="<UNK>", help="stands for unknown words")
         action.add_argument("--order", type=int, default=2, help="of P (default: %(default)s)")
         action.add_argument("--min-count", type=int, default=1, help="prune rarer n-grams of P")
 
 
-def _sentences(path: str, with_ids: bool) -> list[str]:
-    if with_ids:
-        return [" ".join(words) for words in read_transcripts(path).values()]
-    sentences = [line for _, line in read_lines(path)]
-    if not sentences:
-        raise InputError(f"{path}: holds no transcripts")
-    return sentences
-
-
 def _more_words(path: str | None) -> set[str]:
-    """From a word list, a lexicon or a words.txt."""
-    words = {line.split()[0] for _, line in read_lines(path)} if path else set()
-    return words - {"<eps>", "#0", "<s>", "</s>"}
+    return read_word_list(path) if path else set()
 
 
 def _phone(args: argparse.Namespace) -> None:
     from icefall_ts.compile.prepare import prepare_phone_lang
 
-    texts = _sentences(args.text, args.with_ids) if args.text else None
+    texts = read_sentences(args.text, args.with_ids) if args.text else None
     prepare_phone_lang(
         args.lang_dir, args.lexicon, args.silence, args.silence_probability, args.oov
     )
@@ -84,9 +86,9 @@ def _phone(args: argparse.Namespace) -> None:
 def _grapheme(args: argparse.Namespace) -> None:
     from icefall_ts.compile.prepare import grapheme_lexicon, prepare_phone_lang
 
-    texts = _sentences(args.text, args.with_ids)
+    texts = read_sentences(args.text, args.with_ids)
     words = {word for text in texts for word in text.split()} | _more_words(args.words)
-    lexicon = grapheme_lexicon(words - {args.oov})
+    lexicon = grapheme_lexicon(words - {args.oov}, args.silence)
     prepare_phone_lang(args.lang_dir, lexicon, args.silence, args.silence_probability, args.oov)
     _finish(args, texts)
 
@@ -94,7 +96,7 @@ def _grapheme(args: argparse.Namespace) -> None:
 def _bpe(args: argparse.Namespace) -> None:
     from icefall_ts.compile.prepare import prepare_bpe_lang
 
-    texts, words = _sentences(args.text, args.with_ids), _more_words(args.words)
+    texts, words = read_sentences(args.text, args.with_ids), _more_words(args.words)
     prepare_bpe_lang(args.lang_dir, texts, args.vocab_size, args.model, words, args.oov)
     _finish(args, texts)
 
@@ -104,17 +106,20 @@ def _lm(args: argparse.Namespace) -> None:
     from icefall_ts.trees import load_alignments
 
     if args.text:
-        return _finish(args, _sentences(args.text, args.with_ids))
+        return _finish(args, read_sentences(args.text, args.with_ids))
     sequences: list[Any] = []
     for path in args.alignments or []:
         sequences += load_alignments(path).values()
     if args.tokens:
         ids = read_symbols(args.lang_dir / "tokens.txt")
-        for number, line in read_lines(args.tokens):
-            tokens = line.split()[args.with_ids :]
+        for number, line in verbatim_lines(read_verbatim(args.tokens)):
+            tokens = split_fields(line)[1 if args.with_ids else 0 :]
             for token in tokens:
                 if not 0 < ids.get(token, 0) < ids.get("#0", len(ids)):
-                    raise InputError(f"{args.tokens}:{number}: {token[:40]!r} is not a token")
+                    advice = "; if it is an id, give --with-ids" if line.startswith(token) else ""
+                    raise InputError(
+                        f"{args.tokens}:{number}: {token[:40]!r} is not a token{advice}"
+                    )
             sequences.append([ids[token] for token in tokens])
     write_token_lm(args.lang_dir, sequences, args.order, args.min_count)
     _finish(args, None)

@@ -1,6 +1,5 @@
 """Write lang directories in icefall's layout, without k2."""
 
-import io
 import math
 import os
 import re
@@ -9,17 +8,26 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-import sentencepiece
 import torch
 
+from icefall_ts.compile.lang import Lang
+from icefall_ts.compile.pieces import PieceModel, train_pieces
+from icefall_ts.compile.special_words import (
+    NOISE_WORD,
+    SENTENCE_MARKS,
+    SILENCE_WORD,
+    is_silence_tag,
+    is_tag,
+    silence_token,
+    unknown_tokens,
+)
+from icefall_ts.compile.vocabulary import optional_silence
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, normalise, read_bytes, write_bytes
+from icefall_ts.formats.files import PathLike, is_one_field, normalise, read_bytes, write_bytes
 from icefall_ts.formats.lexicon import Pronunciation, read_lexicon, write_lexicon
 from icefall_ts.formats.symbols import read_symbols, write_symbols
 from icefall_ts.formats.tensors import write_tensors
 
-SILENCE_WORD = "!SIL"
-_NOISE_WORD = "<SPOKEN_NOISE>"
 _RESERVED_WORD = re.compile(r"<eps>|<s>|</s>|#\d+")
 _RESERVED_TOKEN = re.compile(r"<eps>|#\d*|##")
 
@@ -31,40 +39,55 @@ def prepare_phone_lang(
     silence_probability: float = 0.5,
     oov: str = "<UNK>",
     oov_token: str = "SPN",
+    extends: PathLike | None = None,
 ) -> None:
     """Write a lang directory, all but P.fst.txt, from a lexicon.
 
     Args:
         lexicon: a file or its entries. A word may have several pronunciations.
         silence: the token that may come before, between and after words; None for no such token.
+            A lexicon with a silence of its own, as in `!SIL sil`, gives that in place of SIL.
         silence_probability: how likely it is at each of those places.
-        oov: the word that stands for unknown words. If the lexicon lacks it, it is `oov_token`.
+        oov: the word that stands for unknown words. If the lexicon lacks it, it is said as the
+            lexicon's own unknown word, such as `<unk> spn`, or else as `oov_token`.
+        extends: a lang directory to which the lexicon only adds words. Its optional silence is
+            kept as it is, so that the tokens stay those that a model was trained with.
     """
     if not 0 <= silence_probability < 1:
         raise InputError(f"silence_probability must be in [0, 1), not {silence_probability}")
     entries = read_lexicon(lexicon) if isinstance(lexicon, str | os.PathLike) else list(lexicon)
     if not entries:
         raise InputError("the lexicon holds no pronunciations")
-    silence = silence if silence_probability else None
-    known = {entry.word for entry in entries}
-    fillers = {SILENCE_WORD: silence, _NOISE_WORD: oov_token, oov: oov_token}
-    if oov in known:
-        del fillers[_NOISE_WORD]
-    entries[:0] = [Pronunciation(w, (t,)) for w, t in fillers.items() if t and w not in known]
+    if not silence_probability:
+        silence = None
+    elif extends is not None:
+        trained = Lang(extends)
+        token, _ = optional_silence(trained)
+        silence = trained.tokens[token] if token else None
+    elif silence:
+        silence = silence_token(entries, silence)
+    known, unknown = {entry.word for entry in entries}, unknown_tokens(entries, oov_token)
+    fillers = {SILENCE_WORD: (silence,)} if silence else {}
+    if oov not in known:
+        fillers |= {NOISE_WORD: unknown, oov: unknown}
+    entries[:0] = [Pronunciation(w, said) for w, said in fillers.items() if w not in known]
     tokens = {token for entry in entries for token in entry.tokens} | {silence or ""}
     table = ["<eps>", *sorted(tokens - {""})]
     _write_lang(Path(lang_dir), entries, table, [], silence, silence_probability)
 
 
-def grapheme_lexicon(words: Iterable[str]) -> list[Pronunciation]:
-    """Spell each word by its characters. A tag such as <UNK> or [noise] is the token SPN."""
+def grapheme_lexicon(words: Iterable[str], silence: str = "SIL") -> list[Pronunciation]:
+    """Spell each word by its characters.
+
+    A tag such as <UNK> or [noise] is the token SPN, and one such as <sil> is `silence`.
+    """
 
     def spell(word: str) -> tuple[str, ...]:
-        if re.fullmatch(r"<.+>|\[.+\]", word):
-            return ("SPN",)
-        return tuple("<hash>" if letter == "#" else letter for letter in word)
+        if is_tag(word):
+            return (silence if is_silence_tag(word) else "SPN",)
+        return tuple("<hash>" if letter == "#" else letter for letter in normalise(word))
 
-    distinct = {normalise(word) for word in words} - {SILENCE_WORD}
+    distinct = set(words) - {SILENCE_WORD, *SENTENCE_MARKS}
     return [Pronunciation(word, spell(word)) for word in sorted(distinct)]
 
 
@@ -79,60 +102,28 @@ def prepare_bpe_lang(
     """Write a lang directory of sentencepiece units, all but P.fst.txt.
 
     Args:
-        texts: transcripts. They give the words, and train the model.
+        texts: transcripts. They give the words, and train the model, all but tags such as [noise].
         vocab_size: the number of tokens, with <blk>, <sos/eos> and <unk>.
-        model: a bpe.model to use instead of training one.
+        model: a bpe.model to use instead of training one. Words that it cannot spell are logged,
+            and are an error if they are most of the transcripts.
         words: further words for the lexicon, such as those of the language model.
     """
-    specials = [SILENCE_WORD, _NOISE_WORD, oov]
-    sentences = [[w for w in normalise(text).split() if w not in specials] for text in texts]
-    vocabulary = {word for sentence in sentences for word in sentence}
-    vocabulary = (vocabulary | set(map(normalise, words))) - set(specials)
-    if not vocabulary:
+    specials = [SILENCE_WORD, NOISE_WORD, oov]
+    no_words = {*specials, *SENTENCE_MARKS}
+    sentences = [[w for w in normalise(text).split() if w not in no_words] for text in texts]
+    counts = Counter(word for sentence in sentences for word in sentence)
+    counts.update(dict.fromkeys(set(words) - no_words, 0))
+    if not counts:
         raise InputError("the transcripts hold no words")
-    proto = _train_pieces(sentences, vocab_size) if model is None else read_bytes(model)
-    pieces = sentencepiece.SentencePieceProcessor()
-    try:
-        pieces.LoadFromSerializedProto(proto)
-    except (RuntimeError, ValueError) as error:
-        raise InputError(f"{model}: not a sentencepiece model") from error
-    table = [pieces.id_to_piece(index) for index in range(pieces.vocab_size())]
-    if pieces.unk_id() == 0:
-        raise InputError(
-            f"{model}: id 0 is {table[0]}, but icefall keeps it for the blank; train the model "
-            "with user_defined_symbols=['<blk>', '<sos/eos>'] and unk_id=2"
-        )
-    unknown = (*(["▁"] if "▁" in table else []), table[pieces.unk_id()])
-    entries = [
-        Pronunciation(word, tuple(table[index] for index in pieces.encode(word)) or unknown)
-        for word in sorted(vocabulary)
-    ]
-    _write_lang(Path(lang_dir), [*entries, Pronunciation(oov, unknown)], table, specials, None, 0)
+    if model is None:
+        tags = set(filter(is_tag, counts))
+        proto = train_pieces([[w for w in each if w not in tags] for each in sentences], vocab_size)
+    else:
+        proto = read_bytes(model)
+    pieces = PieceModel(proto, model or "the BPE model")
+    entries = [*pieces.lexicon(counts), Pronunciation(oov, pieces.unknown)]
+    _write_lang(Path(lang_dir), entries, pieces.tokens, specials, None, 0)
     write_bytes(Path(lang_dir, "bpe.model"), proto)
-
-
-def _train_pieces(sentences: list[list[str]], vocab_size: int) -> bytes:
-    """A unigram model with the special ids that icefall's recipes assume."""
-    written = io.BytesIO()
-    try:
-        sentencepiece.SentencePieceTrainer.train(
-            sentence_iterator=(" ".join(sentence) for sentence in sentences if sentence),
-            model_writer=written,
-            model_type="unigram",
-            vocab_size=vocab_size,
-            character_coverage=1.0,
-            user_defined_symbols=["<blk>", "<sos/eos>"],
-            unk_id=2,
-            bos_id=-1,
-            eos_id=-1,
-            max_sentence_length=1 << 20,
-            num_threads=1,  # The model depends on the number of threads.
-            minloglevel=2,
-        )
-    except (RuntimeError, ValueError) as error:
-        reason = str(error).rpartition("] ")[2] or error
-        raise InputError(f"sentencepiece cannot make {vocab_size} tokens: {reason}") from error
-    return written.getvalue()
 
 
 def _write_lang(
@@ -188,7 +179,7 @@ def _check(entries: list[Pronunciation], blank: str) -> None:
     for word, tokens, probability in entries:
         if _RESERVED_WORD.fullmatch(word):
             raise InputError(f"the word {word!r} is reserved; remove it from the lexicon or text")
-        if not tokens or any(symbol.split() != [symbol] for symbol in (word, *tokens)):
+        if not tokens or not all(map(is_one_field, (word, *tokens))):
             raise InputError(f"{word!r}: needs tokens, and no space in the word or in a token")
         for token in tokens:
             if token == blank or (blank == "<eps>" and _RESERVED_TOKEN.fullmatch(token)):

@@ -17,12 +17,13 @@ from pathlib import Path
 
 import numpy as np
 
-from icefall_ts.compile.prepare import SILENCE_WORD
+from icefall_ts.compile.special_words import SENTENCE_MARKS, SILENCE_WORD
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, normalise
+from icefall_ts.formats.files import PathLike
 from icefall_ts.formats.lexicon import Pronunciation, read_lexicon
 from icefall_ts.formats.openfst import Fst, write_fst
 from icefall_ts.formats.symbols import read_symbols
+from icefall_ts.formats.word_table import WordTable
 from icefall_ts.progress import progress_if_slow
 from icefall_ts.trees import Alignment
 
@@ -42,30 +43,33 @@ def token_sequences(
     """Token ids for transcripts that have no alignment yet.
 
     Each word takes one of its pronunciations at random. If the lexicon has the word !SIL, that
-    is put between words and at the two edges with the given probabilities.
+    is put between words and at the two edges with the given probabilities. <s> and </s> are
+    no words.
     """
     if not (0 <= silence_between <= 1 and 0 <= silence_at_edges <= 1):
         raise InputError("silence_between and silence_at_edges are probabilities, from 0 to 1")
     ids = read_symbols(Path(lang_dir, "tokens.txt"))
-    spellings: dict[str, list[list[int]]] = defaultdict(list)
+    spellings: WordTable[list[list[int]]] = WordTable()
     weights: dict[str, list[float]] = defaultdict(list)
     for word, tokens, probability in _lang_lexicon(Path(lang_dir)):
-        if not ids.keys() >= set(tokens):
+        if not all(token in ids for token in tokens):
             raise InputError(f"{lang_dir}: tokens.txt does not spell {word!r}: {list(tokens)}")
-        spellings[word].append([ids[token] for token in tokens])
+        spellings.setdefault(word, []).append([ids[token] for token in tokens])
         weights[word].append(probability)
     pause = spellings.get(SILENCE_WORD, [[]])[0]
     draw, sequences, unknown = random.Random(seed), [], Counter[str]()
     num_words = 0
     for text in progress_if_slow(texts, "spelling", unit="utterance"):
         sequence: list[int] = []
-        for word in normalise(text).split():
+        for word in spellings.words_of(text):
+            if word in SENTENCE_MARKS and word not in spellings:
+                continue
             num_words += 1
             if word not in spellings:
                 if oov not in spellings:
                     raise InputError(f"{lang_dir}: the lexicon has neither {word!r} nor {oov!r}")
                 unknown[word] += 1
-                word = oov
+                word = spellings.spelling(oov)
             if draw.random() < (silence_between if sequence else silence_at_edges):
                 sequence += pause
             options = spellings[word]
