@@ -18,13 +18,13 @@ from icefall_ts.cli.output import (
 from icefall_ts.errors import InputError
 from icefall_ts.formats.nbest import Entry, format_nbest
 from icefall_ts.formats.sausages import format_sausages
-from icefall_ts.formats.transcripts import format_transcripts, read_transcripts
+from icefall_ts.formats.transcripts import format_transcripts, read_reference
 from icefall_ts.progress import progress
 
 if TYPE_CHECKING:
     from icefall_ts.decode import Hypothesis, Lattice
 
-_REF_HELP = "reference transcripts: Kaldi text, trn or recogs-*.txt"
+_REF_HELP = "reference transcripts: lhotse cuts, Kaldi text, trn or recogs-*.txt"
 _FORMATS = ("archive", "kaldi", "kaldi-text", "slf", "k2")
 
 
@@ -97,9 +97,15 @@ def _read(args: argparse.Namespace) -> "dict[str, Lattice]":
 
 def _each(args: argparse.Namespace, function: Callable[..., Any], **more: Any) -> dict[str, Any]:
     """`function` of each lattice, at the scales of the command line."""
+    from icefall_ts.scoring.wer import naming
+
     more.update({k: getattr(args, k) for k in ("lm_scale", "acoustic_scale", "word_penalty")})
     lattices = progress(_read(args).items(), "lattices", unit="utterance")
-    return {name: function(lattice, **more) for name, lattice in lattices}
+    results = {}
+    for name, lattice in lattices:
+        with naming(name):
+            results[name] = function(lattice, **more)
+    return results
 
 
 def _best_path(args: argparse.Namespace) -> None:
@@ -144,9 +150,11 @@ def _confusion(args: argparse.Namespace) -> None:
 
 def _ref_posteriors(args: argparse.Namespace) -> None:
     from icefall_ts.decode import ConfusionNetwork, mbr_decode
-    from icefall_ts.scoring import word_errors
+    from icefall_ts.scoring.wer import with_ids_of, word_errors
 
-    ref, results = read_transcripts(args.ref, reference=True), _each(args, mbr_decode)
+    results = _each(args, mbr_decode)
+    ref = read_reference(args.ref, results)
+    results = with_ids_of(ref, results)
     # Scoring reports the utterances on one side only, and a difference in letter case.
     word_errors(ref, {name: result.words for name, result in results.items()})
     rows = {}
@@ -160,8 +168,10 @@ def _ref_posteriors(args: argparse.Namespace) -> None:
 def _oracle(args: argparse.Namespace) -> None:
     from icefall_ts.decode import oracle_errors
 
-    ref = read_transcripts(args.ref, reference=True)
-    counts = oracle_errors(ref, _read(args), ignore_case=args.ignore_case)
+    lattices = _read(args)
+    counts = oracle_errors(
+        read_reference(args.ref, lattices), lattices, ignore_case=args.ignore_case
+    )
     fields = summary(counts)
     print(json.dumps(fields) if args.json else f"oracle WER {counts}")
 

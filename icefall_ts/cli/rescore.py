@@ -132,16 +132,17 @@ def _train(args: argparse.Namespace) -> None:
     from icefall_ts.compile.decoding import DecodingGraph
     from icefall_ts.decode.lattice_io import read_lattices
     from icefall_ts.formats.frame_scores import read_frame_scores
-    from icefall_ts.formats.transcripts import read_transcripts
+    from icefall_ts.formats.transcripts import read_reference
 
     systems = [read_frame_scores(path) for path in args.scores]
     graph = DecodingGraph.load(args.graph)
     weights = args.weights or [1 / len(systems)] * len(systems)
+    lattices = read_lattices(args.lattices)
     train_log_linear(
         graph,
-        read_lattices(args.lattices),
+        lattices,
         systems,
-        read_transcripts(args.ref),
+        read_reference(args.ref, lattices),
         LogLinearModel.tied(graph, weights, args.lm_weight),
         criterion=args.criterion,
         variance=args.variance,

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from icefall_ts.combine.mbr import system_scales
-from icefall_ts.combine.systems import participants, warn_of_spelling
+from icefall_ts.combine.systems import in_one_spelling, participants, warn_of_spelling
 from icefall_ts.decode.confusion import ConfusionNetwork, Span
 from icefall_ts.decode.lattice import Lattice
 from icefall_ts.decode.mbr import mbr_decode
-from icefall_ts.scoring.alignment import align_costs
+from icefall_ts.scoring.wer import naming
 
 _NO_WORD = {"": 1.0}
 
@@ -26,17 +26,18 @@ def cnc_combine(
     The order matters a little: put the best system first. The arguments are those of
     `mbr_combine`, and the scales serve to make networks of lattices.
     """
-    utterances = participants(systems, weights)
+    utterances = participants(in_one_spelling(systems), weights)
     scales = system_scales(len(systems), lm_scale, acoustic_scale, word_penalty)
     vocabularies: list[set[str]] = [set() for _ in systems]
     combined = {}
     for name, present in utterances:
         merged, so_far = ConfusionNetwork((), ()), 0.0
         for index, output, weight in present:
-            if isinstance(output, Lattice):
-                output = mbr_decode(output, *scales[index]).network
+            with naming(name):
+                if isinstance(output, Lattice):
+                    output = mbr_decode(output, *scales[index]).network
+                merged = _merge(merged, output, weight / (so_far + weight)) if so_far else output
             vocabularies[index].update(*output.slots)
-            merged = _merge(merged, output, weight / (so_far + weight)) if so_far else output
             so_far += weight
         combined[name] = merged
     warn_of_spelling(vocabularies)
@@ -44,26 +45,9 @@ def cnc_combine(
 
 
 def _merge(first: ConfusionNetwork, second: ConfusionNetwork, share: float) -> ConfusionNetwork:
-    """The mixture in which `second` has weight `share`.
-
-    Two slots cost the probability that a draw from each would differ; a slot left alone is
-    paired with "no word".
-    """
-    holders: dict[str, list[tuple[int, float]]] = {}
-    for j, slot in enumerate(second.slots):
-        for word, posterior in slot.items():
-            holders.setdefault(word, []).append((j, posterior))
-    pairing = np.ones((len(first.slots), len(second.slots)))
-    for i, slot in enumerate(first.slots):
-        for word, posterior in slot.items():
-            for j, other in holders.get(word, ()):
-                pairing[i, j] -= posterior * other
-    deletion, insertion = (
-        np.array([1 - slot.get("", 0.0) for slot in network.slots]) for network in (first, second)
-    )
-
+    """The mixture in which `second` has weight `share`."""
     slots, times = [], []
-    for pair in align_costs(pairing, deletion, insertion):
+    for pair in first.align_with(second):
         mixed: dict[str, float] = {}
         spans = []
         for network, index, weight in zip((first, second), pair, (1 - share, share)):

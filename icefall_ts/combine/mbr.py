@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-from icefall_ts.combine.systems import participants, per_system, warn_of_spelling
+from icefall_ts.combine.systems import in_one_spelling, participants, per_system, warn_of_spelling
 from icefall_ts.decode.lattice import Lattice
 from icefall_ts.decode.mbr import MbrResult, Mixture
+from icefall_ts.scoring.wer import naming
 
 
 def mbr_combine(
@@ -24,17 +25,19 @@ def mbr_combine(
         weights: one for each system; equal by default.
         lm_scale, acoustic_scale, word_penalty: one for all systems, or one for each.
     """
+    systems = in_one_spelling(systems)
     utterances = participants(systems, weights)
     scales = system_scales(len(systems), lm_scale, acoustic_scale, word_penalty)
     warn_of_spelling([set().union(*(each.words for each in s.values())) for s in systems])
-    return {
-        name: Mixture(
-            [lattice for _, lattice, _ in present],
-            [lattice.scores(*scales[index]) for index, lattice, _ in present],
-            [weight for _, _, weight in present],
-        ).decode()
-        for name, present in utterances
-    }
+    results = {}
+    for name, present in utterances:
+        with naming(name):
+            results[name] = Mixture(
+                [lattice for _, lattice, _ in present],
+                [lattice.scores(*scales[index]) for index, lattice, _ in present],
+                [weight for _, _, weight in present],
+            ).decode()
+    return results
 
 
 def system_scales(

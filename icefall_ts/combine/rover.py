@@ -14,7 +14,10 @@ from icefall_ts.scoring.alignment import (
     SCLITE_NO_WORD,
     SCLITE_SUBSTITUTION,
     align_costs,
+    check_length,
+    word_pairing,
 )
+from icefall_ts.scoring.wer import naming
 
 CONFIDENCES = ("average", "maximum", "sum")
 
@@ -64,7 +67,10 @@ def rover_combine(
             vocabularies[index].update(word.word for word in words)
         votes = [weight for _, _, weight in present]
         combined[name] = []
-        for stretch in _stretches(hypotheses):
+        stretches = list(_stretches(hypotheses))
+        with naming(name):
+            check_length(max((len(words) for each in stretches for words in each), default=0))
+        for stretch in stretches:
             earliest = -math.inf  # Readers of CTM sort by start, so starts must not go back.
             for slot in _align(stretch):
                 if winner := _vote(slot, votes, alpha, null_confidence, confidence):
@@ -119,11 +125,11 @@ def _align(hypotheses: list[list[TimedWord]]) -> list[_Slot]:
     """The word transition network, by the costs of NIST's rover."""
     slots: list[_Slot] = []
     for count, words in enumerate(hypotheses):
-        held = np.array([w.word if w else "" for slot in slots for w in slot.values()], dtype=str)
+        held = [word.word if word else "" for slot in slots for word in slot.values()]
         place = np.repeat(np.arange(len(slots)), count)
-        differ = held[:, None] != np.array([word.word for word in words], dtype=str)
-        pairing = differ * np.where(held == "", _BESIDE_NO_WORD, SCLITE_SUBSTITUTION)[:, None]
-        deletion = np.where(held == "", SCLITE_NO_WORD, SCLITE_GAP)
+        substitution = np.array([SCLITE_SUBSTITUTION if w else _BESIDE_NO_WORD for w in held])
+        pairing = word_pairing(held, [word.word for word in words], substitution)
+        deletion = np.array([SCLITE_GAP if word else SCLITE_NO_WORD for word in held])
         insertion = np.full(len(words), SCLITE_GAP)
         earlier, slots = slots, []
         for i, j in align_costs(pairing, deletion, insertion, (place, place + 1)):

@@ -3,12 +3,15 @@
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
+from icefall_ts.decode.confusion import ConfusionNetwork
 from icefall_ts.decode.lattice import Lattice
 from icefall_ts.errors import InputError
+from icefall_ts.formats.word_table import word_set
 from icefall_ts.progress import progress_if_slow
 from icefall_ts.scoring.wer import all_utterances, listing
 
@@ -32,8 +35,7 @@ def participants(
     A system that lacks the utterance, or has an empty lattice, abstains, and that is logged.
     The weights of the others add up to one.
     """
-    if isinstance(systems, Mapping) or not systems:
-        raise InputError("combination needs a list of systems, each a dict by utterance id")
+    _check_is_list(systems)
     weights = [1.0] * len(systems) if weights is None else weights
     if len(weights) != len(systems):
         raise InputError(f"{len(weights)} weights for {len(systems)} systems")
@@ -62,6 +64,35 @@ def _each_utterance(
         yield name, [(index, output, float(weight / total)) for index, output, weight in present]
     if unanswered:
         logger.warning("no system has a hypothesis, so no words, for %s", listing(unanswered))
+
+
+def _check_is_list(systems: object) -> None:
+    if isinstance(systems, Mapping) or not systems:
+        raise InputError("combination needs a list of systems, each a dict by utterance id")
+
+
+def in_one_spelling(systems: Sequence[Mapping[str, T]]) -> list[Mapping[str, T]]:
+    """Lattices or networks, with a word's accents written as in the first system that has it."""
+    _check_is_list(systems)
+    earlier, alike = word_set(()), []
+    for system in systems:
+        words = {word for output in system.values() for word in _words_of(output)}
+        changes = {word: new for word in words if (new := earlier.spelling(word)) not in words}
+        alike.append({name: _respelled(output, changes) for name, output in system.items()})
+        earlier.update(dict.fromkeys(sorted(words - changes.keys())))
+    return list(alike)
+
+
+def _words_of(output: Any) -> set[str]:
+    return set().union(*output.slots) if isinstance(output, ConfusionNetwork) else set(output.words)
+
+
+def _respelled(output: Any, changes: Mapping[str, str]) -> Any:
+    if not changes:
+        return output
+    if isinstance(output, ConfusionNetwork):
+        return output.respelled(lambda word: changes.get(word, word))
+    return replace(output, words=tuple(changes.get(word, word) for word in output.words))
 
 
 def warn_of_spelling(vocabularies: Sequence[set[str]]) -> None:

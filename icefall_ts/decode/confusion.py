@@ -8,9 +8,12 @@ import numpy as np
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.ctm import TimedWord
-from icefall_ts.formats.files import PathLike, read_bytes, read_text
+from icefall_ts.formats.files import PathLike, normalise, read_bytes, read_verbatim
 from icefall_ts.formats.sausages import is_sausages, parse_sausages
-from icefall_ts.scoring.alignment import align_costs
+from icefall_ts.scoring.alignment import align_costs, check_length
+from icefall_ts.scoring.edit_distance import PairingCosts
+
+_NEGLIGIBLE = 1e-9  # A lower posterior moves the cost of an alignment by less than its rounding.
 
 Span = tuple[float, float]
 """A start and an end in seconds."""
@@ -53,15 +56,34 @@ class ConfusionNetwork:
 
     def align(self, reference: Sequence[str]) -> list[tuple[int | None, int | None]]:
         """(slot, reference word) pairs of indexes or None, with the fewest expected errors."""
-        found = np.array([[slot.get(word, 0.0) for word in reference] for slot in self.slots])
-        silent = np.array([slot.get("", 0.0) for slot in self.slots])
-        pairing = 1 - found.reshape(len(self.slots), len(reference))
-        return align_costs(pairing, 1 - silent, np.ones(len(reference)))
+        said = ConfusionNetwork(tuple({normalise(word): 1.0} for word in reference))
+        return self.respelled(normalise).align_with(said)
+
+    def align_with(self, other: "ConfusionNetwork") -> list[tuple[int | None, int | None]]:
+        """Pairs of the two networks' slots, as indexes or None.
+
+        Two slots cost the probability that a draw from each would differ; a slot left alone is
+        paired with "no word".
+        """
+        check_length(max(len(self.words), len(other.words)))
+        # A slot costs at least 1 - its highest posterior, whatever it goes with. Leaving that part
+        # out changes no alignment, and narrows the band of a long one.
+        likeliest = np.array([max(slot.values()) for slot in self.slots])
+        silent, other_silent = (
+            np.array([slot.get("", 0.0) for slot in network.slots]) for network in (self, other)
+        )
+        same_word = _same_word(self, other)
+
+        def pairing(i: int, columns: slice) -> np.ndarray:
+            return likeliest[i] - silent[i] * other_silent[columns] - same_word(i, columns)
+
+        return align_costs(pairing, likeliest - silent, 1 - other_silent)
 
     def reference_posteriors(self, reference: Sequence[str]) -> list[float]:
         """The posterior of each reference word in the slot aligned with it; 0 if none is."""
+        slots = self.respelled(normalise).slots
         return [
-            0.0 if slot is None else self.slots[slot].get(reference[place], 0.0)
+            0.0 if slot is None else slots[slot].get(normalise(reference[place]), 0.0)
             for slot, place in self.align(reference)
             if place is not None
         ]
@@ -80,11 +102,40 @@ class ConfusionNetwork:
         return [(index, word) for index, word in enumerate(best) if word]
 
 
+def _same_word(first: ConfusionNetwork, second: ConfusionNetwork) -> PairingCosts:
+    """The probability that a slot of the first and each of some of the second give one word."""
+    ids: dict[str, int] = {}
+    size = len(second.slots)
+
+    def entries(slot: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
+        """Each [words]: id × `size`, and posterior."""
+        words = [word for word in slot if word and slot[word] > _NEGLIGIBLE]
+        keys = np.array([ids.setdefault(word, len(ids)) * size for word in words], dtype=np.int64)
+        return keys, np.array([slot[word] for word in words])
+
+    own, others = (list(map(entries, network.slots)) for network in (first, second))
+    # In order of word id × `size` + slot, a word's entries in a range of slots lie together.
+    keys = np.concatenate([np.zeros(0, np.int64), *(k + j for j, (k, _) in enumerate(others))])
+    order = keys.argsort()
+    keys, posteriors = keys[order], np.concatenate([[], *(p for _, p in others)])[order]
+
+    def probabilities(i: int, columns: slice) -> np.ndarray:
+        words, weights = own[i]
+        starts = keys.searchsorted(words + columns.start)
+        counts = keys.searchsorted(words + columns.stop) - starts
+        found = np.arange(counts.sum()) + np.repeat(starts + counts - counts.cumsum(), counts)
+        products = np.repeat(weights, counts) * posteriors[found]
+        places = keys[found] - np.repeat(words, counts) - columns.start
+        return np.bincount(places, products, columns.stop - columns.start)
+
+    return probabilities
+
+
 def read_confusion_networks(
     path: PathLike, words: Mapping[str, int] | None = None
 ) -> dict[str, ConfusionNetwork]:
     """Read Kaldi's sausages in text. `words` spells them if they are integer word ids."""
-    parsed = parse_sausages(read_text(path), path)
+    parsed = parse_sausages(read_verbatim(path), path)
     numeric = all(w.isdecimal() for slots in parsed.values() for slot in slots for w in slot if w)
     spelling = {str(index): word for word, index in (words or {}).items()}
     networks = {}

@@ -7,7 +7,9 @@ import numpy as np
 from icefall_ts.decode.lattice import Hypothesis, Lattice
 from icefall_ts.engine.jit import kernel
 from icefall_ts.formats.transcripts import Transcripts
-from icefall_ts.scoring.wer import ErrorCounts, tokens, word_errors
+from icefall_ts.scoring.alignment import align_costs, check_length, word_pairing
+from icefall_ts.scoring.edit_distance import MAX_CELLS
+from icefall_ts.scoring.wer import ErrorCounts, naming, tokens, with_ids_of, word_errors
 
 
 def oracle_path(
@@ -23,9 +25,14 @@ def oracle_path(
     if lattice.is_empty:
         return lattice.best_path()
     wanted = tokens("reference", reference, ignore_case)
-    ids = {"": 0, **{word: number for number, word in enumerate(wanted, start=1)}}
-    words = map(str.lower, lattice.words) if ignore_case else lattice.words
+    check_length(len(wanted))
+    distinct = list(set(lattice.words) - {""})
+    compared = dict(zip(distinct, tokens("lattice", distinct, ignore_case)))
+    words = [compared.get(word, "") for word in lattice.words]
     scores = lattice.scores(lm_scale, acoustic_scale, word_penalty)
+    if lattice.num_states * len(wanted) > MAX_CELLS:
+        return lattice.path(_closest_in_band(lattice, scores, words, wanted), scores)
+    ids = {"": 0, **{word: number for number, word in enumerate(wanted, start=1)}}
     arcs = _closest(
         lattice.src,
         lattice.dst,
@@ -40,11 +47,31 @@ def oracle_errors(
     ref: Transcripts, lattices: Mapping[str, Lattice], *, ignore_case: bool = False
 ) -> ErrorCounts:
     """The errors that no choice of paths could avoid. An empty lattice says no words."""
-    closest = {
-        name: oracle_path(lattice, ref.get(name, ()), ignore_case=ignore_case).words
-        for name, lattice in lattices.items()
-    }
+    closest = {}
+    for name, lattice in with_ids_of(ref, lattices).items():
+        with naming(name):
+            closest[name] = oracle_path(lattice, ref.get(name, ()), ignore_case=ignore_case).words
     return word_errors(ref, closest, ignore_case=ignore_case)
+
+
+def _closest_in_band(
+    lattice: Lattice, scores: np.ndarray, words: Sequence[str], ref: Sequence[str]
+) -> list[int]:
+    """The arcs of the path, without a table of all states and words.
+
+    An error costs 1. What a path loses in score is added, scaled to stay below half an error.
+    """
+    onward = lattice.backward(scores, best=True)
+    loss = np.maximum(onward[lattice.src] - scores - onward[lattice.dst], 0.0)
+    loss /= 2 * max(lattice.forward(loss, best=True)[-1], 1.0)
+    differ = word_pairing(words, ref, 1)
+    steps = align_costs(
+        lambda arc, columns: differ(arc, columns) + loss[arc],
+        np.where(lattice.has_word, 1.0, 0.0) + loss,
+        np.ones(len(ref)),
+        (lattice.src, lattice.dst),
+    )
+    return [arc for arc, _ in steps if arc is not None]
 
 
 @kernel

@@ -50,6 +50,8 @@ def align_costs(
 ) -> list[Step]:
     """The cheapest alignment of N items with a sequence of M, as pairs of indexes or None.
 
+    No cost may be negative.
+
     Args:
         pairing: [N, M], the cost of putting two items together, or a function that gives its rows.
         deletion, insertion: [N] and [M], the cost of leaving an item alone.
@@ -84,8 +86,9 @@ class _Aligner:
     ) -> None:
         self._pairing, self._ties = pairing, ties
         self._src, self._dst = list(map(int, src)), list(map(int, dst))
-        self._deletion = np.asarray(deletion, dtype=np.float64).tolist()
-        self._insertion = np.asarray(insertion, dtype=np.float64)
+        # Rounding may have taken a cost such as 1 - posterior below zero.
+        self._deletion = np.maximum(deletion, 0.0, dtype=np.float64).tolist()
+        self._insertion = np.maximum(insertion, 0.0, dtype=np.float64)
         self._inserted = np.append(0.0, self._insertion.cumsum())
         self._dearest_insertion = self._insertion.max(initial=0.0)
         # The trace back stands in this state and column, and has taken these steps.
