@@ -3,6 +3,7 @@
 import argparse
 import json
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from icefall_ts.progress import progress
 if TYPE_CHECKING:
     import numpy as np
 
-    from icefall_ts.trees import TreeStats
+    from icefall_ts.trees import Alignment, TreeStats
 
 logger = logging.getLogger(__name__)
 
@@ -110,6 +111,7 @@ def _stats(args: argparse.Namespace) -> None:
     if args.subsampling_factor < 1:
         raise InputError("--subsampling-factor must be at least 1")
     phones, alignments = read_phones(args.lang_dir / "tokens.txt"), load_alignments(args.alignments)
+    _check_topology(alignments, args.topology, args.alignments)
     stats = TreeStats(phones, _CONTEXT_WIDTHS[args.context], _NUM_STATES[args.topology])
     unaligned = []
     for cut in progress(read_cuts(args.cuts), "statistics", unit="cut"):
@@ -129,6 +131,26 @@ def _stats(args: argparse.Namespace) -> None:
         logger.warning("%d cuts have no alignment, such as %r", len(unaligned), unaligned[0])
     stats.save(args.output)
     print(f"{args.output}: {stats}")
+
+
+def _check_topology(alignments: "Mapping[str, Alignment]", name: str, path: str) -> None:
+    """A stored alignment does not name its topology, but its states and blanks show it."""
+    from icefall_ts.compile.topology import Topology
+
+    odd = [cut for cut, each in alignments.items() if not Topology.named(name).allows(each)]
+    for cut in odd:
+        for other in _NUM_STATES:
+            if Topology.named(other).allows(alignments[cut]):
+                raise InputError(
+                    f"{path}: the alignment of {cut!r} has the {other} topology, not {name}; give "
+                    f"--topology {other}, or align with a {name} model"
+                )
+    if odd:
+        logger.warning(
+            "%s: %d alignments, such as that of %r, do not pass through their states as the %s "
+            "topology does; check --topology",
+            *(path, len(odd), odd[0], name),
+        )
 
 
 def _subsample(features: "np.ndarray", num_frames: int, factor: int) -> "np.ndarray":

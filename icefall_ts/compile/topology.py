@@ -53,6 +53,24 @@ class Topology:
         leaves = (len(tokens) - 1) * self.num_states if tree is None else tree.num_leaves
         return leaves + self.has_blank
 
+    def allows(self, alignment: Alignment) -> bool:
+        """Whether each phone passes through its states as in this topology."""
+        spoken = alignment.position >= 0
+        if not (self.has_blank or spoken.all()):
+            return False
+        position, states = alignment.position[spoken], alignment.states[spoken]
+        begins = np.diff(position, prepend=-1) != 0
+        ends = np.diff(position, append=-1) != 0
+        inner = set(zip(states[~ends].tolist(), states[~begins].tolist()))
+        moves = {(state, later) for first, later in self.steps for state in (first, later)}
+        for step, (following, _) in zip(self.steps, self.steps[1:]):
+            moves |= {(state, following) for state in step}
+        return bool(
+            inner <= moves
+            and (states[begins] == self.steps[0][0]).all()
+            and np.isin(states[ends], self.steps[-1]).all()
+        )
+
     def aligned(self, tree: Tree, alignment: Alignment) -> np.ndarray:
         """[T]: the output at each frame of an alignment."""
         spoken = alignment.position >= 0

@@ -8,6 +8,7 @@ import torch
 from icefall_ts import Alignment, MmiTrainingGraphCompiler, Tree
 from icefall_ts.cli.main import main
 from icefall_ts.compile.occupancy import state_occupancy
+from icefall_ts.compile.topology import Topology
 from icefall_ts.trees import TreeStats, grow_tree, save_alignments
 from tests.teachers.helpers import write_cuts
 from tests.toy import TOKENS, random_tree
@@ -91,3 +92,31 @@ def test_soft_statistics_equal_enumeration(toy_lang, topology, width):
     soft.add_occupancy(features, *state_occupancy(compiler, log_probs, paths[0], width))
     assert (soft.contexts == expected.contexts).all()
     assert soft.moments == pytest.approx(expected.moments, abs=1e-4)
+
+
+@pytest.mark.parametrize("topology", ["ctc", "chain"])
+def test_a_topology_allows_each_of_its_alignments(topology):
+    assert all(map(Topology.named(topology).allows, timings(topology, [2, 1, 1], 5)))
+
+
+ALIGNED = {
+    "ctc": Alignment([2, 1], [0, 0, 0, 1, 1, 1, 1, 1], [0] * 8),
+    "chain": Alignment([2, 1], [0, 0, 0, 1, 1, 1, 1, 1], [0, 1, 1, 0, 1, 1, 1, 1]),
+    "three-state": Alignment([2, 1], [0, 0, 0, 1, 1, 1, 1, 1], [0, 1, 2, 0, 0, 1, 2, 2]),
+}
+
+
+@pytest.mark.parametrize("made_with", ALIGNED)
+def test_alignments_of_another_topology_are_noticed(
+    toy_lang, tmp_path, monkeypatch, capsys, made_with
+):
+    pytest.importorskip("lhotse", reason="cuts need lhotse")
+    monkeypatch.chdir(tmp_path)
+    write_cuts(tmp_path, 1)
+    save_alignments("ali", {"../cut 0": ALIGNED[made_with]})
+    for given in ALIGNED:
+        code = main(
+            ["tree", "stats", str(toy_lang), "cuts.jsonl.gz", "ali", "s", "--topology", given]
+        )
+        assert code == (0 if given == made_with else 1)
+        assert (f"give --topology {made_with}" in capsys.readouterr().err) == bool(code)
