@@ -19,6 +19,9 @@ _NEGLIGIBLE = {torch.float32: -80.0, torch.float64: -350.0}
 _SMALLEST_SUM = math.exp(-300.0)
 """What negligible products would have added to a sum above this is lost in rounding."""
 
+_SMALLEST_GRADIENT = 1e-22
+"""Smaller ones become zero, since denormal numbers would slow a model's backward pass on a CPU."""
+
 _TERMS_AT_ONCE = 2**22
 
 
@@ -27,10 +30,14 @@ def on_host(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu" and holds_data(tensor)
 
 
+def widened(values: Tensor) -> Tensor:
+    """`values` in float32 if they are in half precision."""
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
 def normalised(log_weights: Tensor) -> Tensor:
-    """The log-softmax of the last dimension. A row that is all -inf stays so."""
-    empty = log_weights.detach().amax(dim=-1, keepdim=True) == -math.inf
-    return log_weights.masked_fill(empty, 0).log_softmax(dim=-1).masked_fill(empty, -math.inf)
+    """The log-softmax of the last dimension, which must hold no NaN. A row of -inf stays so."""
+    return _Normalised.apply(log_weights)
 
 
 def log_sum(terms: Tensor, dim: int) -> Tensor:
@@ -65,24 +72,38 @@ def log_matmul(left: Tensor, right: Tensor) -> Tensor:
 
 def _finite(shift: Tensor) -> Tensor:
     """`shift` with 0 for -inf, so that subtracting it from -inf gives no NaN."""
-    return shift.masked_fill(shift == -math.inf, 0)
+    return shift.nan_to_num(neginf=0)
+
+
+class _Normalised(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, log_weights: Tensor) -> Tensor:
+        log_p = log_weights.log_softmax(dim=-1).nan_to_num_(nan=-math.inf, neginf=-math.inf)
+        context.save_for_backward(log_p)
+        return log_p
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, upstream: Tensor) -> Tensor:
+        (log_p,) = context.saved_tensors
+        return upstream.addcmul(_exp(log_p.clone()), upstream.sum(dim=-1, keepdim=True), value=-1)
 
 
 class _LogSum(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, terms: Tensor, dim: int) -> Tensor:
         peak = _finite(terms.amax(dim, keepdim=True))
-        total = (_exp(terms - peak).sum(dim, keepdim=True).log_() + peak).squeeze(dim)
-        context.save_for_backward(terms, total)
+        scaled = _exp(terms - peak)
+        total = scaled.sum(dim, keepdim=True)  # It is at least 1, or else 0.
+        context.save_for_backward(scaled, total)
         context.dim = dim
-        return total
+        return (total.log() + peak).squeeze(dim)
 
     @staticmethod
     @once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        terms, total = context.saved_tensors
-        shares = _exp(terms - _finite(total).unsqueeze(context.dim))
-        return shares.mul_(upstream.unsqueeze(context.dim)), None
+        scaled, total = context.saved_tensors
+        return scaled * (upstream.unsqueeze(context.dim) / total.clamp(min=1)), None
 
 
 class _LogSoftmaxAndColumns(torch.autograd.Function):
@@ -103,9 +124,9 @@ class _LogSoftmaxAndColumns(torch.autograd.Function):
         log_p, unused, columns = context.saved_tensors
         to_logits = _empty_like(log_p)
         for part in _parts(log_p):
-            total = to_logits[part].copy_(to_log_p[part])
-            total.scatter_add_(2, columns[part], to_columns[part])
+            total = to_log_p[part].scatter_add(2, columns[part], to_columns[part])
             total.addcmul_(_exp(log_p[part].clone()), total.sum(dim=2, keepdim=True), value=-1)
+            torch.ops.aten.hardshrink.out(total, _SMALLEST_GRADIENT, out=to_logits[part])
         _fill_rows(to_logits, unused, 0)
         return to_logits, None, None
 
@@ -133,7 +154,7 @@ class _LogSumByGroup(torch.autograd.Function):
     @once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None, None]:
         weights, values, rows, peak, sums = context.saved_tensors
-        to_sums = (upstream.flatten(0, 1) / sums).masked_fill_(sums == 0, 0)
+        to_sums = upstream.flatten(0, 1) / sums.clamp(min=1)  # A sum is at least 1, or else 0.
         to_values = _empty_like(values)
         for part in _parts(values):
             row, terms = rows[part].flatten(), to_values[part].flatten(0, 1)
@@ -150,8 +171,10 @@ def _terms(weights: Tensor, values: Tensor) -> Tensor:
 class _LogMatmul(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, left: Tensor, right: Tensor) -> Tensor:
-        left_peak, right_peak = left.amax(dim=2, keepdim=True), right.amax(dim=1, keepdim=True)
-        peaks = left_peak.double() + right_peak
+        left_peak = left.amax(dim=2, keepdim=True).double()
+        right_peak = right.amax(dim=1, keepdim=True).double()
+        peaks = left_peak + right_peak
+        left_peak, right_peak = _finite(left_peak), _finite(right_peak)
         sums = _empty_like(peaks)
         for part in _parts(left):
             first = _factors(left[part], left_peak[part])
@@ -230,9 +253,8 @@ def _exp_rows(tile: np.ndarray, smallest: float) -> None:
 
 
 def _factors(logs: Tensor, peak: Tensor) -> Tensor:
-    """exp(logs - peak), in float64."""
-    wide = logs.new_empty(logs.shape, dtype=torch.float64).copy_(logs)
-    return _exp(wide.sub_(_finite(peak).double()))
+    """exp(logs - peak), contiguous and in the float64 of `peak`."""
+    return _exp(torch.sub(logs, peak, out=peak.new_empty(logs.shape)))
 
 
 def _entries(chosen: Tensor, terms_each: int) -> Iterator[tuple[Tensor, ...]]:

@@ -8,6 +8,8 @@ x is a model's frame scores, Z(x) the total weight of a graph's paths under them
 - Wong, Gales and Wang (2019), "General sequence teacher-student learning".
 
 For an acoustic scale and a graph scale, pass `scores.scaled(...)` and `graph.scaled(...)`.
+
+Token KL takes next-token distributions, whose equations and recursions are in `next_token`.
 """
 
 import math
@@ -20,7 +22,7 @@ from torch import Tensor
 from icefall_ts.engine import Graph, Posteriors, Scores, forward_backward
 from icefall_ts.engine.dense import inner, mix
 from icefall_ts.engine.job import Backend
-from icefall_ts.engine.log_domain import normalised
+from icefall_ts.engine.log_domain import normalised, widened
 from icefall_ts.engine.posteriors import StateMap, checked_map, transfer_posteriors, with_gradient
 from icefall_ts.errors import InputError
 from icefall_ts.losses.ensemble import check_combine, naming_teacher, same_frames, teacher_weights
@@ -208,7 +210,7 @@ def token_targets(
     """
     check_combine(combine)
     weighted = zip(teacher_weights(weights, len(teachers)), teachers)
-    members = [(weight, log_p.detach() / temperature) for weight, log_p in weighted if weight]
+    members = [(weight, widened(x.detach()) / temperature) for weight, x in weighted if weight]
     if combine == "product":
         return normalised(torch.stack([weight * log_p for weight, log_p in members]).sum(dim=0))
     terms = torch.stack([math.log(weight) + normalised(log_p) for weight, log_p in members])
@@ -220,19 +222,21 @@ def token_kl(student: Tensor, targets: Tensor, counts: Tensor, temperature: floa
     """Σ_k Σ_c P(c | y_<k) log(P(c | y_<k) / Q(c | y_<k)), over each prefix of y and y itself.
 
     By the chain rule, its mean over y drawn from P is the KL between the posteriors of whole token
-    sequences. It is inf where a row of P is all -inf, or Q rules out what P allows.
+    sequences. A token that Q rules out, as when its frames have run out, passes its probability
+    in P to the others. The result is inf if that leaves a row with none, or it had none.
 
     Args:
         student: [B, U + 1, C], next-token log P. Q is that at the temperature.
         targets: [B, U + 1, C], log P from `token_targets`.
         counts: [B], the tokens in each y.
     """
-    real = torch.arange(student.size(1), device=student.device) <= counts[:, None]
-    log_q = student if temperature == 1 else normalised(student / temperature)
-    p = targets.detach().exp().masked_fill(~real[..., None], 0)
-    kl = inner(p, targets) - with_gradient(inner(p, log_q), p, log_q)
+    log_q = widened(student) if temperature == 1 else normalised(widened(student) / temperature)
+    log_p = normalised(targets.detach().to(log_q).masked_fill(log_q == -math.inf, -math.inf))
+    padding = torch.arange(student.size(1), device=student.device) > counts[:, None]
+    p = log_p.exp().masked_fill_(padding[..., None], 0)
+    kl = with_gradient(inner(p, log_p - log_q.detach()), -p, log_q)
     kl = kl - kl.detach().clamp(max=0)  # Rounding can take a true zero just below it.
-    return kl.masked_fill((real & (p.amax(dim=2) == 0)).any(dim=1), math.inf)
+    return kl.masked_fill(~(p.any(dim=2) | padding).all(dim=1), math.inf)
 
 
 def frame_targets(

@@ -43,10 +43,12 @@ class TokenBatch:
     Attributes:
         following: [B, U + 1]: the token after each prefix, and the blank from the end onwards.
         counts: [B]: the tokens of each sequence.
+        past_the_end: [B, U + 1]: true on the rows that are padding.
     """
 
     following: Tensor
     counts: Tensor
+    past_the_end: Tensor
 
     @classmethod
     def of(cls, tokens: Tokens, outputs: Tensor, blank: int) -> "TokenBatch":
@@ -65,14 +67,13 @@ class TokenBatch:
                         "own table, with no padding"
                     )
             following[utterance, : len(sequence)] = sequence
-        counts = torch.tensor([len(sequence) for sequence in sequences], dtype=torch.long)
-        return cls(torch.as_tensor(following).to(outputs.device), counts.to(outputs.device))
-
-    @property
-    def past_the_end(self) -> Tensor:
-        """[B, U + 1]: true on the rows that are padding."""
-        prefixes = torch.arange(self.following.size(1), device=self.counts.device)
-        return prefixes > self.counts[:, None]
+        counts = np.array([len(sequence) for sequence in sequences], np.int64)
+        past_the_end = np.arange(following.shape[1]) > counts[:, None]
+        return cls(
+            following=torch.as_tensor(following).to(outputs.device),
+            counts=torch.as_tensor(counts).to(outputs.device),
+            past_the_end=torch.as_tensor(past_the_end).to(outputs.device),
+        )
 
     def uniform_past_the_end(self, next_token: Tensor) -> Tensor:
         return next_token.masked_fill(self.past_the_end[..., None], -math.log(next_token.size(2)))
@@ -126,7 +127,7 @@ def ctc_next_token(scores: Scores, tokens: Tokens, blank: int = 0) -> Tensor:
         return _all_nan(scores.log_probs, y)
     log_p, silent, emitted, alpha = _ctc_forward(scores, y, blank)
 
-    phi = alpha[:, :, 0::2].contiguous()  # [B, T + 1, U + 1]
+    phi = alpha[..., 0::2].contiguous()  # [B, T + 1, U + 1]
     before = phi[:, :-1].masked_fill(silent[..., None], -math.inf)
     prefix_then_token = log_matmul(before.mT, log_p)
     blank_then_repeat = emitted[:, :-1, :1].double() + emitted[:, 1:, 1::2]
@@ -167,9 +168,8 @@ def _ctc_forward(
 
     outputs = torch.stack([torch.full_like(y.following, blank), y.following], dim=2)
     outputs = outputs.flatten(1)[:, :-1]
-    skips = torch.zeros_like(outputs, dtype=torch.bool)
-    skips[:, 2:] = outputs[:, 2:] != outputs[:, :-2]
-    past_the_end = torch.arange(outputs.size(1), device=outputs.device) > 2 * y.counts[:, None]
+    skips = outputs != outputs.roll(2, dims=1)  # States 0 and 1 have nothing to skip from.
+    past_the_end = torch.stack([y.past_the_end] * 2, dim=2).flatten(1)[:, 1:]
 
     columns = outputs[:, None].expand(-1, silent.size(1), -1)
     log_p, emitted = log_softmax_and_columns(scores.log_probs, silent, columns)

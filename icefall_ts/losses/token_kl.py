@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -74,18 +75,19 @@ class TokenKLLoss(SequenceLoss):
         super().__init__(None, reduction=reduction)
         check_weights(weights)
         check_combine(combine)
-        if not isinstance(blank, int) or blank < 0:
+        if not isinstance(blank, Integral) or blank < 0:
             raise InputError(f"blank must be the id of an output, not {blank!r}")
         self.weights, self.combine, self.blank = weights, combine, blank
         self.temperature = above_zero("temperature", temperature)
         self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)
-        self._has_run = False  # Whether `forward` has already run within this call.
+        self._passes: int | None = None  # Those of `forward` that this call has made.
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        self._passes = 0
         try:
             return super().__call__(*args, **kwargs)
         finally:
-            self._has_run = False
+            self._passes = None
 
     def forward(
         self,
@@ -108,9 +110,12 @@ class TokenKLLoss(SequenceLoss):
             raise InputError("TokenKLLoss needs either teachers=[...] or targets=")
         if targets is not None and not torch.is_tensor(targets):
             raise InputError("targets must be a tensor of log P, as the method `targets` gives")
-        if self._has_run and teachers:  # It overflowed, and this pass only counts the batch.
+        # After an overflow, the base class makes a second pass with finite stand-ins. It cannot
+        # reach into a TokenPosterior to make one.
+        if self._passes and teachers is not None:
             teachers = _stand_ins(teachers)
-        self._has_run = True
+        if self._passes is not None:
+            self._passes += 1
         student = student if torch.is_tensor(student) else Scores.of(student)
         transcripts = _transcripts(tokens, len(student))
         untranscribed = sum(each is None for each in transcripts)
@@ -119,7 +124,7 @@ class TokenKLLoss(SequenceLoss):
                 "an utterance with no transcript needs teachers=[...] and a student's Scores. "
                 "Otherwise call token_sequences first, and compute everything along its tokens"
             )
-        sequences = self._sequences(teachers or (), transcripts)
+        sequences = self._sequences(teachers, transcripts)
 
         log_q = self._next_token(student, sequences, "the model")
         y = TokenBatch.of(sequences, log_q, self.blank)
@@ -129,12 +134,11 @@ class TokenKLLoss(SequenceLoss):
         batch.terms["own"] = 1 - self.teacher_weight, -y.log_probability(log_q)
         if self.teacher_weight:
             if targets is None:
-                targets = self._targets(teachers or (), sequences)
+                targets = self._targets(teachers, sequences)
             else:
                 targets = self._next_token(targets.detach(), sequences, "the targets")
             if targets.size(2) != log_q.size(2):
                 raise InputError(_other_tokens("the teachers have", targets, "the student", log_q))
-            targets = targets.to(log_q)
             kl = functional.token_kl(log_q, targets, y.counts, self.temperature)
             batch.terms["kl"] = self.teacher_weight, kl
         return self._finish(batch, counts={"untranscribed": untranscribed})
@@ -169,7 +173,7 @@ class TokenKLLoss(SequenceLoss):
             return self._sequences(_stand_ins(teachers), tokens)
 
     @torch.no_grad()
-    def _targets(self, teachers: Sequence[Any], tokens: Transcripts) -> Tensor:
+    def _targets(self, teachers: Any, tokens: Transcripts) -> Tensor:
         models, weights = self._ensemble(teachers)
         sequences = self._sequences(models, tokens)
         parts: list[Tensor] = []
@@ -184,7 +188,7 @@ class TokenKLLoss(SequenceLoss):
         return functional.token_targets(parts, used, self.combine, self.temperature)
 
     @torch.no_grad()
-    def _sequences(self, teachers: Sequence[Any], tokens: Any) -> list[list[int]]:
+    def _sequences(self, teachers: Any, tokens: Any) -> list[list[int]]:
         tokens = tokens.tolist() if hasattr(tokens, "tolist") else tokens
         if isinstance(tokens, list | tuple) and all(each is not None for each in tokens):
             return token_lists(tokens, len(tokens))
@@ -212,7 +216,7 @@ class TokenKLLoss(SequenceLoss):
         winners = torch.stack(totals).argmax(dim=0).tolist()
         return [proposals[winner][utterance] for utterance, winner in enumerate(winners)]
 
-    def _ensemble(self, teachers: Sequence[Any]) -> tuple[list[Any], list[float]]:
+    def _ensemble(self, teachers: Any) -> tuple[list[Any], list[float]]:
         """The teachers, each a `Scores`, a tensor or a `TokenPosterior`, and their weights."""
         if not isinstance(teachers, Sequence) or not teachers:
             raise InputError("teachers must be a list with the scores of at least one teacher")
@@ -262,8 +266,8 @@ class TokenKLLoss(SequenceLoss):
                 "or its pruned ranges forbid them"
             )
         return (
-            "a teacher cannot produce these tokens, or the teachers allow a next token that the "
-            "student's frames or scores of -inf rule out"
+            "a teacher cannot produce these tokens, or at some point the teachers allow no next "
+            "token that the student does"
         )
 
 

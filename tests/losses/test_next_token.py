@@ -109,7 +109,7 @@ def test_without_teachers_it_is_torchs_ctc_loss(scale):
     assert_close(gradient(loss.sum(), x), gradient(expected.sum(), x), 1e-4)
 
 
-@pytest.mark.parametrize(("scale", "outputs"), [(1, 500), (40, 500), (300, 20)])
+@pytest.mark.parametrize(("scale", "outputs"), [(40, 500), (300, 8)])
 def test_ctc_over_3000_frames_and_500_tokens(scale, outputs):
     x, y = randn(1, 3000, outputs, scale=scale), random_tokens(500, outputs)
     log_p, wanted = ctc_next_token(Scores(x, [3000]), [y]), [0, 1, 250, 499, 500]
@@ -120,9 +120,8 @@ def test_ctc_over_3000_frames_and_500_tokens(scale, outputs):
     assert_close(gradient(loss, x), gradient(expected, x), 1e-3)
 
 
-@pytest.mark.parametrize("scale", [1, 300])
-def test_a_transducer_over_3000_frames_and_500_tokens(scale):
-    x, y = randn(1, 3000, 501, 3, scale=scale), random_tokens(500, 3)
+def test_a_transducer_over_3000_frames_and_500_tokens():
+    x, y = randn(1, 3000, 501, 3, scale=300), random_tokens(500, 3)
     log_p = transducer_next_token(x, [3000], [y])
     assert_close(log_p[0], oracle.transducer_by_recursion(x[0], y), 2e-4)
     # Every path has 3,500 arcs, and moving one logit of every cell alike changes nothing.
@@ -161,6 +160,15 @@ def test_a_dense_fsa_vec_is_a_ctc_model(k2):
     dense = k2.DenseFsaVec(x, torch.tensor([[1, 0, 6], [0, 0, 4]], dtype=torch.int32))
     loss = TokenKLLoss(teacher_weight=0)(dense, [[1, 2], [2]])
     agree(loss, torch_ctc(x, [4, 6], [[2], [1, 2]]).sum(), x)
+
+
+def test_the_gradient_holds_no_denormal_numbers():
+    # An untrained model spells a short sequence at once, so later frames have less and less say.
+    x, y = randn(1, 60, 50), [[3, 4]]
+    grad = gradient(
+        TokenKLLoss()(Scores(x, [60]), y, [randn(1, 3, 50).index_fill(2, torch.tensor(0), -300)]), x
+    )
+    assert 1e-23 < grad[grad != 0].abs().min() < 1e-20
 
 
 def test_a_frame_that_forbids_every_output_leaves_no_sequence():

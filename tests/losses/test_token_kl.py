@@ -107,7 +107,8 @@ def test_the_teachers_choose_among_their_best_paths(combine):
 def test_what_cannot_be_used_is_dropped_counted_and_explained(caplog):
     tokens = [[1, 2], [1, 1, 1], [], [1, 2, 1], [1], []]
     x, teacher = randn(6, 5, 3), ctc_teacher(lengths=[4, 4, 4, 2, 4, 0])
-    x.data[4, :, 2], x.data[1, 4:] = -math.inf, math.nan
+    x.data[1, 4:], teacher.log_probs.data[4, :, :2] = math.nan, -math.inf
+    x.data[4, :, 2], teacher.log_probs.data[4, 1, 1] = -math.inf, 0
     student = Scores(x, [5, 4, 0, 5, 5, 3])
     loss_fn = TokenKLLoss(teacher_weight=0.5, reduction="none")
     loss = loss_fn(student, tokens, [teacher])
@@ -118,10 +119,19 @@ def test_what_cannot_be_used_is_dropped_counted_and_explained(caplog):
     metrics = loss_fn.metrics
     assert (metrics["frames"], metrics["utterances"], metrics["dropped"]) == (8, 6, 4)
     assert_close(metrics["loss"], (metrics["kl_loss"] + metrics["own_loss"]) / 2)
-    causes = ["('1 1 1'): the student cannot", "zero frames", "a teacher cannot", "rule out"]
+    causes = ["('1 1 1'): the student cannot", "zero frames", "a teacher cannot", "allow no next"]
     assert [cause in line for cause, line in zip(causes, caplog.messages)] == [True] * 4
     mean = TokenKLLoss(teacher_weight=0.5, reduction="mean")(student, tokens, [teacher])
     assert_close(mean, loss.sum() / 8)
+
+
+def test_what_the_student_rules_out_passes_its_probability_on():
+    x, teacher = randn(1, 2, 3), ctc_teacher(lengths=[4])  # No frame is left for a third token.
+    log_q = oracle.ctc_by_enumeration(x[0], [1, 2])
+    log_p = oracle.ctc_by_enumeration(teacher.log_probs[0].detach(), [1, 2])
+    assert oracle.divergence(log_p, log_q) == math.inf
+    expected = oracle.divergence(log_p.masked_fill(log_q.isinf(), -math.inf).log_softmax(1), log_q)
+    agree(TokenKLLoss()(Scores(x, [2]), [[1, 2]], [teacher]), expected, x)
 
 
 @pytest.mark.parametrize("frames", [0, 1])
@@ -203,6 +213,7 @@ def broken(value):
         ({}, "needs either teachers"),
         ({"teachers": [ctc_teacher()], "targets": randn(3, 3, 3)}, "needs either teachers"),
         ({"teachers": []}, "at least one teacher"),
+        ({"teachers": randn(3, 3, 3)}, "teachers must be a list"),
         ({"teachers": [ctc_teacher(), ctc_teacher(1, [4])]}, "teacher 2: it has 1 utterances"),
         ({"teachers": [ctc_teacher(1, [4])]}, "teacher 1: .* 1 utterances, but tokens has 3"),
         ({"teachers": [ctc_teacher(1, [4])], "tokens": None}, "1 utterances|list of 1"),

@@ -26,9 +26,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from icefall_ts.engine.log_domain import on_host
-from icefall_ts.engine.trellis import cpu, tensor
-from icefall_ts.errors import InputError
+from icefall_ts.engine.trellis.backends import Pass, run
 
 
 def forward_scores(
@@ -40,26 +38,19 @@ def forward_scores(
         stay, move: [B, N, S], of one type: the log weights of leaving each state at each step.
         skips: [B, S], boolean.
         num_starts: α(0, s) is 0 for so many of the first states, and -inf for the others.
+        backend: "cpu", "triton", "torch", or "auto", which on a GPU keeps the fastest of those
+            that agree with "cpu" on the first batch.
     """
-    return _Recursion.apply(stay, move, skips, num_starts, _chosen(backend, stay))
-
-
-def _chosen(backend: str, weights: Tensor) -> Any:
-    backends = {"cpu": cpu, "torch": tensor}
-    if backend == "auto":
-        return cpu if on_host(weights) else tensor
-    if backend not in backends:
-        raise InputError(f"unknown backend {backend!r}; use auto, {', '.join(backends)}")
-    return backends[backend]
+    return _Recursion.apply(stay, move, skips, num_starts, backend)
 
 
 class _Recursion(torch.autograd.Function):
     @staticmethod
     def forward(
-        context: Any, stay: Tensor, move: Tensor, skips: Tensor, num_starts: int, backend: Any
+        context: Any, stay: Tensor, move: Tensor, skips: Tensor, num_starts: int, backend: str
     ) -> Tensor:
         stay, move, skips = stay.contiguous(), move.contiguous(), skips.contiguous()
-        alpha = backend.forward(stay, move, skips, num_starts)
+        alpha = run(Pass("forward", (stay, move, skips, num_starts)), backend)
         context.save_for_backward(stay, move, skips, alpha)
         context.backend = backend
         return alpha
@@ -68,5 +59,6 @@ class _Recursion(torch.autograd.Function):
     @once_differentiable
     def backward(context: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
         stay, move, skips, alpha = context.saved_tensors
-        to_stay, to_move = context.backend.backward(stay, move, skips, alpha, upstream.contiguous())
+        work = Pass("backward", (stay, move, skips, alpha, upstream.contiguous()))
+        to_stay, to_move = run(work, context.backend)
         return to_stay, to_move, None, None, None
