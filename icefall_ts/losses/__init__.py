@@ -6,6 +6,7 @@ from icefall_ts.losses.frame_kl import FrameKLLoss
 from icefall_ts.losses.functional import SequenceTargets
 from icefall_ts.losses.lattice import LatticeKLLoss, LatticeMBRLoss, LatticeMMILoss
 from icefall_ts.losses.mmi import LFMMILoss
+from icefall_ts.losses.recorder import StudentRecorder
 from icefall_ts.losses.sequence_kl import SequenceKLLoss
 from icefall_ts.losses.smbr import LFSMBRLoss
 from icefall_ts.losses.token_kl import TokenKLLoss, TokenPosterior
@@ -22,6 +23,7 @@ __all__ = [
     "SequenceKLLoss",
     "SequenceLoss",
     "SequenceTargets",
+    "StudentRecorder",
     "TokenKLLoss",
     "TokenPosterior",
     "TreeMap",
