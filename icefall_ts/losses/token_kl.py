@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,9 +75,9 @@ class TokenKLLoss(SequenceLoss):
         super().__init__(None, reduction=reduction)
         check_weights(weights)
         check_combine(combine)
-        if not isinstance(blank, Integral) or blank < 0:
+        if not isinstance(blank, int | np.integer) or blank < 0:
             raise InputError(f"blank must be the id of an output, not {blank!r}")
-        self.weights, self.combine, self.blank = weights, combine, blank
+        self.weights, self.combine, self.blank = weights, combine, int(blank)
         self.temperature = above_zero("temperature", temperature)
         self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)
         self._passes: int | None = None  # Those of `forward` that this call has made.
