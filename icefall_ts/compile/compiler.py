@@ -1,7 +1,6 @@
 """Numerator and denominator graphs, behind the interface of icefall's compiler."""
 
 import hashlib
-import logging
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
@@ -15,16 +14,16 @@ from icefall_ts.compile.expand import Expansion, expand, expand_for_one
 from icefall_ts.compile.lang import Lang
 from icefall_ts.compile.spelling import Speller
 from icefall_ts.compile.topology import Topology
+from icefall_ts.compile.unknown_words import VocabularyWatch, spelling_model
 from icefall_ts.engine import EPSILON, Graph, Scores, viterbi
 from icefall_ts.errors import InputError, require_k2
-from icefall_ts.formats.files import PathLike, normalise
+from icefall_ts.formats.files import PathLike
 from icefall_ts.formats.lexicon import read_lexicon
 from icefall_ts.trees.alignment import Alignment
 from icefall_ts.trees.tree import Tree
 
 T = TypeVar("T")
 
-_WORDS_WATCHED = 200
 _CACHED_ARCS = 2_000_000
 """Numerators are kept for the next epoch up to this many arcs in all, about 150 MB."""
 
@@ -40,6 +39,8 @@ class MmiTrainingGraphCompiler:
         sos_id, eos_id: Kept for recipes with an attention decoder.
         topology: "ctc", "chain" or "three-state".
         tree: Ties the states in context. Without one, each token and state has an output.
+        spell_unknown: Spell the words that words.txt lacks with the directory's bpe.model, as
+            icefall's CTC and transducer recipes do, and not as `oov`.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class MmiTrainingGraphCompiler:
         eos_id: int = 1,
         topology: str = "ctc",
         tree: Tree | None = None,
+        spell_unknown: bool = False,
     ) -> None:
         self.lang = Lang(lang_dir)
         self.lang_dir, self.tokens = self.lang.path, self.lang.tokens
@@ -67,7 +69,9 @@ class MmiTrainingGraphCompiler:
         self._derived: dict[Hashable, Any] = {}
         self._numerators: OrderedDict[Hashable, Graph] = OrderedDict()
         self._numerator_arcs = 0
-        self._first_words: list[str] = []
+        self._pieces = spelling_model(self.lang) if spell_unknown else None
+        self._first_token_word = max(self.lang.words.values()) + 1
+        self._watch = VocabularyWatch(self.lang, oov, spell_unknown)
         self._speller(1.0)  # Reads L and P, so that a bad directory fails now.
 
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -105,26 +109,24 @@ class MmiTrainingGraphCompiler:
         names = [getattr(tree, "fingerprint", repr(tree)) for tree in teacher_trees]
         return self.derived(("intersect", *names), build)
 
-    def word_ids(self, text: str) -> tuple[int, ...]:
-        """The ids of a transcript's words, with `oov` for the unknown ones."""
+    def word_ids(self, text: str, spell: bool = True) -> tuple[int, ...]:
+        """The ids of a transcript's words, with `oov` for the unknown ones.
+
+        With `spell_unknown`, each token of an unknown word is a word beyond those of words.txt,
+        unless `spell` is false.
+        """
         if not isinstance(text, str):
             raise InputError(f"a transcript must be a string of words, not {type(text).__name__}")
-        words = normalise(text).split()
-        self._watch_vocabulary(words)
-        return tuple(filter(None, (self.lang.words.get(word, self.oov_id) for word in words)))
-
-    def _watch_vocabulary(self, words: list[str]) -> None:
-        """Warn once if most of the first words are unknown, since all of those become `oov`."""
-        if len(self._first_words) >= _WORDS_WATCHED:
-            return
-        self._first_words += words
-        unknown = [word for word in self._first_words if word not in self.lang.words]
-        if len(self._first_words) >= _WORDS_WATCHED and 2 * len(unknown) > len(self._first_words):
-            logging.getLogger("icefall_ts").warning(
-                "%s lacks %d of the first %d words of the transcripts, such as %r; "
-                "check that both are in the same letter case",
-                *(self.lang_dir / "words.txt", len(unknown), len(self._first_words), unknown[0]),
-            )
+        words, ids = self.lang.words.words_of(text), []
+        self._watch.see(words)
+        for word in words:
+            if word in self.lang.words:
+                ids.append(self.lang.words[word])
+            elif self._pieces is None or not spell:
+                ids.append(self.oov_id)
+            else:
+                ids += [self._first_token_word + token for token in self._pieces.encode(word)]
+        return tuple(filter(None, ids))
 
     def numerators(self, texts: Iterable[str], graph_scale: float = 1.0) -> list[Graph]:
         """For each transcript, the denominator's paths that spell it, weighted also by L."""
@@ -170,7 +172,7 @@ class MmiTrainingGraphCompiler:
         """Why no scores of so many frames can spell `text`, or None if some can."""
         (graph,) = self.numerators([text])
         if not np.isfinite(graph.final).any():
-            unknown = [word for word in normalise(text).split() if word not in self.lang.words]
+            unknown = [w for w in self.lang.words.words_of(text) if w not in self.lang.words]
             cause = "it needs a token sequence that P never saw, or a word that L lacks"
             return cause + (f" (unknown words: {' '.join(unknown[:5])})" if unknown else "")
         indifferent = Scores(torch.zeros(1, frames, self.num_outputs), [frames])
@@ -179,7 +181,12 @@ class MmiTrainingGraphCompiler:
         return None
 
     def _speller(self, graph_scale: float) -> Speller:
-        return self.derived(("speller", graph_scale), lambda: Speller(self.lang, graph_scale))
+        def build() -> Speller:
+            if self._pieces is None:
+                return Speller(self.lang, graph_scale)
+            return Speller(self.lang.with_tokens_as_words(self._first_token_word), graph_scale)
+
+        return self.derived(("speller", graph_scale), build)
 
     def _numerator(self, words: tuple[int, ...], graph_scale: float) -> Graph:
         graph = self._numerators.get((words, graph_scale))
@@ -236,6 +243,8 @@ class MmiTrainingGraphCompiler:
             if self.lang.words[entry.word] in spellings:
                 raise InputError(f"{path}: {entry.word!r} has more than one pronunciation")
             spellings[self.lang.words[entry.word]] = [token_ids[token] for token in entry.tokens]
+        if self._pieces is not None:
+            spellings |= {self._first_token_word + token: [token] for token in token_ids.values()}
         # icefall leaves these out, since a BPE lexicon lacks them.
         return spellings | {self.lang.words.get(w, 0): [] for w in ("!SIL", "<SPOKEN_NOISE>")}
 

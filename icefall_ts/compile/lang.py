@@ -1,6 +1,8 @@
 """An icefall lang directory, read without k2."""
 
+import copy
 import re
+import shlex
 from functools import cached_property
 from pathlib import Path
 
@@ -40,6 +42,12 @@ class Lang:
     def token_lm(self) -> Graph:
         """P.fst.txt over token ids, with its back-off arcs as epsilon arcs."""
         path = self.path / "P.fst.txt"
+        if not path.exists():
+            raise InputError(
+                f"{path}: no such file. LF-MMI needs this n-gram of tokens; make it by `icefall-ts "
+                f"lang lm {shlex.quote(str(self.path))} --text TRANSCRIPTS`, from the training "
+                "transcripts, one a line. TokenKLLoss needs none"
+            )
         fst = read_fst(path)
         if fst.ilabel.max(initial=0) > max(self._token_ids.values()):
             raise InputError(f"{path}: label {fst.ilabel.max()} is not in tokens.txt")
@@ -74,3 +82,19 @@ class Lang:
         if structure.depths(src[idle], dst[idle], len(final_cost)).min() < 0:
             raise InputError(f"{path}: its epsilon arcs form a cycle")
         return Fst(src[~ends], dst[~ends], token[~ends], word[~ends], cost[~ends], final_cost, 0)
+
+    def with_tokens_as_words(self, first_id: int) -> "Lang":
+        """A copy whose lexicon also has a word for each token t, with the id `first_id` + t."""
+        fst, tokens = self.transducer, np.arange(1, len(self.tokens), dtype=np.int32)
+        between_words = np.full_like(tokens, fst.final_cost.argmin())
+        extended = copy.copy(self)
+        extended.transducer = Fst(
+            np.append(fst.src, between_words),
+            np.append(fst.dst, between_words),
+            np.append(fst.ilabel, tokens),
+            np.append(fst.olabel, first_id + tokens),
+            np.append(fst.cost, np.zeros(len(tokens))),
+            fst.final_cost,
+            fst.start,
+        )
+        return extended

@@ -13,6 +13,7 @@ from torch import Tensor
 from icefall_ts.compile.adopt import adopt
 from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
 from icefall_ts.engine import Graph, K2Backend, Posteriors, Scores, forward_backward
+from icefall_ts.engine.backends import BACKENDS
 from icefall_ts.engine.job import Backend
 from icefall_ts.engine.scores import holds_data
 from icefall_ts.errors import InputError
@@ -90,7 +91,7 @@ class SequenceLoss(OverflowSkippingLoss):
         xent_weight: Of the frame cross-entropy to the numerator's occupancy.
         l2_weight: Of half the sum of the squared outputs.
         reduction: "sum", "mean" over the frames used, or "none" for [B] in the caller's order.
-        backend: "auto", "cpu", "torch" or "k2".
+        backend: "auto", "cpu", "torch", "triton" or "k2".
 
     Attributes:
         metrics: After a call, sums for icefall's MetricsTracker: `frames` used, `utterances`,
@@ -115,6 +116,8 @@ class SequenceLoss(OverflowSkippingLoss):
         super().__init__()
         if reduction not in ("sum", "mean", "none"):
             raise InputError(f'reduction must be "sum", "mean" or "none", not {reduction!r}')
+        if not callable(backend) and backend not in ("auto", *BACKENDS):
+            raise InputError(f"unknown backend {backend!r}; use auto, {', '.join(BACKENDS)}")
         self.graph_compiler = graph_compiler
         self.use_pruned_intersect, self.beam_size = use_pruned_intersect, beam_size
         self.acoustic_scale = above_zero("acoustic_scale", acoustic_scale)

@@ -10,8 +10,8 @@ from torch import Tensor
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
-from icefall_ts.losses.base import Batch, SequenceLoss, in_range
-from icefall_ts.losses.ensemble import same_frames
+from icefall_ts.losses.base import Batch, SequenceLoss, above_zero, in_range
+from icefall_ts.losses.ensemble import check_weights, same_frames
 from icefall_ts.losses.timing import Alignments, fit_frames
 from icefall_ts.losses.tree_map import TreeMap
 from icefall_ts.trees.alignment import Alignment
@@ -43,8 +43,8 @@ class FrameKLLoss(SequenceLoss):
         **options: Any,
     ) -> None:
         super().__init__(graph_compiler, **options)
-        if not 0 < temperature < np.inf:
-            raise InputError(f"temperature must be above zero, not {temperature}")
+        above_zero("temperature", temperature)
+        check_weights(weights)
         self.tree_maps, self.weights, self.temperature = tree_maps, weights, temperature
         self.hard_weight = in_range("hard_weight", hard_weight, 1)
 

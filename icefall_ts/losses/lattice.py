@@ -13,7 +13,13 @@ from icefall_ts.decode.training_lattice import TrainingLattice
 from icefall_ts.engine import Posteriors, Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses.base import Batch, SequenceLoss, in_range
-from icefall_ts.losses.ensemble import naming_teacher, same_frames, teacher_weights
+from icefall_ts.losses.ensemble import (
+    check_combine,
+    check_weights,
+    naming_teacher,
+    same_frames,
+    teacher_weights,
+)
 from icefall_ts.losses.timed_arcs import Arcs, TimedArcs, split_arcs
 from icefall_ts.trees.tree import Tree
 
@@ -89,7 +95,7 @@ class _LatticeLoss(SequenceLoss):
         compiler, allowed = self._compiler, []
         names = compiler.derived("words", lambda: {i: w for w, i in compiler.lang.words.items()})
         for timed, arcs, text in zip(rescored.lattices, rescored.arcs.members, batch.texts):
-            path = timed.path_of([names[word] for word in compiler.word_ids(text)])
+            path = timed.path_of([names[word] for word in compiler.word_ids(text, spell=False)])
             allowed.append(np.isin(arcs.origin, [] if path is None else path))
         others = ~rescored.arcs.tensor(np.concatenate(allowed))
         log_z, posteriors = rescored.arcs.across(rescored.scores.masked_fill(others, -np.inf))
@@ -222,8 +228,8 @@ class LatticeKLLoss(_LatticeLoss):
         super().__init__(graph_compiler, **options)
         if marks not in ("state", "phone", "word"):
             raise InputError(f'marks must be "state", "phone" or "word", not {marks!r}')
-        if combine not in ("sum", "product"):
-            raise InputError(f'combine must be "sum" or "product", not {combine!r}')
+        check_combine(combine)
+        check_weights(weights)
         self.marks, self.teacher_trees = marks, teacher_trees
         self.weights, self.combine = weights, combine
         self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)

@@ -14,7 +14,7 @@ from icefall_ts.engine.posteriors import mixture_posteriors
 from icefall_ts.engine.scores import holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses.base import Batch, SequenceLoss, in_range
-from icefall_ts.losses.ensemble import naming_teacher, teacher_weights
+from icefall_ts.losses.ensemble import check_weights, naming_teacher, teacher_weights
 from icefall_ts.losses.timing import Alignments
 
 
@@ -42,6 +42,7 @@ class WordKLLoss(SequenceLoss):
         **options: Any,
     ) -> None:
         super().__init__(graph_compiler, **options)
+        check_weights(weights)
         self.weights, self.posterior_scale = weights, in_range("posterior_scale", posterior_scale)
         self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)
 

@@ -217,6 +217,7 @@ for feature in (compiler.compile, lambda texts: LFMMILoss(compiler, backend="k2"
     ("options", "message"),
     [
         ({"combine": "mean"}, "combine must be"),
+        ({"backend": "gpu"}, "unknown backend"),
         ({"temperature": 0}, "temperature must be above zero"),
         ({"temperature": "2"}, "temperature must be above zero"),
         ({"acoustic_scale": 0}, "acoustic_scale must be above zero"),
