@@ -7,7 +7,14 @@ from types import SimpleNamespace
 import numpy as np
 import torch
 
-from icefall_ts import MmiTrainingGraphCompiler, Scores, SequenceKLLoss, TeacherEnsemble, formats
+from icefall_ts import (
+    MmiTrainingGraphCompiler,
+    Scores,
+    SequenceKLLoss,
+    TeacherEnsemble,
+    TokenKLLoss,
+    formats,
+)
 from icefall_ts.compile import DecodingGraph, prepare_phone_lang, token_sequences, write_token_lm
 from icefall_ts.decode import BeamSearch, mbr_decode, write_lattices
 from icefall_ts.formats.files import write_text
@@ -94,6 +101,10 @@ def teachers(lang_dir, texts):
     torch.jit.script(model).save("exp1/cpu_jit.pt")
     ensemble = TeacherEnsemble([Model(compiler.num_outputs, seed=1)])
     report = generate_targets(write_cuts(Path.cwd(), 2), ensemble, SequenceKLLoss(compiler), "out")
+    token_kl = TokenKLLoss(temperature=2.0)
+    report = generate_targets(
+        report.manifest, ensemble, token_kl, "more", tokenize=lambda _: [1, 2]
+    )
     cuts = list(read_cuts(report.manifest))
     feature, feature_lens = features_of(cuts)
     scores = Scores(*model(feature, feature_lens))
@@ -105,7 +116,7 @@ def teachers(lang_dir, texts):
         "device": "cpu",
         "graph_compiler": compiler,
         "teacher_trees": None,
-        "batch": {"supervisions": {"cut": cuts}},
+        "batch": {"inputs": feature, "supervisions": {"cut": cuts}},
         "feature": feature,
         "feature_lens": feature_lens,
         "supervision_segments": segments,

@@ -24,6 +24,7 @@ from icefall_ts.losses.ensemble import (
 )
 from icefall_ts.losses.functional import SequenceTargets
 from icefall_ts.losses.overflow import in_float16_autocast, made_finite
+from icefall_ts.losses.time_warp import UnverifiedTargets, watch_for_warping
 from icefall_ts.losses.timing import Alignments
 from icefall_ts.trees.tree import Tree
 
@@ -92,6 +93,8 @@ class SequenceKLLoss(SequenceLoss):
 
         graph, student_map = self.student_graph()
         den = forward_backward(graph, batch.scores, student_map, self.leaky_hmm, self.backend)
+        if isinstance(targets, UnverifiedTargets):
+            watch_for_warping(self._compiler, den.occupancy, targets)
         kl = functional.kl_to_targets(den.log_z, batch.scores, targets)
         if teachers is not None:
             kl = kl - kl.detach().clamp(max=0)  # Rounding can take a true zero just below it.

@@ -53,5 +53,6 @@ ADAPTERS: dict[str, Adapter] = {
     "zipformer_mmi": _plain,
     "conformer_mmi": _conformer,
     "conformer_ctc": _conformer,
+    "conformer_ctc3": _plain,
     "zipformer": _zipformer,
 }

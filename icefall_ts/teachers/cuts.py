@@ -9,18 +9,26 @@ import numpy as np
 from icefall_ts.errors import InputError, require
 from icefall_ts.formats.files import PathLike
 
+_USUAL_FRAME_SHIFT = 0.01
+
 
 def require_lhotse() -> Any:
     return require("lhotse", "Install it with `pip install 'icefall_ts[recipe]'`.")
 
 
 def read_cuts(path: PathLike) -> Iterator[Any]:
-    """The cuts of a manifest, one at a time, so that it may be larger than memory."""
+    """The cuts of a manifest or of a Shar folder, one at a time, so that any number fit."""
     lhotse, count = require_lhotse(), 0
-    if not Path(path).is_file():  # lhotse would also open addresses, and run `pipe:` commands.
-        raise InputError(f"{path}: no such file")
+    resolved = Path(path).resolve()  # lhotse would also open addresses, and run `pipe:` commands.
+    is_shar = resolved.is_dir() and any(resolved.glob("cuts.*.jsonl*"))
+    if not (resolved.is_file() or is_shar):
+        raise InputError(f"{path}: no such file, nor a Shar folder with cuts.000000.jsonl.gz")
     try:
-        for cut in lhotse.serialization.load_manifest_lazy_or_eager(Path(path).resolve()) or ():
+        if is_shar:
+            cuts = lhotse.CutSet.from_shar(in_dir=resolved)
+        else:
+            cuts = lhotse.serialization.load_manifest_lazy_or_eager(resolved)
+        for cut in () if cuts is None else cuts:
             if not isinstance(cut, lhotse.cut.Cut):
                 raise TypeError(f"it is a {type(cut).__name__}")
             count += 1
@@ -34,8 +42,62 @@ def read_cuts(path: PathLike) -> Iterator[Any]:
 def load_features(cut: Any) -> np.ndarray:
     """[T, D]: a cut's stored features."""
     if not cut.has_features:
-        raise InputError(f"cut {cut.id!r} has no features; run compute_and_store_features first")
+        raise InputError(
+            f"cut {cut.id!r} has no features; run compute_and_store_features first, "
+            "or compute them from its audio, by features= (--fbank)"
+        )
     try:
         return cut.load_features()
     except Exception as error:
         raise InputError(f"cut {cut.id!r}: its features cannot be loaded: {error}") from error
+
+
+def load_samples(cut: Any, sample_rate: int) -> np.ndarray:
+    """[N]: a cut's audio, which must have one channel."""
+    from icefall_ts.formats.audio import resample  # It needs soundfile, which lhotse brings.
+
+    if not cut.has_recording:
+        raise InputError(f"cut {cut.id!r} has no recording")
+    try:
+        (samples,) = cut.load_audio()
+    except Exception as error:
+        raise InputError(f"cut {cut.id!r}: cannot load one channel of audio: {error}") from error
+    return resample(samples, cut.sampling_rate, sample_rate).astype(np.float32)
+
+
+def compute_fbank(cut: Any, bins: int) -> np.ndarray:
+    """[T, bins]: the filterbanks that icefall's recipes compute on the fly."""
+    lhotse, samples = require_lhotse(), load_samples(cut, cut.sampling_rate)
+    config = lhotse.FbankConfig(sampling_rate=cut.sampling_rate, num_mel_bins=bins)
+    return lhotse.Fbank(config).extract(samples[None], cut.sampling_rate)
+
+
+def frame_shift(cut: Any) -> float:
+    """The seconds of a frame of a cut's features."""
+    return cut.frame_shift or _USUAL_FRAME_SHIFT
+
+
+def supervised_frames(cut: Any, frames: int, shift: float) -> list[tuple[int, int]]:
+    """The first frame and the number of frames of each supervision, rounded as lhotse does."""
+
+    def in_frames(seconds: float) -> int:
+        return int(seconds / shift + 0.5 + 1e-6)
+
+    spans = []
+    for supervision in cut.supervisions:
+        start = min(in_frames(max(supervision.start, 0)), frames)
+        count = in_frames(supervision.duration + min(supervision.start, 0))
+        spans.append((start, max(0, min(count, frames - start))))
+    return spans
+
+
+def tracks(cut: Any) -> list[tuple[float, Any]]:
+    """The cuts with data that a cut is mixed from, or itself, each with its delay in seconds."""
+    found, stack = [], [(0.0, cut)]
+    while stack:
+        delay, part = stack.pop()
+        if type(part).__name__ == "MixedCut":
+            stack += [(delay + track.offset, track.cut) for track in reversed(part.tracks)]
+        elif type(part).__name__ != "PaddingCut":
+            found.append((delay, part))
+    return found

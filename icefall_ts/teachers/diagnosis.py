@@ -42,7 +42,7 @@ def diagnose(model: nn.Module, adapter: Adapter, x: Tensor, error: Exception) ->
     ):
         return (
             "it is a transducer with no CTC head, so it has no frame scores; "
-            "it can teach through TokenKLLoss"
+            "it can teach through TokenKLLoss, by TokenTeachers"
         )
     if x.dim() != 3:
         return f"{failure}. Check its input and device, and `adapter`."

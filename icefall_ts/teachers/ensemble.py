@@ -35,8 +35,8 @@ class TeacherEnsemble(nn.Module):
     Args:
         teachers: modules, which are frozen in place, icefall checkpoints, or exports: files of
             TorchScript, ONNX or torch.export.
-        adapter: how a teacher is called, one for all or one each. "plain" and "zipformer_mmi"
-            are `model(features, lengths) -> (log_probs, lengths)`. The others are
+        adapter: how a teacher is called, one for all or one each. "plain", "zipformer_mmi" and
+            "conformer_ctc3" are `model(features, lengths) -> (log_probs, lengths)`. The others are
             "conformer_mmi", "conformer_ctc", "zipformer" (its CTC head), and any function of
             (model, features, lengths). ONNX and torch.export files need none.
         make_model: builds the untrained model that a checkpoint is loaded into, such as
@@ -95,19 +95,7 @@ class TeacherEnsemble(nn.Module):
     @property
     def fingerprint(self) -> str:
         """A hash of the teachers' parameters and buffers, in order."""
-        digest = hashlib.sha256()
-        for name, value in self.state_dict().items():
-            digest.update(name.encode())
-            if torch.is_tensor(value):
-                dense = value.dequantize() if value.is_quantized else value
-                digest.update(dense.cpu().double().numpy().tobytes())
-        for model in self.models:
-            if isinstance(model, torch.jit.ScriptModule) and not model.state_dict():
-                # Freezing an export turns its parameters into constants of its code.
-                for value in model.code_with_constants[1].const_mapping.values():
-                    if torch.is_tensor(value):
-                        digest.update(value.detach().to_dense().cpu().double().numpy().tobytes())
-        return digest.hexdigest()
+        return fingerprint(self)
 
     @torch.no_grad()
     def forward(
@@ -210,6 +198,24 @@ class TeacherEnsemble(nn.Module):
                 "subsampling_factor"
             )
         return cut_out(scores, segments)
+
+
+def fingerprint(teachers: nn.Module) -> str:
+    """A hash of all the parameters and buffers in a module, in order."""
+    digest = hashlib.sha256()
+    for name, value in teachers.state_dict().items():
+        digest.update(name.encode())
+        if torch.is_tensor(value):
+            dense = value.dequantize() if value.is_quantized else value
+            digest.update(dense.cpu().double().numpy().tobytes())
+    for ensemble in (each for each in teachers.modules() if isinstance(each, TeacherEnsemble)):
+        for model in ensemble.models:
+            if isinstance(model, torch.jit.ScriptModule) and not model.state_dict():
+                # Freezing an export turns its parameters into constants of its code.
+                for value in model.code_with_constants[1].const_mapping.values():
+                    if torch.is_tensor(value):
+                        digest.update(value.detach().to_dense().cpu().double().numpy().tobytes())
+    return digest.hexdigest()
 
 
 def _as_scores(log_probs: Any, lengths: Any) -> Scores:

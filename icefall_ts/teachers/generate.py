@@ -6,33 +6,28 @@ shard-000007.json, which is written last and so marks it as done. Shards do not 
 number of ranks, so a run can resume with another, and ranks need only share the folder.
 """
 
-import hashlib
+import gzip
 import itertools
 import json
-import logging
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import nn
 
-from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json, write_json
-from icefall_ts.formats.files import PathLike, atomic_path, write_text
-from icefall_ts.losses import SequenceKLLoss, SequenceTargets
+from icefall_ts.formats.files import PathLike, atomic_path, read_bytes, write_text
+from icefall_ts.losses import SequenceKLLoss, TokenKLLoss
 from icefall_ts.progress import progress
-from icefall_ts.teachers import storage
 from icefall_ts.teachers.cuts import load_features, read_cuts
-from icefall_ts.teachers.ensemble import TeacherEnsemble
-from icefall_ts.teachers.timing import timing_overlap
-
-logger = logging.getLogger(__name__)
+from icefall_ts.teachers.makers import Maker, SequenceMaker, TokenMaker
+from icefall_ts.teachers.manifest import MANIFEST, folder_of, manifest_line, with_new_folder
+from icefall_ts.teachers.records import first_difference
 
 _LOG_EPSILON = math.log(1e-10)  # What lhotse pads features with.
 
@@ -43,8 +38,9 @@ class TargetReport:
 
     Attributes:
         manifest: the cuts with their targets; None while other ranks still have shards to make.
-        without_path: cuts that the denominator has no path for. The loss will drop them.
-        frames, mass: of the other cuts; `mass` is the posterior that survived pruning.
+        without_path: cuts that the teachers have no path for. The loss will drop them.
+        frames, mass: of the other cuts; `mass` is the posterior that survived pruning. For token
+            targets, `frames` counts tokens and ends.
         bytes: of the arrays and the manifest.
     """
 
@@ -77,8 +73,8 @@ _SUMS = [part.name for part in fields(TargetReport)][1:]
 
 def generate_targets(
     cuts: PathLike | Iterable[Any],
-    ensemble: TeacherEnsemble,
-    loss: SequenceKLLoss,
+    ensemble: nn.Module | Sequence[nn.Module],
+    loss: SequenceKLLoss | TokenKLLoss,
     out_dir: PathLike,
     *,
     keep_mass: float = 0.99,
@@ -87,6 +83,8 @@ def generate_targets(
     max_duration: float = 200.0,
     features: Callable[[Any], Any] = load_features,
     padding: float = _LOG_EPSILON,
+    tokenize: Callable[[str], Sequence[int]] | None = None,
+    copy_data: bool = True,
 ) -> TargetReport:
     """Store `loss.targets` for every cut, and write `out_dir`/cuts.jsonl.gz with them attached.
 
@@ -95,7 +93,9 @@ def generate_targets(
     last to finish writes the manifest.
 
     Args:
-        cuts: a lhotse CutSet, or its manifest.
+        cuts: a lhotse CutSet, its manifest, or a Shar folder.
+        ensemble: a `TeacherEnsemble`. For a `TokenKLLoss`, also `TokenTeachers`, a
+            `PretrainedTeacher`, or a list of any of these.
         loss: the student's, with its teachers' trees, weights and way of combining them.
         keep_mass: each frame keeps its likeliest outputs until they hold this much probability,
         max_outputs: or until there are this many.
@@ -103,12 +103,23 @@ def generate_targets(
         max_duration: seconds of speech a batch, padding included.
         features: gives the teachers' features [T, D] of a cut; by default the stored ones.
         padding: the value that features are padded with.
+        tokenize: for a `TokenKLLoss`, gives the token ids of a transcript, as `sp.encode` does.
+            Where there is no transcript, the teachers supply the tokens.
+        copy_data: a manifest cannot hold audio or features that are in memory, as those from Shar
+            are, so they are copied into the folder. If not, join the targets to the original cuts
+            by `read_targets`.
     """
     if not 0 < keep_mass <= 1 or min(max_outputs, shard_size) < 1 or not max_duration > 0:
         raise InputError(
             "keep_mass must be in (0, 1], and max_outputs, shard_size and max_duration above zero"
         )
-    maker = _ShardMaker(ensemble, loss, keep_mass, max_outputs, max_duration, features, padding)
+    maker: Maker
+    teachers: Any = ensemble
+    if isinstance(loss, TokenKLLoss):
+        members = list(teachers) if isinstance(teachers, list | tuple) else [teachers]
+        maker = TokenMaker(members, loss, keep_mass, max_outputs, features, padding, tokenize)
+    else:
+        maker = SequenceMaker(teachers, loss, keep_mass, max_outputs, features, padding)
     settings = {**maker.settings(), "shard_size": shard_size}
     folder, (rank, world_size) = Path(out_dir).resolve(), _rank()
     stream, total = _open(cuts, folder)
@@ -116,15 +127,12 @@ def generate_targets(
     expected: dict[Path, dict[str, Any]] = {}
     with progress(None, "targets", total=total, unit="cut", disable=rank > 0) as bar:
         for index, shard in enumerate(iter(lambda: list(itertools.islice(stream, shard_size)), [])):
-            timing = json.dumps([(cut.id, cut.start, cut.duration) for cut in shard])
-            stem = folder / f"shard-{index:06d}"
-            expected[stem] = settings | {
-                "list of cuts or cut timing": hashlib.sha256(timing.encode()).hexdigest()[:12],
-                "folder": str(folder),
-            }
+            stem = folder / _shard_name(index)
+            expected[stem] = settings | maker.shard_settings(shard)
             if finished_shard(stem, expected[stem]) is None and index % world_size == rank:
-                sums = maker.make(shard, stem, bar.update, check_timing=index == 0)
-                write_json(stem.with_suffix(".json"), {**sums, "for": expected[stem]})
+                sums = _make_shard(maker, shard, stem, max_duration, copy_data, bar.update)
+                made_for = expected[stem] | {"folder": str(folder)}
+                write_json(stem.with_suffix(".json"), {**sums, "for": made_for})
             else:
                 bar.update(len(shard))
     if not expected:
@@ -139,15 +147,12 @@ def _open(cuts: PathLike | Iterable[Any], folder: Path) -> tuple[Iterator[Any], 
     if not isinstance(cuts, str | os.PathLike):
         lazy = getattr(cuts, "is_lazy", False)
         return iter(cuts), len(cuts) if isinstance(cuts, Sized) and not lazy else None
-    if Path(cuts).resolve() == folder / "cuts.jsonl.gz":
+    if Path(cuts).resolve() == folder / MANIFEST:
         raise InputError(f"{cuts}: would be overwritten; choose another folder for the targets")
+    if Path(cuts).is_dir():  # Counting Shar's cuts would read all their data.
+        return read_cuts(cuts), None
     # Counting also finds a damaged manifest before any work is done.
     return read_cuts(cuts), sum(1 for _ in read_cuts(cuts))
-
-
-def _as_tensor(features: Any) -> Tensor:
-    """An array is copied, since it may be a read-only view of a file."""
-    return (features if torch.is_tensor(features) else torch.tensor(features)).float()
 
 
 def _rank() -> tuple[int, int]:
@@ -169,7 +174,7 @@ def finished_shard(stem: Path, expected: dict[str, Any]) -> list[float] | None:
         sums, made_for = [stored[name] + 0 for name in _SUMS], stored["for"]
     except (TypeError, ValueError) as error:
         raise InputError(f"{path}: cannot be used; delete it to make that shard again") from error
-    if difference := storage.first_difference(made_for, expected):
+    if difference := first_difference(made_for, expected):
         raise InputError(
             f"{path}: this shard was made with {difference}; use a new folder, or empty this one"
         )
@@ -181,94 +186,57 @@ def _gather(folder: Path, expected: dict[Path, dict[str, Any]]) -> TargetReport:
     totals: list[Any] = [sum(sums[column] for sums in done) for column in range(len(_SUMS))]
     if len(done) < len(expected):
         return TargetReport(None, *totals)
-    with atomic_path(folder / "cuts.jsonl.gz") as scratch, open(scratch, "wb") as joined:
+    with atomic_path(folder / MANIFEST) as scratch, open(scratch, "wb") as joined:
         for stem in expected:  # Gzip files, end to end, are a gzip file.
-            joined.write(stem.with_suffix(".jsonl.gz").read_bytes())
-    return TargetReport(folder / "cuts.jsonl.gz", *totals)
+            joined.write(_shard_manifest(stem))
+    return TargetReport(folder / MANIFEST, *totals)
 
 
-@dataclass
-class _ShardMaker:
-    ensemble: TeacherEnsemble
-    loss: SequenceKLLoss
-    keep_mass: float
-    max_outputs: int
-    max_duration: float
-    features: Callable[[Any], Any]
-    padding: float
+def _shard_manifest(stem: Path) -> bytes:
+    """A shard's manifest, compressed, with its paths mended if the folder has moved."""
+    path, old = stem.with_suffix(".jsonl.gz"), folder_of(stem.with_suffix(".json"))
+    if old == str(stem.parent):
+        return path.read_bytes()
+    cuts = [
+        with_new_folder(json.loads(line), {old}, stem.parent)
+        for line in read_bytes(path).splitlines()
+    ]
+    return gzip.compress("".join(json.dumps(cut) + "\n" for cut in cuts).encode())
 
-    def settings(self) -> dict[str, Any]:
-        """What the targets depend on."""
-        student, weights = storage.student_identity(self.loss), self.loss.weights
-        trees = [getattr(tree, "fingerprint", "")[:12] for tree in self.loss.teacher_trees or []]
-        return {
-            "format version": storage.FORMAT_VERSION,
-            **student,
-            "ensemble": self.ensemble.fingerprint[:12],
-            "list of teacher trees": trees,
-            "list of weights": None if weights is None else [float(each) for each in weights],
-            "combine": self.loss.combine,
-            "keep_mass": self.keep_mass,
-            "max_outputs": self.max_outputs,
-        }
 
-    def make(
-        self, cuts: list[Any], stem: Path, advance: Callable[[int], Any], check_timing: bool
-    ) -> dict[str, float]:
-        """Write a shard's arrays and manifest, and return its sums."""
-        student, lines = storage.student_identity(self.loss), [""] * len(cuts)
-        sums: dict[str, float] = dict.fromkeys(_SUMS, 0)
-        for batch in self._batches(cuts):
-            targets = self._targets([cuts[index] for index in batch], check_timing)
-            check_timing = False
-            for index, occupancy, frames, offset in zip(
-                batch, targets.occupancy, targets.lengths.tolist(), targets.offset.tolist()
-            ):
-                usable = frames if math.isfinite(offset) else 0
-                records, mass = storage.sparsify(
-                    occupancy[:usable], self.keep_mass, self.max_outputs
-                )
-                path = stem / f"{index}.npy"
-                cut = storage.attach(cuts[index], path, records, frames, offset, student)
-                try:
-                    lines[index] = json.dumps(cut.to_dict()) + "\n"
-                except TypeError as error:
-                    raise InputError(f"cut {cut.id!r} does not fit a manifest: {error}") from error
-                if not usable:
-                    logger.warning("cut %r has no path in its %d frames", cut.id, frames)
-                values = 1, not usable, cut.duration, usable, mass, path.stat().st_size
-                sums = {name: sums[name] + value for name, value in zip(_SUMS, values)}
-            advance(len(batch))
-        write_text(stem.with_suffix(".jsonl.gz"), "".join(lines))
-        sums["bytes"] += stem.with_suffix(".jsonl.gz").stat().st_size
-        return sums
+def _make_shard(
+    maker: Maker,
+    cuts: list[Any],
+    stem: Path,
+    max_duration: float,
+    copy_data: bool,
+    advance: Callable[[int], Any],
+) -> dict[str, float]:
+    """Write a shard's arrays and manifest, and return its sums."""
+    lines, sums = [""] * len(cuts), dict[str, float].fromkeys(_SUMS, 0)
+    for number, batch in enumerate(_batches(cuts, max_duration)):
+        paths = [stem / f"{index}.npy" for index in batch]
+        first_of_all = number == 0 and stem.name == _shard_name(0)
+        made = maker.make([cuts[index] for index in batch], paths, check_timing=first_of_all)
+        for index, path, (cut, has_path, frames, mass) in zip(batch, paths, made):
+            lines[index] = manifest_line(cut, path.with_suffix(""), copy_data)
+            values = 1, not has_path, cut.duration, frames, mass, path.stat().st_size
+            sums = {name: sums[name] + value for name, value in zip(_SUMS, values)}
+        advance(len(batch))
+    write_text(stem.with_suffix(".jsonl.gz"), "".join(lines))
+    sums["bytes"] += stem.with_suffix(".jsonl.gz").stat().st_size
+    return sums
 
-    def _batches(self, cuts: list[Any]) -> Iterator[list[int]]:
-        """Longest first, so that little is padding and a lack of memory shows at once."""
-        waiting = sorted(range(len(cuts)), key=lambda index: -cuts[index].duration)
-        while waiting:
-            fitting = self.max_duration / max(cuts[waiting[0]].duration, 0.01)
-            size = max(1, int(min(fitting, len(waiting))))
-            yield waiting[:size]
-            waiting = waiting[size:]
 
-    def _targets(self, cuts: list[Any], check_timing: bool) -> SequenceTargets:
-        inputs = [_as_tensor(self.features(cut)) for cut in cuts]
-        for cut, x in zip(cuts, inputs):
-            if x.dim() != 2 or x.shape[1:] != inputs[0].shape[1:]:
-                raise InputError(f"cut {cut.id!r}: features {list(x.shape)} do not fit the others")
-        padded = torch.nn.utils.rnn.pad_sequence(inputs, True, self.padding)
-        device = next(self.ensemble.parameters(), padded).device
-        try:
-            teachers = self.ensemble(padded.to(device), torch.tensor([len(x) for x in inputs]))
-            for name, scores in zip(self.ensemble.names, teachers):
-                scores.check_numbers(name)  # Under float16 too: stored targets cannot be skipped.
-            targets = self.loss.targets(teachers)
-        except InputError as error:
-            raise InputError(f"{error} (in the batch of cuts {[c.id for c in cuts]})") from error
-        if check_timing and len(teachers) > 1 and targets.offset.isfinite().any():
-            # A few utterances tell, and intersect states make this wide.
-            sample = [Scores(t.log_probs[:8], t.lengths[:8]) for t in teachers]
-            trees, scale = self.loss.teacher_trees, self.loss.acoustic_scale
-            timing_overlap(sample, self.loss.graph_compiler, trees, scale)
-        return targets
+def _shard_name(index: int) -> str:
+    return f"shard-{index:06d}"
+
+
+def _batches(cuts: list[Any], max_duration: float) -> Iterator[list[int]]:
+    """Longest first, so that little is padding and a lack of memory shows at once."""
+    waiting = sorted(range(len(cuts)), key=lambda index: -cuts[index].duration)
+    while waiting:
+        fitting = max_duration / max(cuts[waiting[0]].duration, 0.01)
+        size = max(1, int(min(fitting, len(waiting))))
+        yield waiting[:size]
+        waiting = waiting[size:]

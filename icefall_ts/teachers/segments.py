@@ -17,12 +17,14 @@ from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
 _SUBSAMPLING_FACTORS = range(1, 17)
 
 
-def checked_segments(segments: Any, num_sequences: int) -> Tensor:
+def checked_segments(segments: Any, num_sequences: int | None = None) -> Tensor:
     """[N, 3], as int64 on the CPU."""
     segments = torch.as_tensor(segments)
     if segments.dim() != 2 or segments.size(1) != 3 or not len(segments):
         raise InputError("supervision_segments must be [N, 3]: sequence, first frame, frames")
-    if segments.min() < 0 or segments[:, 0].max() >= num_sequences:
+    if segments.min() < 0:
+        raise InputError("supervision_segments point before the start of a sequence")
+    if num_sequences is not None and segments[:, 0].max() >= num_sequences:
         raise InputError(f"supervision_segments point outside the {num_sequences} sequences")
     return segments.cpu().long()
 

@@ -1,16 +1,16 @@
-"""How sparse targets are kept with lhotse's cuts, and turned back into `SequenceTargets`.
+"""How the targets of sequence KL are kept with lhotse's cuts, and turned into `SequenceTargets`.
 
-A cut has two custom fields. `teacher_targets` is a lhotse Array of (frame, output, probability)
-records, which `cut.load_teacher_targets()` reads. `teacher_targets_info` holds the format's
-version, the number of frames, the constant of the KL, and what the targets are valid for.
+`teacher_targets_info` holds the number of frames, the constant of the KL, and what the targets are
+valid for. That is version 1. In version 2 it also lists `segments`: the start, duration, frames and
+constant of each supervision that does not fill its cut. Their records follow those of the cut.
 """
 
-import copy
 import hashlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,22 +18,51 @@ from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
 from icefall_ts.errors import InputError
-from icefall_ts.formats.arrays import format_array, parse_array
 from icefall_ts.formats.documents import check_version
-from icefall_ts.formats.files import write_bytes
 from icefall_ts.losses import SequenceKLLoss, SequenceTargets
-from icefall_ts.teachers.cuts import require_lhotse
+from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
+from icefall_ts.losses.time_warp import UnverifiedTargets
+from icefall_ts.teachers.cuts import frame_shift
+from icefall_ts.teachers.records import (
+    SEQUENCE_FIELD,
+    TIME_TOLERANCE,
+    blaming_the_targets,
+    cuts_of_sequences,
+    densify,
+    first_difference,
+    first_track,
+    owners,
+    read_records,
+    sparsify,
+    supervision_numbers,
+    with_records,
+)
+from icefall_ts.teachers.segments import likely_subsampling
+from icefall_ts.teachers.warping import original_times, warped
 
-FORMAT_VERSION = 1
-_ARRAY, _INFO = "teacher_targets", "teacher_targets_info"
-_TIME_TOLERANCE = 0.002  # Seconds; lhotse rounds times to samples.
+__all__ = ["attach", "collate_targets", "first_difference", "sparsify", "student_identity"]
+
+FORMAT_VERSION = 2
 _MAX_FRAME_RATE = 1000
+_SHORTEST_WARPED = 1.62  # Seconds. At icefall's default factor, lhotse warps nothing shorter.
+
+
+class Span(NamedTuple):
+    """A stretch of a cut, in seconds, with its frames and the constant of its KL."""
+
+    start: float
+    duration: float
+    frames: int
+    offset: float
 
 
 def student_identity(loss: SequenceKLLoss) -> dict[str, Any]:
     """What targets must share with the loss that uses them, part by part, to name a mismatch."""
     if not isinstance(loss, SequenceKLLoss):
-        raise InputError(f"stored targets belong to a SequenceKLLoss, not {type(loss).__name__}")
+        raise InputError(
+            f"these targets belong to a SequenceKLLoss, not {type(loss).__name__}; "
+            "collate_token_targets gives those of TokenKLLoss"
+        )
     compiler = adopt(loss.graph_compiler)
     return {
         "token table": hashlib.sha256(" ".join(compiler.tokens).encode()).hexdigest()[:12],
@@ -48,56 +77,33 @@ def student_identity(loss: SequenceKLLoss) -> dict[str, Any]:
     }
 
 
-def first_difference(stored: Any, wanted: dict[str, Any]) -> str | None:
-    """Such as "another tree (ab12, not cd34)"; None if they agree."""
-    for name, value in wanted.items():
-        found = stored.get(name) if isinstance(stored, dict) else None
-        if found != value:
-            if name in ("acoustic_scale", "graph_scale"):
-                return f"another {name} ({found}, not {value}, after dividing by the temperature)"
-            return f"another {name} ({found}, not {value})"
-    return None
-
-
-def sparsify(occupancy: Tensor, keep_mass: float, max_outputs: int) -> tuple[np.ndarray, float]:
-    """Each frame's likeliest outputs, renormalised; and the mass that they had, over all frames.
-
-    Args:
-        occupancy: [T, C].
-    """
-    values, outputs = occupancy.cpu().double().topk(min(max_outputs, occupancy.size(1)), dim=1)
-    kept = (values.cumsum(dim=1) - values < keep_mass) & (values > 1e-7)
-    mass = (values * kept).sum(dim=1, keepdim=True)
-    index = "<u2" if max(occupancy.shape) <= 2**16 else "<u4"
-    layout = [("frame", index), ("output", index), ("probability", "<f2")]
-    records = np.empty(int(kept.sum()), dtype=layout)
-    records["frame"], records["output"] = kept.nonzero()[:, 0].numpy(), outputs[kept].numpy()
-    records["probability"] = (values / mass)[kept].numpy()
-    return records, float(mass.sum())
-
-
 def attach(
-    cut: Any, path: Path, records: np.ndarray, frames: int, offset: float, student: dict[str, Any]
+    cut: Any,
+    path: Path,
+    records: np.ndarray,
+    frames: int,
+    offset: float,
+    student: dict[str, Any],
+    segments: Sequence[Span] = (),
 ) -> Any:
     """Write `records` to `path`, and return a copy of the cut that refers to them."""
-    write_bytes(path, format_array(records))
-    cut = copy.deepcopy(cut)
-    tracks = _tracks(cut)
-    if not tracks:
-        raise InputError(f"cut {cut.id!r} holds nothing but padding")
-    for _, track in tracks:
-        track.custom = {k: v for k, v in (track.custom or {}).items() if k not in (_ARRAY, _INFO)}
-    delay, owner = tracks[0]
-    array = require_lhotse().array.Array("numpy_files", str(path.parent), path.name, [len(records)])
-    owner.custom[_ARRAY] = array
-    owner.custom[_INFO] = {
-        "version": FORMAT_VERSION,
+    delay, owner = first_track(cut)
+    info = {
+        "version": 2 if segments else 1,
         "frames": frames,
-        "offset": offset if math.isfinite(offset) else None,
+        "offset": _finite_or_none(offset),
         "timing": [owner.start, owner.duration, delay, cut.duration],
         "student": student,
     }
-    return cut
+    if segments:
+        info["segments"] = [
+            [s.start, s.duration, s.frames, _finite_or_none(s.offset)] for s in segments
+        ]
+    return with_records(cut, SEQUENCE_FIELD, path, records, info)
+
+
+def _finite_or_none(offset: float) -> float | None:
+    return offset if math.isfinite(offset) else None
 
 
 def collate_targets(
@@ -105,85 +111,181 @@ def collate_targets(
     loss: SequenceKLLoss,
     supervision_segments: Tensor | None = None,
     num_outputs: int | None = None,
+    features: Tensor | None = None,
 ) -> SequenceTargets:
     """The stored targets of a batch, for `loss(scores, texts, targets=...)`.
 
-    Noise may have been mixed into the cuts, and padding added on the right. Anything that moves
-    their frames, and any other tree, graph or scale than the loss has, is refused.
+    Noise may have been mixed into the cuts, and padding added on the right. With
+    `supervision_segments` they may also have been joined, or padded on the left. Anything else that
+    moves their frames, and any other tree, graph or scale than the loss has, is refused.
 
     Args:
         cuts: one for each utterance; in icefall, `batch["supervisions"]["cut"]`.
-        supervision_segments: icefall sorts a batch by duration; give these to follow that order.
+        supervision_segments: the student's. The targets are then those of its segments, in their
+            order. Without them they are those of the whole cuts.
         num_outputs: the student's, if it has more than its graph compiler uses.
+        features: [B, T, D], `batch["inputs"]`. They are compared with the cuts' own, and where
+            SpecAugment has warped time, the targets are warped alike. Without them, the loss
+            watches for signs of warping.
     """
-    batch, student = list(cuts), student_identity(loss)
-    if supervision_segments is not None:
-        order, first, _ = torch.as_tensor(supervision_segments).T.tolist()
-        if sorted(order) != list(range(len(batch))) or any(first):
-            raise InputError(
-                "stored targets cover whole cuts, so each cut must be one segment from frame 0; "
-                "use trim_to_supervisions() before making them, and do not concatenate cuts"
-            )
-        batch = [batch[index] for index in order]
-    num_outputs = num_outputs or adopt(loss.graph_compiler).num_outputs
-    loaded = [_load(cut, student, num_outputs) for cut in batch]
-    lengths = [frames for _, frames, _ in loaded]
-    occupancy = np.zeros((len(batch), max(lengths, default=0), num_outputs), dtype=np.float32)
-    for dense, (records, _, _) in zip(occupancy, loaded):
-        frame, probability = records["frame"], records["probability"].astype(np.float64)
-        # Half precision leaves each frame's sum a little off one.
-        dense[frame, records["output"]] = probability / np.bincount(frame, probability)[frame]
-    offsets = torch.tensor([offset for _, _, offset in loaded], dtype=torch.float64)
-    return SequenceTargets(torch.from_numpy(occupancy), torch.tensor(lengths).long(), offsets)
+    student, compiler = student_identity(loss), adopt(loss.graph_compiler)
+    num_outputs = num_outputs or compiler.num_outputs
+    by_sequence = (
+        dict(enumerate(cuts))
+        if supervision_segments is None
+        else cuts_of_sequences(cuts, supervision_segments)
+    )
+    stored = {row: _load(cut, student, num_outputs) for row, cut in by_sequence.items()}
+    if supervision_segments is None:
+        segments = [[row, 0, 0] for row in by_sequence]
+        chosen = [_unmoved(by_sequence[row], stored[row]).whole() for row in by_sequence]
+    else:
+        segments = torch.as_tensor(supervision_segments).tolist()
+        numbers = supervision_numbers(by_sequence, segments)
+        chosen = [
+            _of_segment(by_sequence[row], stored[row], number, first, count)
+            for (row, first, count), number in zip(segments, numbers)
+        ]
+
+    warps = {} if features is None else original_times(by_sequence, features)
+    lengths = [each.frames for each in chosen]
+    occupancy = np.zeros((len(chosen), max(lengths, default=0), num_outputs), dtype=np.float32)
+    for padded, each, (row, first, _) in zip(occupancy, chosen, segments):
+        dense = densify(each.source.records, each.first, each.frames, num_outputs)
+        if row in warps:
+            whole = each.source.spans[0]
+            inputs = round(whole.duration / frame_shift(by_sequence[row]))
+            factor = likely_subsampling(inputs, whole.frames)
+            dense = warped(dense, warps[row], first, factor, compiler.topology.has_blank)
+        padded[: each.frames] = dense
+    in_doubt = features is None and any(c.duration > _SHORTEST_WARPED for c in by_sequence.values())
+    return (UnverifiedTargets if in_doubt else SequenceTargets)(
+        torch.from_numpy(occupancy),
+        torch.tensor(lengths).long(),
+        torch.tensor([each.offset for each in chosen], dtype=torch.float64),
+    )
 
 
-def _tracks(cut: Any) -> list[tuple[float, Any]]:
-    """The cuts with data that a cut is mixed from, or itself, each with its delay in seconds."""
-    found, stack = [], [(0.0, cut)]
-    while stack:
-        delay, part = stack.pop()
-        if type(part).__name__ == "MixedCut":
-            stack += [(delay + track.offset, track.cut) for track in reversed(part.tracks)]
-        elif type(part).__name__ != "PaddingCut":
-            found.append((delay, part))
-    return found
+@dataclass(frozen=True)
+class _Stored:
+    """The targets of one track.
+
+    Attributes:
+        spans: The whole cut as it was, and then any supervisions, in the order of the records.
+        shift: By how many seconds it now starts later.
+    """
+
+    records: np.ndarray
+    spans: list[Span]
+    shift: float
+
+    def whole(self) -> "_Chosen":
+        return _Chosen(self, 0, self.spans[0].frames, self.spans[0].offset)
+
+    def holds(self, supervision: Any) -> bool:
+        start, end = supervision.start - self.shift, supervision.end - self.shift
+        return start > -TIME_TOLERANCE and end < self.spans[0].duration + TIME_TOLERANCE
 
 
-def _load(cut: Any, student: dict[str, Any], num_outputs: int) -> tuple[np.ndarray, int, float]:
-    """(records, frames, offset), after every check."""
-    name = f"cut {cut.id!r}"
-    owners = [(delay, track) for delay, track in _tracks(cut) if _INFO in (track.custom or {})]
-    if not owners:
-        raise InputError(f"{name} has no stored targets; use the cuts of `icefall-ts targets`")
-    if len(owners) > 1:
-        raise InputError(f"{name} joins {len(owners)} cuts with targets; do not concatenate them")
-    (delay, owner), info = owners[0], owners[0][1].custom[_INFO]
-    try:
-        check_version(info["version"], FORMAT_VERSION, f"the targets of {name}")
-        if difference := first_difference(info["student"], student):
-            raise InputError(f"{name}: its targets were made for {difference}; make them again")
-        *then, total = info["timing"]
-        now = [owner.start, owner.duration, delay]
-        if not np.allclose(then, now, 0, _TIME_TOLERANCE) or cut.duration < total - _TIME_TOLERANCE:
-            raise InputError(
-                f"{name}: its targets were made for another cut timing (start, duration and delay "
-                f"{then}, not {now}); make targets after speed perturbation and truncation"
-            )
-        frames, offset = int(info["frames"]), info["offset"]
-        # lhotse would open whatever storage the manifest names, and some kinds run commands.
-        array = owner.custom[_ARRAY]
-        records = parse_array(Path(array.storage_path, array.storage_key).read_bytes())
-        if not (
-            0 <= frames <= _MAX_FRAME_RATE * (cut.duration + 1)
-            and records.shape == tuple(array.shape)
-            and ((records["frame"] >= 0) & (records["frame"] < frames)).all()
-            and ((records["output"] >= 0) & (records["output"] < num_outputs)).all()
-            and ((records["probability"] > 0) & (records["probability"] <= 1)).all()
-            and (offset is None or len(np.unique(records["frame"])) == frames)
-        ):
-            raise ValueError("the file does not match the manifest")
-        return records, frames, math.inf if offset is None else float(offset)
-    except InputError:
-        raise
-    except Exception as error:  # From lhotse, NumPy, or a manifest that was edited.
-        raise InputError(f"{name}: its stored targets are missing or damaged: {error}") from error
+@dataclass(frozen=True)
+class _Chosen:
+    """The frames of the records that serve one utterance."""
+
+    source: _Stored
+    first: int
+    frames: int
+    offset: float
+
+
+def _unmoved(cut: Any, stored: list[_Stored]) -> _Stored:
+    """The targets of a cut that is used as a whole."""
+    remedy = "give supervision_segments with one for each supervision"
+    if len(stored) > 1:
+        raise InputError(
+            f"cut {cut.id!r} joins {len(stored)} cuts with targets; {remedy}, or do not "
+            "concatenate them"
+        )
+    if abs(stored[0].shift) > TIME_TOLERANCE:
+        raise InputError(
+            f"cut {cut.id!r}: its targets were made for another cut timing, "
+            f"{stored[0].shift:.3f} s earlier; {remedy}, or pad only on the right"
+        )
+    return stored[0]
+
+
+def _of_segment(
+    cut: Any, stored: list[_Stored], number: int | None, first: int, count: int
+) -> _Chosen:
+    """The targets of a segment, which is the cut's supervision of this `number` if it has one."""
+    supervision = None if number is None else cut.supervisions[number]
+    holders = [each for each in stored if supervision is not None and each.holds(supervision)]
+    source = holders[0] if len(holders) == 1 else _unmoved(cut, stored)
+    whole = source.spans[0]
+    if supervision is not None and abs(source.shift) > TIME_TOLERANCE:
+        first = max(0, round((supervision.start - source.shift) * count / supervision.duration))
+    if first == 0 and abs(count - whole.frames) <= LENGTH_TOLERANCE:
+        return source.whole()
+
+    fits = first + count <= whole.frames + LENGTH_TOLERANCE
+    if supervision is not None:
+        row, times = whole.frames, [supervision.start - source.shift, supervision.duration]
+        for span in source.spans[1:]:
+            if np.allclose([span.start, span.duration], times, 0, TIME_TOLERANCE):
+                return _Chosen(source, row, span.frames, span.offset)
+            row += span.frames
+        expected = whole.frames * supervision.duration / whole.duration
+        fits = fits and abs(count - expected) <= LENGTH_TOLERANCE
+    if not fits or (supervision is None and first == 0):
+        raise InputError(
+            f"cut {cut.id!r} has targets of {whole.frames} frames, which do not fit a segment of "
+            f"{count} from frame {first}. The teachers must have the student's frame rate, and "
+            "each segment must be a whole cut or one of its supervisions"
+        )
+    # The gradient is then that of the cut's posteriors. Its constant can only be shared out.
+    frames = max(0, min(count, whole.frames - first))
+    return _Chosen(
+        source, first, frames, whole.offset * frames / whole.frames if frames else math.inf
+    )
+
+
+def _load(cut: Any, student: dict[str, Any], num_outputs: int) -> list[_Stored]:
+    """The targets of each track that has some, after every check."""
+    name, loaded = f"cut {cut.id!r}", []
+    for delay, owner in owners(cut, SEQUENCE_FIELD):
+        info = owner.custom[f"{SEQUENCE_FIELD}_info"]
+        with blaming_the_targets(cut):
+            check_version(info["version"], FORMAT_VERSION, f"the targets of {name}")
+            if difference := first_difference(info["student"], student):
+                raise InputError(f"{name}: its targets were made for {difference}; make them again")
+            start, duration, first_delay, total = info["timing"]
+            shift = delay - first_delay
+            if (
+                # Shar and move_to_memory keep only the cut's own data, which then starts at 0.
+                (owner.start != 0 and abs(owner.start - start) > TIME_TOLERANCE)
+                or abs(owner.duration - duration) > TIME_TOLERANCE
+                or cut.duration < shift + total - TIME_TOLERANCE
+            ):
+                raise InputError(
+                    f"{name}: its targets were made for another cut timing (start and duration "
+                    f"{[start, duration]}, not {[owner.start, owner.duration]}); make them after "
+                    "speed perturbation and truncation"
+                )
+            listed = [[0.0, total, info["frames"], info["offset"]], *info.get("segments", ())]
+            spans = [
+                Span(
+                    float(begin),
+                    float(seconds),
+                    int(frames),
+                    math.inf if offset is None else float(offset),
+                )
+                for begin, seconds, frames, offset in listed
+            ]
+            if not all(0 <= s.frames <= _MAX_FRAME_RATE * (cut.duration + 1) for s in spans):
+                raise ValueError("the manifest gives an impossible number of frames")
+            records = read_records(owner, SEQUENCE_FIELD, sum(s.frames for s in spans), num_outputs)
+            if len(np.unique(records["frame"])) < sum(
+                s.frames for s in spans if s.offset < math.inf
+            ):
+                raise ValueError("the file does not match the manifest")
+            loaded.append(_Stored(records, spans, shift))
+    return loaded

@@ -48,3 +48,53 @@ def write_cuts(folder, count=8):
 def features_of(cuts):
     parts = [torch.from_numpy(cut.load_features()) for cut in cuts]
     return nn.utils.rnn.pad_sequence(parts, True), torch.tensor([len(part) for part in parts])
+
+
+class ToneReader(nn.Module):
+    """A CTC model that reads its five outputs off the first bins of `tone_cuts`."""
+
+    def __init__(self, stride=4, sureness=8.0):
+        super().__init__()
+        self.stride, self.sureness = stride, nn.Parameter(torch.tensor(sureness))
+
+    def forward(self, x, lengths):
+        frames = x[:, self.stride // 2 :: self.stride, :5][:, : x.size(1) // self.stride]
+        scores = (self.sureness * frames.clamp(0, 1)).log_softmax(-1)
+        return scores, torch.div(lengths, self.stride, rounding_mode="floor")
+
+
+def tone_cuts(folder, durations):
+    """Cuts of noise, whose 24 features name the blank or one of two tokens every 160 ms."""
+    import soundfile
+    from lhotse import Features, Recording, SupervisionSegment
+
+    random, cuts = np.random.default_rng(0), []
+    for index, seconds in enumerate(durations):
+        name, frames = f"cut-{index}", round(100 * seconds)
+        values = random.normal(size=(frames, 24)).astype(np.float32)
+        outputs = random.integers(1, 3, frames).cumsum() % 3
+        values[:, :5] = np.eye(5)[outputs.repeat(16)[:frames]] + 0.02 * values[:, :5]
+        np.save(folder / f"{name}.npy", values)
+        soundfile.write(folder / f"{name}.wav", random.normal(0, 0.1, 160 * frames), 16000)
+        cut = Recording.from_file(folder / f"{name}.wav").to_cut()
+        stored = ("numpy_files", str(folder), f"{name}.npy")
+        cut.features = Features(
+            "kaldi-fbank", frames, 24, 0.01, 16000, 0, seconds, *stored, name, 0
+        )
+        cut.supervisions = [SupervisionSegment(name, name, 0, seconds, text="X Y")]
+        cuts.append(cut)
+    return cuts
+
+
+def batch_of(cuts, *transforms):
+    """lhotse's batch, and its supervision segments as icefall makes them."""
+    from lhotse import CutSet
+    from lhotse.dataset import K2SpeechRecognitionDataset
+
+    dataset = K2SpeechRecognitionDataset(input_transforms=list(transforms), return_cuts=True)
+    batch = dataset[CutSet.from_cuts(cuts)]
+    said = batch["supervisions"]
+    segments = torch.stack(
+        [said["sequence_idx"], said["start_frame"] // 4, said["num_frames"] // 4], 1
+    )
+    return batch, segments[segments[:, 2].argsort(descending=True)].int()

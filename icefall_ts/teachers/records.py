@@ -1,0 +1,173 @@
+"""Sparse distributions that are kept with lhotse's cuts, in two custom fields.
+
+The field NAME is a lhotse Array of (frame, output, probability) records, and NAME_info holds the
+format's version and what the records are valid for. Of a mixed cut, the first track holds them.
+"""
+
+import copy
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from icefall_ts.errors import InputError
+from icefall_ts.formats.arrays import format_array, parse_array
+from icefall_ts.formats.files import write_bytes
+from icefall_ts.teachers.cuts import require_lhotse, tracks
+from icefall_ts.teachers.segments import checked_segments
+
+SEQUENCE_FIELD, TOKEN_FIELD = "teacher_targets", "token_targets"
+TIME_TOLERANCE = 0.002  # Seconds; lhotse rounds times to samples.
+
+
+def first_difference(stored: Any, wanted: dict[str, Any]) -> str | None:
+    """Such as "another tree (ab12, not cd34)"; None if they agree."""
+    for name, value in wanted.items():
+        found = stored.get(name) if isinstance(stored, dict) else None
+        if found != value:
+            if name in ("acoustic_scale", "graph_scale"):
+                return f"another {name} ({found}, not {value}, after dividing by the temperature)"
+            return f"another {name} ({found}, not {value})"
+    return None
+
+
+def sparsify(occupancy: Tensor, keep_mass: float, max_outputs: int) -> tuple[np.ndarray, float]:
+    """Each frame's likeliest outputs, renormalised; and the mass that they had, over all frames.
+
+    Args:
+        occupancy: [T, C].
+    """
+    values, outputs = occupancy.cpu().double().topk(min(max_outputs, occupancy.size(1)), dim=1)
+    kept = (values.cumsum(dim=1) - values < keep_mass) & (values > 1e-7)
+    mass = (values * kept).sum(dim=1, keepdim=True)
+    index = "<u2" if max(occupancy.shape) <= 2**16 else "<u4"
+    layout = [("frame", index), ("output", index), ("probability", "<f2")]
+    records = np.empty(int(kept.sum()), dtype=layout)
+    records["frame"], records["output"] = kept.nonzero()[:, 0].numpy(), outputs[kept].numpy()
+    records["probability"] = (values / mass)[kept].numpy()
+    return records, float(mass.sum())
+
+
+def densify(records: np.ndarray, first: int, frames: int, num_outputs: int) -> np.ndarray:
+    """[frames, num_outputs], from frame `first` of the records on."""
+    frame = records["frame"].astype(np.int64) - first
+    inside = (frame >= 0) & (frame < frames)
+    frame, probability = frame[inside], records["probability"][inside].astype(np.float64)
+    dense = np.zeros((frames, num_outputs), dtype=np.float32)
+    # Half precision leaves each frame's sum a little off one.
+    dense[frame, records["output"][inside]] = probability / np.bincount(frame, probability)[frame]
+    return dense
+
+
+def with_records(
+    cut: Any, field: str, path: Path, records: np.ndarray, info: dict[str, Any]
+) -> Any:
+    """Write `records` to `path`, and return a copy of the cut that refers to them."""
+    write_bytes(path, format_array(records))
+    array = require_lhotse().array.Array("numpy_files", str(path.parent), path.name, [len(records)])
+    return with_fields(cut, {field: array, f"{field}_info": info})
+
+
+def with_fields(cut: Any, fields: dict[str, Any]) -> Any:
+    """A copy of the cut in which the first track, and no other, has these custom fields."""
+    cut = copy.deepcopy(cut)
+    for _, track in tracks(cut):
+        track.custom = {k: v for k, v in (track.custom or {}).items() if k not in fields}
+    first_track(cut)[1].custom.update(fields)
+    return cut
+
+
+def first_track(cut: Any) -> tuple[float, Any]:
+    """The track that holds a cut's targets, with its delay in seconds."""
+    if not tracks(cut):
+        raise InputError(f"cut {cut.id!r} holds nothing but padding")
+    return tracks(cut)[0]
+
+
+def owners(cut: Any, field: str) -> list[tuple[float, Any]]:
+    """The tracks that have targets, each with its delay. Cuts that were joined have several."""
+    found = [(delay, t) for delay, t in tracks(cut) if f"{field}_info" in (t.custom or {})]
+    if not found:
+        flag = " --criterion token-kl" if field == TOKEN_FIELD else ""
+        raise InputError(
+            f"cut {cut.id!r} has no stored targets; use the cuts of `icefall-ts targets{flag}`"
+        )
+    return found
+
+
+@contextmanager
+def blaming_the_targets(cut: Any) -> Iterator[None]:
+    """Turn the errors of lhotse, NumPy and an edited manifest into one that names the cut."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        advice = ""
+        if isinstance(error, FileNotFoundError):
+            advice = (
+                ". If their folder has moved, open it by icefall_ts.teachers.read_targets(folder), "
+                "or run `icefall-ts targets` on it again, which only mends the paths"
+            )
+        raise InputError(
+            f"cut {cut.id!r}: its stored targets are missing or damaged: {error}{advice}"
+        ) from error
+
+
+def read_records(track: Any, field: str, frames: int, num_outputs: int) -> np.ndarray:
+    """A track's records, from a file, Shar or memory. Call it under `blaming_the_targets`."""
+    array = track.custom[field]
+    # lhotse would open whatever storage a manifest names, and some kinds run commands.
+    if array.storage_type == "shar":
+        raise ValueError(f"they are in Shar, but its field {field!r} was not loaded")
+    if not isinstance(array.storage_key, bytes):
+        records = parse_array(Path(array.storage_path, array.storage_key).read_bytes())
+    elif array.storage_type == "memory_raw":  # From move_to_memory; no manifest can hold bytes.
+        records = array.load()
+    else:
+        records = parse_array(array.storage_key)
+    if not (
+        records.shape == tuple(array.shape)
+        and ((records["frame"] >= 0) & (records["frame"] < frames)).all()
+        and ((records["output"] >= 0) & (records["output"] < num_outputs)).all()
+        and ((records["probability"] > 0) & (records["probability"] <= 1)).all()
+    ):
+        raise ValueError("the file does not match the manifest")
+    return records
+
+
+def cuts_of_sequences(cuts: Iterable[Any], segments: Any) -> dict[int, Any]:
+    """The cut of each sequence that has a segment.
+
+    `cuts` has an entry for each supervision, in lhotse's order, or one for each sequence.
+    """
+    batch = list(cuts)
+    sequences = sorted(checked_segments(segments)[:, 0].tolist())
+    by_sequence = dict(zip(sequences, batch))
+    if len(batch) == len(sequences) and all(
+        by_sequence[sequence].id == cut.id for sequence, cut in zip(sequences, batch)
+    ):
+        return by_sequence
+    if sequences[-1] >= len(batch):
+        raise InputError(
+            f"{len(batch)} cuts were given for {len(sequences)} segments of {sequences[-1] + 1} "
+            'sequences; each cut must stand for one segment, as in batch["supervisions"]["cut"], '
+            "or for one sequence"
+        )
+    return {sequence: batch[sequence] for sequence in sequences}
+
+
+def supervision_numbers(cuts: dict[int, Any], segments: list[list[int]]) -> list[int | None]:
+    """Which of its cut's supervisions each segment is; None if the two do not pair off."""
+    numbers: list[int | None] = [None] * len(segments)
+    for sequence, cut in cuts.items():
+        rows = [row for row, segment in enumerate(segments) if segment[0] == sequence]
+        spans = [(each.start, each.duration) for each in cut.supervisions]
+        if len(rows) == len(spans):
+            in_time = sorted(range(len(spans)), key=spans.__getitem__)
+            for row, number in zip(sorted(rows, key=segments.__getitem__), in_time):
+                numbers[row] = number
+    return numbers
