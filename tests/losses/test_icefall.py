@@ -1,11 +1,11 @@
-"""Against an icefall checkout: its compiler, its loss, and its zipformer_mmi recipe."""
+"""Against an icefall checkout: its compiler, its loss, and its LF-MMI recipes."""
 
 import argparse
-import importlib
 import re
 import shutil
 import sys
 import textwrap
+import types
 from pathlib import Path
 
 import pytest
@@ -15,6 +15,7 @@ import icefall_ts
 from egs.shared.guide import patched
 from tests.losses.test_functional import agree
 from tests.oracle import randn
+from tests.teachers.test_ensemble import recipe_modules  # noqa: F401
 from tests.toy import random_tree
 
 TEXTS = ["X Y", "", "X WHAT", "Z X", "X Y Z Z", "!SIL Y"]
@@ -108,24 +109,50 @@ def real_speech(shared):
     return {"inputs": inputs, "supervisions": supervisions}
 
 
-@pytest.mark.parametrize("with_teachers", [False, True])
-def test_zipformer_mmi_trains_with_the_guides_lines(
-    icefall_root, shared, real_speech, with_teachers, tmp_path, monkeypatch
-):
-    recipe = icefall_root / "egs/librispeech/ASR/zipformer_mmi"
-    source = patched((recipe / "train.py").read_text(), "Swap the import")
-    if with_teachers:
-        source = patched(source, "Add teachers")
-    (tmp_path / "patched_train.py").write_text(source)
-    monkeypatch.syspath_prepend(recipe)
-    monkeypatch.syspath_prepend(tmp_path)
+@pytest.fixture
+def patched_recipe(icefall_root, recipe_modules, tmp_path, monkeypatch):  # noqa: F811
+    """Imports a training script with the diffs of some sections of the guide applied to it."""
     monkeypatch.chdir(tmp_path)
     for setter in ("set_num_threads", "set_num_interop_threads"):  # train.py calls them on import.
         monkeypatch.setattr(torch, setter, lambda _: None)
-    monkeypatch.delitem(sys.modules, "patched_train", raising=False)
-    train = importlib.import_module("patched_train")
-    assert train.LFMMILoss is icefall_ts.LFMMILoss
 
+    def load(script, *sections):
+        source = (icefall_root / "egs" / script).read_text()
+        for section in ("Swap the import", *sections):
+            source = patched(source, section)
+        recipe_modules((icefall_root / "egs" / script).parent)
+        train = types.ModuleType("patched_train")
+        exec(source, vars(train))
+        assert train.LFMMILoss is icefall_ts.LFMMILoss
+        return train, source
+
+    return load
+
+
+def add_teachers(train, source, teachers, **local):
+    """Save the teachers where the guide looks for them, and run its lines that load them."""
+    (setup,) = re.findall(r" +\w*graph_compiler\.teachers = .*?\.to\(device\)", source, re.DOTALL)
+    for path, teacher in zip(re.findall(r'"(exp-.*?)"', setup), teachers, strict=True):
+        Path(path).parent.mkdir()
+        torch.save({"model": teacher.state_dict()}, path)
+    exec(textwrap.dedent(setup), vars(train) | local | {"device": "cpu"})
+
+
+@pytest.fixture
+def one_rank(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    meeting = (tmp_path / "meeting").as_uri()
+    torch.distributed.init_process_group("gloo", meeting, rank=0, world_size=1)
+    yield
+    torch.distributed.destroy_process_group()
+
+
+@pytest.mark.parametrize("with_teachers", [False, True])
+def test_zipformer_mmi_trains_with_the_guides_lines(
+    patched_recipe, shared, real_speech, with_teachers, one_rank
+):
+    sections = ["Add teachers"] if with_teachers else []
+    train, source = patched_recipe("librispeech/ASR/zipformer_mmi/train.py", *sections)
     sizes = {"num-encoder-layers": 1, "feedforward-dims": 32, "nhead": 2, "encoder-dims": 32}
     sizes |= {"attention-dims": 16, "encoder-unmasked-dims": 24, "cnn-module-kernels": 7}
     flags = [f"--{name}={size},{size}" for name, size in sizes.items()]
@@ -138,15 +165,9 @@ def test_zipformer_mmi_trains_with_the_guides_lines(
 
     torch.manual_seed(0)
     if with_teachers:
-        for name in ("exp-a", "exp-b"):
-            Path(name).mkdir()
-            torch.save({"model": train.get_ctc_model(params).state_dict()}, f"{name}/pretrained.pt")
-        (setup,) = re.findall(
-            r" +mmi_graph_compiler\.teachers = .*?\.to\(device\)", source, re.DOTALL
-        )
-        local = {"params": params, "device": "cpu", "mmi_graph_compiler": compiler}
-        exec(textwrap.dedent(setup), vars(train) | local)
-    model = train.get_ctc_model(params)
+        teachers = [train.get_ctc_model(params) for _ in range(2)]
+        add_teachers(train, source, teachers, params=params, mmi_graph_compiler=compiler)
+    model = train.DDP(train.get_ctc_model(params), find_unused_parameters=True)
     optimizer, losses = torch.optim.Adam(model.parameters(), lr=3e-3), []
     for _ in range(12):
         loss, info = train.compute_loss(params, model, None, compiler, real_speech, True)
@@ -155,4 +176,53 @@ def test_zipformer_mmi_trains_with_the_guides_lines(
         optimizer.step()
         losses.append(info["loss"] / info["frames"])
     print("loss a frame:", *(f"{loss:.3f}" for loss in losses))
+    assert losses[-1] < 0.9 * losses[0]
+
+    params.cur_epoch = 1
+    validation = train.compute_validation_loss(params, model, None, compiler, [real_speech], 2)
+    assert 0 < validation["loss"] / validation["frames"] < losses[0]
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "librispeech/ASR/conformer_mmi/train.py",
+        "librispeech/ASR/conformer_mmi/train-with-attention.py",
+        "aishell/ASR/conformer_mmi/train.py",
+    ],
+)
+def test_conformer_mmi_trains_with_the_guides_lines(patched_recipe, shared, real_speech, script):
+    train, source = patched_recipe(script, "Add teachers to conformer_mmi")
+    params = train.get_params()
+    params.update(vars(train.get_parser().parse_args([])))
+    compiler = train.MmiTrainingGraphCompiler(shared / "reference/lang_phone")
+    said = real_speech["supervisions"]
+    said["start_frame"] += torch.tensor([0, 9, 22, 3])
+    said["num_frames"] -= said["start_frame"] + torch.tensor([0, 5, 0, 11])
+
+    def conformer(seed):
+        torch.manual_seed(seed)
+        sizes = {"d_model": 8, "nhead": 2, "dim_feedforward": 16, "num_encoder_layers": 1}
+        layers = min(params.num_decoder_layers, 1)
+        return train.Conformer(80, compiler.num_outputs, num_decoder_layers=layers, **sizes)
+
+    def taught_loss(model, training):
+        more = {"ali": None} if script.startswith("librispeech") else {}
+        loss, second, *_ = train.compute_loss(
+            params, model, real_speech, compiler, training, **more
+        )
+        return loss, float(second if more else second["mmi_loss"])
+
+    teacher, student = conformer(0).eval(), conformer(1)
+    add_teachers(
+        train, source, [teacher] * 2, params=params, graph_compiler=compiler, model=student
+    )
+    assert taught_loss(teacher, training=False)[1] < 1e-3
+    optimizer, losses = torch.optim.Adam(student.parameters(), lr=1e-2), []
+    for _ in range(6):
+        loss, taught = taught_loss(student, training=True)
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        losses.append(taught)
     assert losses[-1] < 0.9 * losses[0]

@@ -244,3 +244,48 @@ def test_icefall_zipformer_mmi_as_checkpoint_and_export(recipe_modules, tmp_path
     for scores in TeacherEnsemble(files, "zipformer_mmi", make_model, 4)(x, LENGTHS):
         assert torch.allclose(scores.log_probs, expected, atol=1e-5)
         assert torch.equal(scores.lengths, lengths)
+
+
+def refusal(teacher, x=X, lengths=LENGTHS, **options):
+    with pytest.raises(InputError) as caught:
+        TeacherEnsemble([teacher], **options)(x, lengths)
+    assert "\n" not in str(caught.value) and str(caught.value).startswith("teacher 1")
+    return str(caught.value)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+def test_icefalls_trace_of_conformer_ctc3(recipe_modules, tmp_path):
+    conformer, ctc, converter = recipe_modules(
+        "conformer_ctc3", "conformer", "model", "scaling_converter"
+    )
+    encoder = conformer.Conformer(80, d_model=8, nhead=2, dim_feedforward=8, num_encoder_layers=1)
+    model = converter.convert_scaled_to_non_scaled(ctc.CTCModel(encoder, 8, 5).eval())
+    path, x = tmp_path / "jit_trace.pt", X.repeat(1, 1, 20)
+    torch.jit.trace(model, (torch.zeros(1, 100, 80), torch.tensor([100]))).save(str(path))
+    (scores,) = TeacherEnsemble([path])(x, LENGTHS)
+    assert torch.allclose(scores.log_probs, model(x, LENGTHS)[0], atol=1e-5)
+    assert 'adapter="plain"' in refusal(path, x, adapter="conformer_ctc")
+    assert "80 bins, not 40" in refusal(path, x[..., :40])
+
+
+def test_icefalls_export_of_a_causal_zipformer(recipe_modules, tmp_path, monkeypatch):
+    for setter in ("set_num_threads", "set_num_interop_threads"):  # train.py calls them on import.
+        monkeypatch.setattr(torch, setter, lambda _: None)
+    (export,) = recipe_modules("zipformer", "export")
+    sizes = {
+        "num-encoder-layers": 1,
+        "downsampling-factor": 1,
+        "feedforward-dim": 16,
+        "num-heads": 2,
+    }
+    sizes |= {"encoder-dim": 16, "encoder-unmasked-dim": 16, "cnn-module-kernel": 7}
+    sizes |= {"causal": 1, "chunk-size": 16, "left-context-frames": 32}
+    sizes |= {"use-ctc": 1, "use-transducer": 0}
+    params = export.get_params()
+    params.update(vars(export.get_parser().parse_args([f"--{k}={v}" for k, v in sizes.items()])))
+    params.update(vocab_size=5, blank_id=0)
+    model = export.convert_scaled_to_non_scaled(export.get_model(params).eval())
+    monkeypatch.setattr(type(model), "forward", torch.jit.ignore(type(model).forward))
+    model.encoder = export.StreamingEncoderModel(model.encoder, model.encoder_embed)
+    torch.jit.script(model).save(str(tmp_path / "jit.pt"))
+    assert "streaming export" in refusal(tmp_path / "jit.pt", adapter="zipformer")

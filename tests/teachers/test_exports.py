@@ -7,7 +7,8 @@ import pytest
 import torch
 from torch import nn
 
-from icefall_ts import InputError, TeacherEnsemble
+from icefall_ts import TeacherEnsemble
+from tests.teachers import test_ensemble
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # torch deprecates two of these exporters.
 X, LENGTHS = torch.randn(3, 64, 40, generator=torch.manual_seed(0)), torch.tensor([60, 31, 45])
@@ -61,11 +62,8 @@ def assert_teaches_as(model, ensemble, x=X, lengths=LENGTHS):
             assert torch.allclose(ours[:length], theirs[:length], atol=1e-4)
 
 
-def refusal(teacher, *inputs, **options):
-    with pytest.raises(InputError) as caught:
-        TeacherEnsemble([teacher], **options)(*inputs or (X, LENGTHS))
-    assert "\n" not in str(caught.value) and str(caught.value).startswith("teacher 1")
-    return str(caught.value)
+def refusal(teacher, x=X, lengths=LENGTHS, **options):
+    return test_ensemble.refusal(teacher, x, lengths, **options)
 
 
 def test_onnx(tmp_path):
