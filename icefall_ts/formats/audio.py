@@ -30,12 +30,13 @@ AUDIO_SUFFIXES = (".flac", ".wav", ".opus", ".sph", ".ogg", ".mp3", ".aiff", ".a
 """For finding audio in a folder. Reading does not depend on them."""
 
 _READABLE = "WAV, FLAC, Ogg, Opus, MP3, AIFF and uncompressed SPHERE can be read"
+_TRUNCATED = "%s: is shorter than its header says; what it holds is read"
 _KILLED_BY_SIGPIPE = 141
 
 
 @dataclass(frozen=True)
 class AudioInfo:
-    """`samples` is the number that each channel really has, whatever the header says."""
+    """`samples` is the number in each channel, also where the header leaves it out."""
 
     sample_rate: int
     channels: int
@@ -92,7 +93,7 @@ def read_blocks(
     """
     with _opened(path, warn=True) as decoder:
         _check_channel(path, decoder, channel)
-        blocks = (_mono(path, block, channel) for block in decoder.blocks())
+        blocks = _all_blocks(path, decoder, channel)
         yield from resample_blocks(blocks, decoder.sample_rate, sample_rate or decoder.sample_rate)
 
 
@@ -210,7 +211,7 @@ def _opened(path: PathLike, warn: bool = False) -> Iterator[Libsndfile | Ffmpeg]
                 f"{path}: damaged audio: its rate of {decoder.sample_rate} Hz makes no sense"
             )
         if warn and is_truncated_wav(file):
-            logger.warning("%s: is shorter than its header says; what it holds is read", path)
+            logger.warning(_TRUNCATED, path)
         try:
             yield decoder
         except DecodingError as error:
@@ -242,6 +243,17 @@ def _decoded(path: str, channel: int | None, modified: int, size: int) -> np.nda
             scratch.write(block.tobytes())
         scratch.flush()
         return np.memmap(scratch, np.float32, "r") if scratch.tell() else _joined([])
+
+
+def _all_blocks(
+    path: PathLike, decoder: Libsndfile | Ffmpeg, channel: int | None
+) -> Iterator[np.ndarray]:
+    count = 0
+    for block in decoder.blocks():
+        count += len(block)
+        yield _mono(path, block, channel)
+    if count < (decoder.length or 0):
+        logger.warning(_TRUNCATED, path)
 
 
 def _check_channel(path: PathLike, decoder: Libsndfile | Ffmpeg, channel: int | None) -> None:

@@ -142,6 +142,12 @@ def test_a_truncated_wav_is_read_with_a_warning(tmp_path, caplog):
     assert "a.wav: is shorter than its header says" in caplog.text
 
 
+def test_so_is_a_flac_that_ends_between_two_frames(tmp_path, caplog):
+    (tmp_path / "a.flac").write_bytes(with_bytes(encoded("FLAC"), 22, struct.pack(">I", 50_000)))
+    assert len(audio.read_audio(tmp_path / "a.flac")) == len(STEREO)
+    assert "a.flac: is shorter than its header says" in caplog.text
+
+
 def test_audio_may_come_through_a_pipe(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     writer = threading.Thread(target=(tmp_path / "pipe").write_bytes, args=[wav_declaring(0)])
