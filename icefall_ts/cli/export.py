@@ -67,6 +67,9 @@ def register(commands: Any) -> None:
         help="normalise the files together, which helps with short ones",
     )
     parser.add_argument(
+        "--keep-silence", action="store_true", help="cut no silence out, as in the experiment"
+    )
+    parser.add_argument(
         "--runtime",
         choices=("auto", "onnx", "torchscript"),
         default="auto",
@@ -94,7 +97,7 @@ def _transcribe(args: argparse.Namespace) -> int:
 
     from icefall_ts.recipe import Recogniser
 
-    recogniser, failed = Recogniser(args.model_dir, args.runtime), 0
+    recogniser, failed = Recogniser(args.model_dir, args.runtime, args.keep_silence), 0
     results = recogniser.transcribe_each(args.audio, args.channel, args.same_speaker)
     for path, result in zip(args.audio, results):
         if isinstance(result, InputError):

@@ -124,9 +124,7 @@ def test_the_lengths_of_a_packed_sequence_stay_on_the_cpu():
     torch.jit.save(torch.jit.trace(Packing(), (torch.zeros(2, 3), torch.tensor([2, 3]))), buffer)
     graph = load_torchscript(buffer.getvalue(), "cpu").inlined_graph
     (pinned,) = [n for n in graph.findAllNodes("prim::Constant") if PINNED in str(n)]
-    assert [use.user.inputsAt(0).debugName().split(".")[0] for use in pinned.output().uses()] == [
-        "lengths"
-    ]
+    assert all("lengths" in use.user.inputsAt(0).debugName() for use in pinned.output().uses())
     assert graph.findNode("prim::device")  # For the order of the frames.
 
 

@@ -36,7 +36,7 @@ SILENCES = {
 
 
 @pytest.mark.parametrize("kind", SILENCES)
-@pytest.mark.parametrize("seconds", [0.3, 3.003, 70])
+@pytest.mark.parametrize("seconds", [0.5, 3.003, 70])
 @pytest.mark.parametrize("place", [0, 14_001, 32_000], ids=["before", "within", "after"])
 def test_silence_is_cut_out_to_the_sample(kind, seconds, place):
     said, silence = speech(), SILENCES[kind](seconds)
@@ -59,10 +59,10 @@ def test_silence_alone_leaves_nothing(deviation, seconds):
 
 
 def test_silences_of_several_kinds_go_together():
-    said, dither, zeros = speech(), SILENCES["dither"](0.5), np.zeros(RATE)
+    said, dither, zeros = speech(), SILENCES["dither"](0.2), np.zeros(RATE)
     sound, remover = remove(dither, zeros, said, dither, said, zeros, dither)
     assert len(sound) == pytest.approx(2 * len(said), abs=16)
-    assert remover.restore((40_000, 41_000)) == pytest.approx((72_000, 73_000), abs=16)
+    assert remover.restore((40_000, 41_000)) == pytest.approx((62_400, 63_400), abs=16)
 
 
 def test_a_long_pause_keeps_half_a_second_beside_speech():
@@ -75,6 +75,10 @@ def test_a_long_pause_keeps_half_a_second_beside_speech():
 @pytest.mark.parametrize("gain", [5, 1, 0.1, 0.01])
 def test_speech_is_kept_however_quiet(gain):
     assert len(remove(gain * speech(10))[0]) == 10 * RATE
+
+
+def test_a_short_and_faint_pause_is_kept():
+    assert len(remove(speech(), SILENCES["hiss"](0.3), speech())[0]) == 4.3 * RATE
 
 
 def test_speech_under_noise_is_kept():

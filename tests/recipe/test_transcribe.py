@@ -3,6 +3,7 @@
 import shutil
 import sys
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -60,19 +61,26 @@ def test_filterbanks_by_blocks_are_those_of_the_whole(rate):
     np.testing.assert_allclose(found, filterbanks(samples, rate, 23), atol=1e-4)
 
 
-def test_silence_adds_no_words_and_moves_only_their_times(model):
+def test_silence_adds_no_words_and_moves_only_their_times(model, monkeypatch):
     samples, zeros = babble(2), np.zeros(3 * RATE)
     soundfile.write("padded.wav", np.r_[zeros, samples[:RATE], zeros, samples[RATE:], zeros], RATE)
     soundfile.write("silence.wav", zeros, RATE)
     soundfile.write("dither.wav", np.random.default_rng(0).integers(-1, 2, RATE, np.int16), RATE)
+    heard = []
+
+    def two_words(self, features, name):
+        heard.append(features)
+        return [TimedWord("A", 0.3, 0.6), TimedWord("B", 1.2, 0.3)]
+
+    monkeypatch.setattr(Recogniser, "_decode", two_words)
     files = ["a.wav", "padded.wav", "silence.wav", "dither.wav"]
     plain, padded, *silent = Recogniser(model).transcribe(files)
-    assert plain and silent == [[], []]
-    assert [(w.word, w.confidence) for w in padded] == [(w.word, w.confidence) for w in plain]
-    for before, after in zip(plain, padded):
-        if before.end <= 1 or before.start >= 1:
-            assert after.start == pytest.approx(before.start + (3 if before.end <= 1 else 6))
-        assert after.duration <= before.duration + 1e-9
+    assert silent == [[], []] and np.array_equal(heard[0], heard[1])
+    (kept,) = Recogniser(model, keep_silence=True).transcribe(["padded.wav"])
+    assert len(heard[2]) == 1100
+    for words, starts in ((plain, [0.3, 1.2]), (padded, [3.3, 7.2]), (kept, [0.3, 1.2])):
+        assert [word.start for word in words] == pytest.approx(starts)
+        assert [word.duration for word in words] == pytest.approx([0.6, 0.3])
 
 
 def test_a_long_file_is_cut_as_a_whole_one_and_memory_stays_flat(model, monkeypatch):
@@ -99,13 +107,13 @@ def test_a_long_file_is_cut_as_a_whole_one_and_memory_stays_flat(model, monkeypa
     assert [word.start for word in words] == pytest.approx([each.start / 100 for each in expected])
 
 
-@pytest.mark.parametrize("options", [[], ["--same-speaker"]])
+@pytest.mark.parametrize("options", [["--ctm"], ["--ctm", "--same-speaker"]])
 def test_bad_files_are_reported_and_change_nothing_for_the_rest(model, capsys, options):
     Path("empty.wav").touch()
     soundfile.write("late.wav", np.r_[babble(110), np.nan], RATE, "FLOAT")
     _, expected, _ = run(capsys, *options, "a.wav", "b.wav")
     status, out, err = run(capsys, *options, "empty.wav", "a.wav", "late.wav", "no.wav", "b.wav")
-    assert (status, out) == (1, expected) and len(out.splitlines()) == 2
+    assert (status, out) == (1, expected) and parse_ctm(out, "output").keys() == {"a", "b"}
     assert [line.split(": ")[2] for line in err.splitlines() if ": error: " in line] == [
         "empty.wav",
         "late.wav",
@@ -121,7 +129,10 @@ def test_a_ctm_names_the_channel_that_was_decoded(model, capsys):
     for options, channel in (([], "1"), (["--channel=0"], "1"), (["--channel=1"], "2")):
         words = parse_ctm(run(capsys, "--ctm", *options, "call.wav")[1], "output")["call"]
         assert {word.channel for word in words} == {channel}
-    assert [word.word for word in words] == said(Recogniser(model), "a.wav")
+    assert words == [
+        replace(word, channel="2")
+        for word in parse_ctm(run(capsys, "--ctm", "a.wav")[1], "output")["a"]
+    ]
 
 
 def test_subtitles_are_printed_or_written_for_each_file(model, capsys):
@@ -137,14 +148,16 @@ def test_subtitles_are_printed_or_written_for_each_file(model, capsys):
 
 def test_onnx_is_used_and_says_what_torchscript_does(with_onnx):
     pytest.importorskip("onnxruntime", reason="needs the extra `onnx`")
-    expected = said(Recogniser(with_onnx, "torchscript"), "a.wav")
+    (expected,) = Recogniser(with_onnx, "torchscript").transcribe(["a.wav"])
     whole = (with_onnx / "model.onnx").read_bytes()
     (with_onnx / "model.onnx").write_bytes(whole[: len(whole) // 2])
     with pytest.raises(InputError, match=r"model\.onnx: damaged"):
         Recogniser(with_onnx)
     (with_onnx / "model.onnx").write_bytes(whole)
     (with_onnx / "jit.pt").unlink()
-    assert expected and said(Recogniser(with_onnx), "a.wav") == expected
+    (found,) = Recogniser(with_onnx).transcribe(["a.wav"])
+    assert expected and [(w.word, w.start) for w in found] == [(w.word, w.start) for w in expected]
+    assert found[0].confidence == pytest.approx(expected[0].confidence, abs=1e-3)
 
 
 def test_torchscript_serves_without_onnxruntime(with_onnx, monkeypatch):

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -48,10 +48,13 @@ class Recogniser:
     Args:
         runtime: "onnx" or "torchscript". With "auto" it is ONNX, if the folder has that and
             onnxruntime is installed.
+        keep_silence: decode files as they are, as the experiment did, and cut nothing out.
     """
 
-    def __init__(self, model_dir: PathLike, runtime: str = "auto") -> None:
-        folder = Path(model_dir)
+    def __init__(
+        self, model_dir: PathLike, runtime: str = "auto", keep_silence: bool = False
+    ) -> None:
+        folder, self._keep_silence = Path(model_dir), keep_silence
         if runtime not in _RUNTIMES:
             raise InputError(f"runtime must be one of {', '.join(_RUNTIMES)}, not {runtime!r}")
         if not (folder / layout.DESCRIPTION).is_file():
@@ -94,12 +97,7 @@ class Recogniser:
         label = "1" if channel is None else str(channel + 1)
         for group in [paths] if same_speaker else [[path] for path in paths]:
             with writing_to(tempfile.gettempdir()), tempfile.TemporaryFile() as scratch:
-                results: list[Recording | InputError] = []
-                for path in group:
-                    try:
-                        results.append(Recording(path, channel, self._front_end, scratch))
-                    except InputError as error:
-                        results.append(error)
+                results = [self._read(path, channel, scratch) for path in group]
                 read = [result for result in results if isinstance(result, Recording)]
                 total = sum((each.total for each in read), np.zeros(self._front_end.bins))
                 mean = total / max(sum(each.frames for each in read), 1)
@@ -108,6 +106,14 @@ class Recogniser:
                         yield result
                     else:
                         yield [replace(word, channel=label) for word in self._words(result, mean)]
+
+    def _read(
+        self, path: PathLike, channel: int | None, scratch: IO[bytes]
+    ) -> Recording | InputError:
+        try:
+            return Recording(path, channel, self._front_end, scratch, self._keep_silence)
+        except InputError as error:
+            return error
 
     def _words(self, recording: Recording, mean: np.ndarray) -> Iterator[TimedWord]:
         if recording.frames < _SHORTEST_WORD:

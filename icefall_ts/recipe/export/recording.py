@@ -22,18 +22,27 @@ _MARGIN = 3  # In frames; more than a window reaches.
 class Recording:
     """Reads a file to its end, and adds its filterbanks to `scratch`.
 
+    Args:
+        keep_silence: take the file as it is, as an experiment does.
+
     Attributes:
         frames, total: the number of filterbanks, and their sum [F].
     """
 
     def __init__(
-        self, path: PathLike, channel: int | None, front_end: FrontEnd, scratch: IO[bytes]
+        self,
+        path: PathLike,
+        channel: int | None,
+        front_end: FrontEnd,
+        scratch: IO[bytes],
+        keep_silence: bool,
     ) -> None:
         self.name, self.frames, self.total = Path(path).name, 0, np.zeros(front_end.bins)
         self._rate, self._bins = front_end.sample_rate, front_end.bins
         self._scratch, self._origin = scratch, scratch.seek(0, os.SEEK_END)
         self._silence = SilenceRemover(self._rate)
-        sound = self._silence.remove(read_blocks(path, self._rate, channel))
+        samples = read_blocks(path, self._rate, channel)
+        sound = samples if keep_silence else self._silence.remove(samples)
         blocks = filterbank_blocks(sound, self._rate, self._bins)
         for rows in progress_if_slow(blocks, f"reading {self.name}", unit="block"):
             scratch.write(rows.astype(np.float32).tobytes())

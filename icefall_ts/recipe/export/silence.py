@@ -38,7 +38,8 @@ _EDGE = 3  # On either side, in which the first sample of silence is sought.
 
 # In dB:
 _FLOOR = -100.0
-_LOUDEST_SILENCE, _LOUDEST_SHORT_SILENCE = -40.0, -72.0
+_LOUDEST_SILENCE = -40.0
+_LOUDEST_SHORT_SILENCE = {_SHORTEST_INSERTED: -85.0, 45: -77.0}  # By the frames that it lasts.
 _LOUDEST_LONE_PAUSE = -60.0  # A louder pause needs sound nearby that is `_SPEECH` above it.
 _SPEECH = 15.0
 _PAUSE_DEPTH, _DEEPEST_PAUSE = 30.0, 55.0  # How far a room's own pauses lie below speech.
@@ -118,8 +119,8 @@ def inserted_silence(samples: np.ndarray, frame: int) -> Iterator[Span]:
         is_other[max(first - 1, 0) : last + 1] = False  # The frame at each edge is mixed.
     for first, last in candidates:
         near = slice(max(first - _NEIGHBOURHOOD, 0), last + _NEIGHBOURHOOD)
-        is_long = last - first >= min(_LONG, len(levels))
-        if _is_unlike(np.median(levels[first:last], axis=0), levels[near][is_other[near]], is_long):
+        level, around = np.median(levels[first:last], axis=0), levels[near][is_other[near]]
+        if last - first == len(levels) or _is_unlike(level, last - first, around):
             inner = (first + _EDGE) * frame, (last - _EDGE) * frame
             mirrored = len(samples) - inner[1], len(samples) - inner[0]
             before = 0 if first == 0 else _edge(samples, inner, frame)
@@ -169,7 +170,7 @@ def _stands_apart(levels: np.ndarray, stretch: Span) -> bool:
     return bool(lowest_beside > levels[first:last, 0].max() + _QUIETER)
 
 
-def _is_unlike(level: np.ndarray, around: np.ndarray, is_long: bool) -> bool:
+def _is_unlike(level: np.ndarray, frames: int, around: np.ndarray) -> bool:
     """Whether silence of a level [2] differs from the background of the sound [N, 2] around it."""
     if not len(around):
         return True
@@ -177,10 +178,12 @@ def _is_unlike(level: np.ndarray, around: np.ndarray, is_long: bool) -> bool:
     if background[0] > loudest - _PAUSE_DEPTH and level[0] > loudest - _DEEPEST_PAUSE:
         return False  # That sound has no pause, so this may be the background itself.
     above = level - background
-    if is_long:
+    if frames >= _LONG:
         return bool(above.min() < -_QUIETER or above.max() > _LOUDER)
-    # It is as short as a consonant, so it must be quieter than any.
-    return bool(above[0] < -_QUIETER and level[0] < _LOUDEST_SHORT_SILENCE)
+    # It is as short as a consonant or a breath, so it must be quieter than those ever are.
+    limits = _LOUDEST_SHORT_SILENCE.items()
+    is_faint = any(frames >= shortest and level[0] < limit for shortest, limit in limits)
+    return is_faint and bool(above[0] < -_QUIETER)
 
 
 def _edge(samples: np.ndarray, inner: Span, frame: int) -> int:
