@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from icefall_ts.compile.lang import Lang
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import read_arpa
 from icefall_ts.formats.documents import read_json
@@ -129,3 +130,23 @@ def test_kaldi_directories_give_the_features_of_the_same_audio(an4_folder, tmp_p
 
     with pytest.raises(InputError, match=r"the utterance id \S+ is used 2 times"):
         prepare(tmp_path / "data", tmp_path / "kaldi", "corpus.test_set=dev", corpus="kaldi")
+
+
+def test_model_files_keep_their_own_spellings_and_silence(an4_folder, tmp_path):
+    composed, decomposed, spaced = "N\u00d3", "NO\u0301", "10\u00a0000"
+    for path in an4_folder.glob("etc/*.transcription"):
+        path.write_text(path.read_text().replace("NO", composed), "utf-8")
+    lexicon = f"!SIL sil\nYES y eh s\n{decomposed} n ow\n{spaced} y ow\n"
+    words = ["<s>", "</s>", "YES", composed, decomposed, spaced, "\u3000"]
+    unigrams = "".join(f"-1\t{word}\n" for word in words)
+    arpa = f"\\data\\\nngram 1={len(words)}\n\\1-grams:\n{unigrams}\\end\\\n"
+    (tmp_path / "lexicon.txt").write_text(lexicon, "utf-8")
+    (an4_folder / "etc/an4.lm").write_text(arpa, "utf-8")
+    prepare(an4_folder, exp_dir := tmp_path / "exp", f"lang.lexicon={tmp_path / 'lexicon.txt'}")
+
+    assert (exp_dir / "lm/lm.arpa").read_text("utf-8") == arpa
+    sets = read_json(exp_dir / "decoding-lang/summary.json")["sets"]
+    assert [sizes["unknown_words"] for sizes in sets.values()] == [0, 0, 0]
+    trained, decoded = Lang(exp_dir / "lang"), Lang(exp_dir / "decoding-lang")
+    assert trained.tokens == decoded.tokens and "SIL" not in trained.tokens
+    assert {decomposed, spaced} < set(decoded.words) and composed not in set(decoded.words)

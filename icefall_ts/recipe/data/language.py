@@ -5,8 +5,8 @@ Training never waits on a language model, so another one costs only the decoding
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import chain, dropwhile, islice, takewhile
+from collections.abc import Collection, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 
 from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
@@ -14,13 +14,21 @@ from icefall_ts.compile.prepare import prepare_bpe_lang, prepare_phone_lang
 from icefall_ts.compile.token_lm import token_sequences, write_token_lm
 from icefall_ts.compile.vocabulary import Vocabulary
 from icefall_ts.errors import InputError
-from icefall_ts.formats.arpa import BEGIN, END, read_arpa
+from icefall_ts.formats.arpa import BEGIN, END, read_arpa, read_arpa_words
 from icefall_ts.formats.documents import read_json, write_json
-from icefall_ts.formats.files import read_bytes, read_lines, read_text, write_bytes, write_text
+from icefall_ts.formats.files import (
+    read_bytes,
+    read_lines,
+    read_text,
+    read_verbatim,
+    write_bytes,
+    write_text,
+)
 from icefall_ts.formats.lexicon import read_lexicon
 from icefall_ts.formats.stm import read_stm
 from icefall_ts.formats.symbols import read_symbols
 from icefall_ts.formats.transcripts import read_transcripts
+from icefall_ts.formats.word_table import word_set
 from icefall_ts.recipe.data import word_pieces
 from icefall_ts.recipe.data.prepare import in_case
 from icefall_ts.recipe.data.pronunciations import CMUDICT, pronounce
@@ -84,7 +92,7 @@ def import_lang(
     """
     source = files["lexicon.txt"].parent
     texts, counts = _training_text(sentences)
-    known = set(Vocabulary.from_lang(source).variants)
+    known = Vocabulary.from_lang(source).variants
     if _UNKNOWN not in read_symbols(files["words.txt"]):
         raise InputError(f"{files['words.txt']}: lacks {_UNKNOWN}, which icefall's scripts add")
     if "P.fst.txt" in files:  # Here, a fault is reported under the file's own name.
@@ -92,15 +100,16 @@ def import_lang(
     for name, path in files.items():
         write_bytes(folder / name, read_bytes(path))
     if word_pieces.is_spelled_by_its_model(source):
-        more = word_pieces.spellable(counts.keys() - known, files[word_pieces.MODEL])
-        unknown = _unspelled_words(counts, known | more, files[word_pieces.MODEL], settings)
+        model = files[word_pieces.MODEL]
+        more = word_pieces.spellable((word for word in counts if word not in known), model)
+        unknown = _unspelled_words(counts, more.union(known), model, settings)
         if more:
             word_pieces.write_with_words(folder, source, more)
     else:
         (folder / word_pieces.MODEL).unlink(missing_ok=True)
         within = f"the lexicon {files['lexicon.txt']}"
         unknown = _unknown_words(counts, known, settings, "the training set", within)
-    if "P.fst.txt" in files:  # Further words may have brought further disambiguation symbols.
+    if "P.fst.txt" in files:  # Writing further words removes it, though it still fits.
         write_bytes(folder / "P.fst.txt", read_bytes(files["P.fst.txt"]))
     _finish_lang(folder, texts, unknown, settings)
 
@@ -149,7 +158,7 @@ def prepare_lm(
         arpa = corpus_arpa if corpus_arpa.exists() else TRAIN
     if isinstance(arpa, Path):
         read_arpa(arpa)  # Here, a fault is reported under the file's own name.
-        write_text(folder / "lm.arpa", read_text(arpa))
+        write_text(folder / "lm.arpa", read_verbatim(arpa))
         return
     lines = (line for path in (sentences, *texts) for _, line in read_lines(path))
     train_word_lm(folder / "lm.arpa", (in_case(line, letter_case) for line in lines), order, prune)
@@ -174,24 +183,29 @@ def prepare_decoding_lang(
     entries = read_lexicon(
         lang / ("lexiconp.txt" if weighted else "lexicon.txt"), literal=not weighted
     )
-    tokens, trained = {token for e in entries for token in e.tokens}, {e.word for e in entries}
-    modelled = set(_unigrams(lm)) - {BEGIN, END}
+    tokens = {token for entry in entries for token in entry.tokens}
+    trained = word_set(entry.word for entry in entries)
+    modelled = set(read_arpa_words(lm)) - {BEGIN, END}
+    new_words = [word for word in modelled if word not in trained]
     if lexicon is not None:
         source = _lexicon_source(lexicon, corpus / "lexicon.txt")
-        more = pronounce(modelled - trained, source, settings.missing_words == "derive")
+        more = pronounce(new_words, source, settings.missing_words == "derive")
         entries += [e for e in more if e.word not in trained and tokens.issuperset(e.tokens)]
-        prepare_phone_lang(folder, entries, silence_probability=settings.silence_probability)
+        prepare_phone_lang(
+            folder, entries, silence_probability=settings.silence_probability, extends=lang
+        )
     elif (lang / word_pieces.MODEL).exists():
-        word_pieces.write_with_words(folder, lang, modelled)
+        word_pieces.write_with_words(folder, lang, new_words)
     else:
         for name in (*LANG_FILES, "lexiconp.txt"):
             if (lang / name).exists():
                 write_bytes(folder / name, read_bytes(lang / name))
 
-    sayable = modelled.intersection(Vocabulary.from_lang(folder).variants)
+    pronounced = Vocabulary.from_lang(folder).variants
+    sayable = [word for word in modelled if word in pronounced]
     summary = read_json(corpus / "summary.json")["sets"]
     for split, sizes in summary.items():
-        known = trained if split == "train" else sayable
+        known: Collection[str] = trained if split == "train" else sayable
         if split == "test" and (corpus / STM).exists():  # It is scored without regard to case.
             spoken = (s.words for s in read_stm(corpus / STM) if not s.is_ignored)
             counts = Counter(word.strip("(){/}@").upper() for words in spoken for word in words)
@@ -208,11 +222,12 @@ def prepare_decoding_lang(
 
 
 def _unknown_words(
-    counts: Counter[str], known: set[str], settings: LangSettings, name: str, within: str
+    counts: Counter[str], known: Collection[str], settings: LangSettings, name: str, within: str
 ) -> Counter[str]:
     if not counts:
         raise InputError(f"the transcripts of {name} hold no words")
-    unknown = Counter({word: count for word, count in counts.items() if word not in known})
+    table = word_set(known)  # A model file may spell an accent with other code points.
+    unknown = Counter({word: count for word, count in counts.items() if word not in table})
     if unknown.total() > settings.max_unknown * counts.total():
         folded = {word.casefold() for word in known}
         recased = sum(count for word, count in unknown.items() if word.casefold() in folded)
@@ -230,9 +245,3 @@ def _lexicon_source(lexicon: Path | str, corpus_lexicon: Path) -> Path | str:
     if lexicon == CORPUS:
         return corpus_lexicon if corpus_lexicon.exists() else CMUDICT
     return lexicon
-
-
-def _unigrams(arpa: Path) -> Iterator[str]:
-    lines = dropwhile("\\data\\".__ne__, (line for _, line in read_lines(arpa)))
-    after = islice(dropwhile("\\1-grams:".__ne__, lines), 1, None)
-    return (line.split()[1] for line in takewhile(lambda s: s[0] != "\\", after))

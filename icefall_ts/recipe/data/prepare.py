@@ -11,8 +11,8 @@ from typing import Any
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import write_json
-from icefall_ts.formats.files import read_text, write_text
-from icefall_ts.formats.glm import read_glm
+from icefall_ts.formats.files import read_verbatim, write_text
+from icefall_ts.formats.glm import read_glm, read_glm_text
 from icefall_ts.formats.lexicon import write_lexicon
 from icefall_ts.formats.segments import read_segments
 from icefall_ts.formats.stm import StmSegment, read_stm
@@ -59,7 +59,7 @@ def prepare_corpus(
         sets["test"] = _resegmented(sets["test"], files["segments"])
     if "glm" in files:
         read_glm(files["glm"], reference=True)  # A fault should not wait for the end of the run.
-        write_text(folder / GLM, read_text(files["glm"]))
+        write_text(folder / GLM, read_glm_text(files["glm"]))
 
     file_hash, summary = cache(hash_file), {}
     source_hash = cache(lambda name: file_hash(Path(name).resolve()))
@@ -86,7 +86,7 @@ def prepare_corpus(
     if corpus.lexicon:
         write_lexicon(folder / "lexicon.txt", corpus.lexicon)
     if corpus.language_model:
-        write_text(folder / "lm.arpa", read_text(corpus.language_model))
+        write_text(folder / "lm.arpa", read_verbatim(corpus.language_model))
     write_json(folder / "summary.json", {"sets": summary})
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from icefall_ts.compile.prepare import grapheme_lexicon
 from icefall_ts.errors import require
 from icefall_ts.formats.lexicon import Pronunciation, read_lexicon
+from icefall_ts.formats.word_table import word_set
 
 CMUDICT, GRAPHEMES = "cmudict", "graphemes"
 
@@ -35,7 +36,7 @@ def pronounce(words: Iterable[str], source: Path | str, derive: bool) -> list[Pr
         return grapheme_lexicon(wanted)
     lexicon = [] if source == CMUDICT else read_lexicon(source)
     known = _cmudict() if source == CMUDICT else _by_lower_case(lexicon)
-    listed = {entry.word for entry in lexicon}
+    listed = word_set(entry.word for entry in lexicon)
     phones = {token for entry in lexicon for token in entry.tokens}
     arpabet = source == CMUDICT or phones >= {"IH", "S", "Z"}
     for word in wanted:

@@ -7,6 +7,7 @@ import sentencepiece
 
 from icefall_ts.compile.lang import Lang
 from icefall_ts.compile.prepare import prepare_bpe_lang
+from icefall_ts.compile.special_words import is_tag
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import read_bytes
 from icefall_ts.formats.lexicon import read_lexicon
@@ -15,9 +16,13 @@ MODEL = "bpe.model"
 
 
 def spellable(words: Iterable[str], model: Path) -> set[str]:
-    """The words for which a model needs no <unk>."""
+    """The words for which a model needs no <unk>. A tag such as [noise] is not spelled."""
     pieces = _load(model)
-    return {w for w in words if (ids := pieces.encode(w)) and pieces.unk_id() not in ids}
+    return {
+        w
+        for w in words
+        if not is_tag(w) and (ids := pieces.encode(w)) and pieces.unk_id() not in ids
+    }
 
 
 def is_spelled_by_its_model(lang: Path) -> bool:
@@ -31,7 +36,7 @@ def is_spelled_by_its_model(lang: Path) -> bool:
 def write_with_words(folder: Path, lang: Path, more: Iterable[str]) -> None:
     """Write `lang` again, with further words. Tokens keep their ids, so P.fst.txt fits."""
     known = {entry.word for entry in read_lexicon(lang / "lexicon.txt", literal=True)}
-    words = known | spellable(set(more) - known - {"<s>", "</s>", "<eps>"}, lang / MODEL)
+    words = known | spellable(more, lang / MODEL)
     prepare_bpe_lang(folder, [], model=lang / MODEL, words=words)
 
 

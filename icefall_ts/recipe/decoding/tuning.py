@@ -16,6 +16,7 @@ from scipy.ndimage import uniform_filter
 from icefall_ts.decode import ConfusionNetwork, Lattice, MbrResult, bayes_risk, mbr_decode
 from icefall_ts.formats.ctm import TimedWord, write_ctm
 from icefall_ts.formats.documents import read_json, write_json
+from icefall_ts.formats.files import normalise
 from icefall_ts.formats.transcripts import Transcripts, read_transcripts, write_transcripts
 from icefall_ts.recipe.settings.experiment import DecodingSettings
 from icefall_ts.scoring import word_errors
@@ -43,7 +44,7 @@ class Tuning:
             return read_json(self.scales or folder / SCALES)["chosen"]
         ref, grid = read_transcripts(self.transcripts, "text"), {n: sorted(grid[n]) for n in grid}
         points = [dict(zip(grid, point)) for point in itertools.product(*grid.values())]
-        counts = [word_errors(ref, recognise(**point)).errors for point in points]
+        counts = [word_errors(ref, _as_read_back(recognise(**point))).errors for point in points]
         errors = np.reshape(counts, [len(values) for values in grid.values()])
         best = points[int(np.ravel_multi_index(steadiest_minimum(errors), errors.shape))]
         chosen = {**(earlier or {}), **best}
@@ -70,6 +71,11 @@ class Tuning:
             grid = {"posterior_scale": settings.posterior_scales}
             chosen = self.choose(folder, grid, least_risks, chosen)
         write_hypotheses(folder, {n: timed(hypothesis(x, chosen)) for n, x in lattices.items()})
+
+
+def _as_read_back(hypotheses: Transcripts) -> Transcripts:
+    """A model's words as scoring reads them from a file: with accents composed, split at spaces."""
+    return {name: normalise(" ".join(words)).split() for name, words in hypotheses.items()}
 
 
 def hypothesis(lattice: Lattice, chosen: Mapping[str, float]) -> MbrResult:
