@@ -13,7 +13,7 @@ from icefall_ts.decode.lattice import Lattice
 from icefall_ts.errors import InputError
 from icefall_ts.formats.word_table import word_set
 from icefall_ts.progress import progress_if_slow
-from icefall_ts.scoring.wer import all_utterances, listing
+from icefall_ts.scoring.wer import all_utterances, listing, with_ids_of
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -41,6 +41,7 @@ def participants(
         raise InputError(f"{len(weights)} weights for {len(systems)} systems")
     if not (min(weights) >= 0 and 0 < sum(weights) < math.inf):
         raise InputError(f"weights must be zero or more, and not all zero: {list(weights)}")
+    systems = [with_ids_of(systems[0], system) for system in systems]
     names = all_utterances(systems)
     for number, system in enumerate(systems, start=1):
         if failed := [name for name, output in system.items() if _has_no_path(output)]:

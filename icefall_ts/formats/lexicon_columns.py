@@ -100,6 +100,11 @@ def check_rows(rows: Sequence[Row], comments: Mapping[int, list[str]], path: Pat
             f"{path}:{rows[0].line}: the first field, {rows[0].word[:60]!r}, holds several "
             f"columns; {_LAYOUT}, separated by spaces or tabs"
         )
+    if nearly_all([row.word[0] == row.word[-1] == '"' for row in rows]):
+        raise InputError(
+            f"{path}:{rows[0].line}: the columns are quoted, as in {rows[0].word[:60]}; {_LAYOUT}, "
+            "without quotes"
+        )
     doubts = [
         (line, f"what follows # is dropped as a comment, but looks like tokens: {' '.join(rest)}")
         for line, rest in comments.items()

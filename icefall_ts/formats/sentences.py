@@ -33,10 +33,13 @@ def read_sentences(path: PathLike, with_ids: bool | None = None) -> list[str]:
         return [" ".join(words) for words in lines]
     format = detect_format(text, path)
     if format == "text" and nearly_all([_JOINED_COLUMNS.match(w[0]) is not None for w in lines]):
-        raise InputError(
-            f"{path}: {lines[0][0][:60]!r} looks like an id joined to other columns; give one "
-            "transcript a line, or `id word ...` and --with-ids. If it is a word, give --no-ids"
-        )
+        fault = f"{path}: {lines[0][0][:60]!r} looks like an id joined to other columns"
+        if not with_ids:
+            raise InputError(
+                f"{fault}; give one transcript a line, or `id word ...` and --with-ids. If it is "
+                "a word, give --no-ids"
+            )
+        logger.warning("%s, and is dropped whole; if it is so, put a space after the id", fault)
     if format != "text":
         lines = list(parse_transcripts(text, path, format, reference=True).values())
         if not with_ids and format != "lhotse":

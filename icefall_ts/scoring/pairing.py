@@ -1,5 +1,7 @@
 """Bringing a file of references and one of hypotheses, in any formats, to the same utterances."""
 
+import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -19,8 +21,11 @@ from icefall_ts.formats.transcripts import (
 from icefall_ts.scoring.mapping import GlobalMap
 from icefall_ts.scoring.stm import by_segment
 
+logger = logging.getLogger(__name__)
+
 _Words = dict[str, list[str]]
 _NIST_FORMATS = {"trn", "ctm", "stm"}
+_SPACE_IN_A_WORD = re.compile(r"\S[^\S \t\n]\S")
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,13 @@ def paired(
     ref_file: TranscriptFile, hyp_file: TranscriptFile, glm: GlobalMap | None = None
 ) -> tuple[_Words, _Words]:
     """The reference and the hypothesis of each utterance, rewritten by `glm` if there is one."""
+    as_in_sclite = _NIST_FORMATS.issuperset([ref_file.format, hyp_file.format])
+    for file in (ref_file, hyp_file) if as_in_sclite else ():
+        if found := _SPACE_IN_A_WORD.search(file.text):
+            logger.warning(
+                "%s:%d: as in sclite, only spaces and tabs separate words, and not %r",
+                *(file.path, file.text.count("\n", 0, found.start()) + 1, found[0][1]),
+            )
     if (ref_file.format, hyp_file.format) == ("stm", "ctm"):
         segments = parse_stm(ref_file.text, ref_file.path)
         recordings = parse_ctm(hyp_file.text, hyp_file.path, markup=True)
@@ -52,7 +64,7 @@ def paired(
     else:
         ref = parse_transcripts(ref_file.text, ref_file.path, ref_file.format, reference=True)
         hyp = parse_transcripts(hyp_file.text, hyp_file.path, hyp_file.format)
-    if not _NIST_FORMATS.issuperset([ref_file.format, hyp_file.format]):
+    if not as_in_sclite:
         # NIST's formats keep a no-break space within a word, and the others split there.
         ref, hyp = (
             {u: " ".join(words).split() for u, words in side.items()} for side in (ref, hyp)

@@ -152,6 +152,7 @@ def cross_wer(systems: Sequence[Transcripts], *, ignore_case: bool = False) -> f
     """
     if len(systems) < 2:
         raise InputError(f"cross-WER needs at least two systems, not {len(systems)}")
+    systems = [with_ids_of(systems[0], system) for system in systems]
     names = all_utterances(systems)
     filled = [{name: system.get(name, ()) for name in names} for system in systems]
     rates = []

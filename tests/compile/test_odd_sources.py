@@ -98,6 +98,7 @@ def test_evident_layouts_of_a_lexicon(lang, form):
         (entries("{word} {n} {said}"), 1, "source:1: the first token of each word is a number"),
         (entries("{word} {said} 0.{n}"), 1, "source:1: the last token of each word is a number"),
         (entries("{word} {said} {n}"), 0, "each line ends in a number"),
+        (entries('"{word}"\t"{said}"'), 1, "the columns are quoted"),
         (entries("{word},{said}"), 1, "holds several columns"),
         (entries("{said}\t{word}"), 1, "source:1: the column before the tab"),
         (entries("{word}\tNUM\t{said}"), 1, "has a column besides"),
