@@ -96,7 +96,8 @@ def register(commands: Any) -> None:
     add("--json", action="store_true", help="print the report as JSON")
 
 
-_ONLY_FOR = {  # Options that would be ignored for the other criterion, and their defaults.
+# Options that would be ignored for the other criterion, and their defaults.
+_ONLY_FOR: dict[str, dict[str, Any]] = {
     "token-kl": {"head": None, "pretrained": None, "bpe_model": None, "blank": 0},
     "sequence-kl": {
         "teacher_trees": None,
@@ -196,7 +197,11 @@ def _tokenizer(args: argparse.Namespace) -> Callable[[str], list[int]] | None:
 
     if args.bpe_model:
         return bpe_tokenizer(args.bpe_model)
-    return lang_tokenizer(args.lang_dir, args.oov) if args.lang_dir else None
+    if args.lang_dir is None:
+        return None
+    # Cuts with no transcripts need no more of the directory than its tokens.
+    tokenizer = functools.cache(lambda: lang_tokenizer(args.lang_dir, args.oov))
+    return lambda text: tokenizer()(text)
 
 
 def _device(name: str | None) -> Any:

@@ -7,8 +7,8 @@ Each of the reference's T frames takes one of the model's S frames, in order. Th
 where d is the squared Hellinger distance, 0 for equal posteriors and 1 for disjoint ones. Each of
 the model's frames has its least distance subtracted, so an untrained reference attracts none.
 
-The costs keep what the model says, and change only when it says it. A frame is cheap to repeat or
-skip only if it is confident, and cheap to skip only if it is like a neighbour that stays. So a
+The costs keep what the model says, and change only when it says it. A frame is cheaper to repeat or
+skip if it is confident, and cheap to skip only if it is like a neighbour that stays. So a
 token that the reference lacks survives, as does the blank between two equal tokens.
 
 B is the batch, K the classes, and W the width of the band.
@@ -25,7 +25,7 @@ from icefall_ts.engine.jit import kernel
 _SKIP_LINEAR, _SKIP_SQUARED = 2.0, 30.0
 """A skipped frame costs these times its distance from the one it merges into, and its square."""
 
-_UNCERTAINTY = 0.5
+_UNCERTAINTY = 0.1
 """Times 1 - Σ p² of a frame that is repeated or skipped."""
 
 _STRAYING = 0.02

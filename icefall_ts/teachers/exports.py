@@ -9,7 +9,6 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -21,8 +20,7 @@ _STREAMING = (
     "it is a streaming export, which takes one chunk at a time with its states. Give the "
     "checkpoint that it came from, with make_model, or export it without streaming"
 )
-_ONNX_TYPES = {"tensor(float)": np.float32, "tensor(float16)": np.float16}
-_ONNX_TYPES |= {"tensor(double)": np.float64, "tensor(int64)": np.int64, "tensor(int32)": np.int32}
+_ONNX_TYPES = {"float": "f4", "float16": "f2", "double": "f8", "int64": "i8", "int32": "i4"}
 
 
 def load_export(path: Path, data: bytes) -> nn.Module | None:
@@ -102,8 +100,8 @@ class GraphTeacher(nn.Module):
         parts = []
         for row, length in enumerate(lengths.tolist()):
             inputs = [x[row : row + 1, :length], lengths[row : row + 1]]
-            scores, *frames = self._run(inputs[: self._num_inputs])
-            parts.append(scores[0, : int(frames[0])] if frames else scores[0])
+            scores, *others = self._run(inputs[: self._num_inputs])
+            parts.append(scores[0, : int(others[0])] if others else scores[0])
         return nn.utils.rnn.pad_sequence(parts, True), torch.tensor([len(part) for part in parts])
 
     def _run(self, inputs: list[Tensor]) -> list[Tensor]:
@@ -141,10 +139,10 @@ class OnnxTeacher(GraphTeacher):
         if device not in self._sessions:
             self._sessions[device] = _session(self._path, device)
         session = self._sessions[device]
-        feed = {
-            wanted.name: tensor.cpu().double().numpy().astype(_ONNX_TYPES.get(wanted.type))
-            for wanted, tensor in zip(session.get_inputs(), inputs)
-        }
+        feed = {}
+        for wanted, tensor in zip(session.get_inputs(), inputs):
+            kind = _ONNX_TYPES.get(wanted.type.removeprefix("tensor(").removesuffix(")"))
+            feed[wanted.name] = tensor.cpu().double().numpy().astype(kind)
         try:
             return [torch.from_numpy(output) for output in session.run(None, feed)]
         except Exception as error:  # onnxruntime's errors derive from nothing closer.

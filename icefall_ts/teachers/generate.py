@@ -213,7 +213,8 @@ def _make_shard(
     advance: Callable[[int], Any],
 ) -> dict[str, float]:
     """Write a shard's arrays and manifest, and return its sums."""
-    lines, sums = [""] * len(cuts), dict[str, float].fromkeys(_SUMS, 0)
+    lines = [""] * len(cuts)
+    sums: dict[str, float] = dict.fromkeys(_SUMS, 0)
     for number, batch in enumerate(_batches(cuts, max_duration)):
         paths = [stem / f"{index}.npy" for index in batch]
         first_of_all = number == 0 and stem.name == _shard_name(0)

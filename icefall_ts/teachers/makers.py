@@ -252,7 +252,8 @@ class TokenMaker(Maker):
 
     def _teachers(self, cuts: list[Any]) -> list[Any]:
         """What each teacher says about each utterance, heard apart from the rest of its cut."""
-        teachers, inputs = [], []
+        teachers: list[Any] = []
+        inputs: list[Tensor] = []
         for member in self.ensemble:
             if hasattr(member, "token_map"):  # A PretrainedTeacher, which hears audio.
                 rate = cuts[0].sampling_rate

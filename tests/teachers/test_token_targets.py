@@ -6,10 +6,19 @@ import json
 import pytest
 import torch
 
-from icefall_ts import InputError, Scores, TeacherEnsemble, TokenKLLoss
+from icefall_ts import (
+    InputError,
+    PretrainedTeacher,
+    Scores,
+    TeacherEnsemble,
+    TokenKLLoss,
+    TokenTeachers,
+)
 from icefall_ts.cli.main import main
 from icefall_ts.teachers import collate_token_targets, generate_targets, read_targets
-from tests.teachers.helpers import ToneReader, batch_of, tone_cuts
+from tests.teachers.helpers import ToneReader, batch_of, features_of, tone_cuts, write_cuts
+from tests.teachers.test_heads import Model
+from tests.teachers.test_pretrained import ctc, hf  # noqa: F401
 from tests.teachers.test_stored_batches import DATA, through_shar
 
 lhotse = pytest.importorskip("lhotse", reason="stored targets need lhotse")
@@ -125,6 +134,33 @@ def test_the_command(cuts, toy_lang, tmp_path, monkeypatch, capsys):
     assert main([*command, "--fbank", "23", "--retime", "--temperature", "2"]) == 0
     student = next(iter(read_targets("sequence"))).teacher_targets_info["student"]
     assert student["acoustic_scale"] == student["graph_scale"] == 0.5
+
+
+def test_a_transducer_teacher(tmp_path):
+    cuts = list(lhotse.CutSet.from_file(write_cuts(tmp_path, 2)))
+    cuts[1].supervisions[0].text = None
+    heads = TokenTeachers([Model(), Model()], ["transducer", "ctc"])
+    generate_targets(cuts, heads, LOSS, tmp_path / "out", keep_mass=1, tokenize=tokenize)
+    tokens, targets = collate_token_targets(read_targets(tmp_path / "out"), LOSS)
+    live = heads(*features_of(cuts))
+    assert tokens == LOSS.token_sequences(live, [[1, 2], None])
+    assert torch.allclose(targets.exp(), LOSS.targets(live, tokens).exp(), atol=1e-3)
+    with pytest.raises(InputError, match="another ensemble"):
+        other = TokenTeachers([Model(), Model()], "ctc")
+        generate_targets(cuts, other, LOSS, tmp_path / "out", keep_mass=1, tokenize=tokenize)
+
+
+def test_a_pretrained_teacher_hears_untranscribed_audio(ctc, cuts, tmp_path):  # noqa: F811
+    (tmp_path / "tokens.txt").write_text("<blk> 0\n| 1\nX 2\nY 3\nZ 4\n")
+    bare = [cut.drop_features().drop_supervisions() for cut in cuts]
+    lhotse.CutSet.from_cuts(bare).to_file(tmp_path / "cuts.jsonl")
+    command = ["targets", tmp_path / "cuts.jsonl", tmp_path / "out", "--lang-dir", tmp_path]
+    command += ["--criterion", "token-kl", "--pretrained", ctc[0], "--keep-mass", 1]
+    assert main(list(map(str, command))) == 0
+    tokens, targets = collate_token_targets(read_targets(tmp_path / "out"), TokenKLLoss())
+    live = [PretrainedTeacher(ctc[0], tmp_path / "tokens.txt")(bare)]
+    assert tokens == TokenKLLoss().token_sequences(live)
+    assert torch.allclose(targets.exp(), TokenKLLoss().targets(live, tokens).exp(), atol=1e-3)
 
 
 def test_version_1_stays_readable():
