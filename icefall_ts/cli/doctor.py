@@ -9,10 +9,15 @@ from importlib import metadata
 from typing import Any
 
 from icefall_ts import __version__
-from icefall_ts.errors import MissingDependencyError, require
+from icefall_ts.errors import InputError, MissingDependencyError, require
 
 _REQUIRED = ("torch", "numpy", "numba", "scipy", "kaldifst", "kaldilm", "kaldialign")
-_EXTRAS = {"lhotse": "recipe", "matplotlib": "recipe", "espeakng_loader": "demo"}
+_EXTRAS = {
+    "lhotse": "recipe",
+    "matplotlib": "recipe",
+    "espeakng_loader": "demo",
+    "triton": "triton",
+}
 
 
 def register(commands: Any) -> None:
@@ -22,10 +27,24 @@ def register(commands: Any) -> None:
         description="Print versions, try each backend on a tiny graph, and say how to get what "
         "is missing. The first run compiles kernels, which takes some seconds.",
     )
+    parser.add_argument(
+        "--benchmark",
+        action="store_true",
+        help="also check and time each backend, and icefall's loss if it is on PYTHONPATH, on "
+        "made-up batches; about a minute once kernels are compiled",
+    )
+    parser.add_argument("--device", help="for --benchmark (default: cuda if there is one, or cpu)")
+    parser.add_argument(
+        "--batch-size", type=int, metavar="N", help="for --benchmark (default: 32; 2 on the CPU)"
+    )
     parser.set_defaults(run=run)
 
 
-def run(_: argparse.Namespace) -> int:
+def run(args: argparse.Namespace) -> int:
+    options = vars(args)
+    device, batch_size = options.get("device"), options.get("batch_size")
+    if not options.get("benchmark") and (device is not None or batch_size is not None):
+        raise InputError("--device and --batch-size need --benchmark")
     print(f"icefall_ts {__version__}, Python {platform.python_version()}, {platform.platform()}")
     print("\nRequired packages")
     essential = [_report(name, partial(_version, name, "")) for name in _REQUIRED]
@@ -35,7 +54,12 @@ def run(_: argparse.Namespace) -> int:
     print("\nBackends")
     essential += [_report(name, partial(_try_backend, name, "cpu")) for name in ("cpu", "torch")]
     _report("torch on a GPU", partial(_try_backend, "torch", "cuda"))
+    _report("triton", partial(_try_backend, "triton", "cuda"))
     _report("k2", partial(_try_backend, "k2", "cpu"))
+    if options.get("benchmark"):
+        from icefall_ts.cli import doctor_benchmark
+
+        essential.append(doctor_benchmark.run(device, batch_size))
     return 0 if all(essential) else 1
 
 

@@ -1,0 +1,205 @@
+"""`icefall-ts doctor --benchmark`: checks and times each backend, and icefall's own loss."""
+
+import importlib
+import statistics
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from icefall_ts.cli.doctor_workloads import (
+    UncachedCompiler,
+    confident_scores,
+    made_up_language,
+    random_scores,
+)
+from icefall_ts.engine import Scores
+from icefall_ts.engine.choice import check_agreement, seconds_on
+from icefall_ts.engine.gpu.runtime import interpreted
+from icefall_ts.errors import InputError, require_k2
+from icefall_ts.losses import LFMMILoss, LFSMBRLoss, SequenceKLLoss
+
+_PRUNING = ("k2", "icefall")
+_BEAM, _NO_PRUNING = 6.0, 1e4
+_WORK_WIDTH, _CELL_WIDTH = 50, 13
+
+
+@dataclass(frozen=True)
+class _Language:
+    name: str
+    outputs: int
+    tokens_per_word: int
+    silence: str | None
+    frames: int
+    words: int  # In an utterance.
+
+
+_LANGUAGES = [
+    _Language("phones", 42, 4, "SIL", 500, 35),
+    _Language("tokens", 500, 2, None, 200, 22),
+]
+_ROWS = [
+    ("LF-MMI", "confident"),
+    ("LF-MMI", "random"),
+    ("LF-sMBR", "confident"),
+    ("KL, 4 teachers", "confident"),
+]
+
+
+@dataclass(frozen=True)
+class _Batch:
+    texts: list[str]
+    student: Tensor
+    teachers: list[Tensor]
+
+
+class _Workbench:
+    """The criteria of one language, on one device."""
+
+    def __init__(self, language: _Language, lang_dir: Path, device: torch.device) -> None:
+        self.lang_dir, self.device = lang_dir, device
+        self.words = made_up_language(
+            lang_dir, language.outputs, language.tokens_per_word, language.silence
+        )
+        self.compiler = UncachedCompiler(lang_dir)
+        self._icefall_compiler: Any = None
+
+    def batch(self, scores: str, size: int, frames: int, words: int) -> _Batch:
+        texts = [" ".join(self.words[n * words : (n + 1) * words]) for n in range(size)]
+        if scores == "confident":
+            x = confident_scores(self.compiler, texts, [frames] * size).detach()
+        else:
+            x = random_scores(size, frames, self.compiler.num_outputs).detach()
+        teachers = [(x + torch.randn_like(x)).log_softmax(dim=2).to(self.device) for _ in range(4)]
+        return _Batch(texts, x.to(self.device).requires_grad_(), teachers)
+
+    def step(self, criterion: str, backend: str, batch: _Batch, beam: float) -> dict[str, Tensor]:
+        """The loss of a frame on average, and the gradient of the whole loss."""
+        x, texts = batch.student, batch.texts
+        lengths = [x.size(1)] * len(x)
+        options: dict[str, Any] = {"backend": backend, "beam_size": beam}
+        if backend == "icefall":
+            loss = self._icefall_mmi(x, texts, beam)
+        elif criterion == "LF-MMI":
+            loss = LFMMILoss(self.compiler, **options)(Scores(x, lengths), texts)
+        elif criterion == "LF-sMBR":
+            loss = LFSMBRLoss(self.compiler, **options)(Scores(x, lengths), texts)
+        else:
+            teachers = [Scores(teacher, lengths) for teacher in batch.teachers]
+            loss = SequenceKLLoss(self.compiler, **options)(Scores(x, lengths), texts, teachers)
+        return {"loss": loss.detach() / sum(lengths), "gradient": torch.autograd.grad(loss, x)[0]}
+
+    def _icefall_mmi(self, x: Tensor, texts: list[str], beam: float) -> Tensor:
+        from icefall import mmi, mmi_graph_compiler
+
+        if self._icefall_compiler is None:
+            self._icefall_compiler = mmi_graph_compiler.MmiTrainingGraphCompiler(
+                self.lang_dir, device=self.device
+            )
+        segments = torch.tensor([[n, 0, x.size(1)] for n in range(len(x))], dtype=torch.int32)
+        dense = require_k2().DenseFsaVec(x, segments)
+        return mmi.LFMMILoss(self._icefall_compiler, beam_size=beam)(dense, texts)
+
+
+def run(device_name: str | None, batch_size: int | None) -> bool:
+    """Print the table, and return whether all that ran agreed with the cpu backend."""
+    device = _device(device_name)
+    size = (2 if device.type == "cpu" else 32) if batch_size is None else batch_size
+    if not 1 <= size <= 1000:
+        raise InputError(f"--batch-size must be between 1 and 1000, not {size}")
+    backends, notes = _backends(device)
+    where = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
+    print(f"\nForward and backward on {where}, in milliseconds, for batches of {size}")
+    _print_row("", backends)
+
+    all_agree = True
+    with tempfile.TemporaryDirectory() as scratch, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        for language in _LANGUAGES:
+            bench = _Workbench(language, Path(scratch, language.name), device)
+            for criterion, scores in _ROWS:
+                work = f"{criterion}, {language.outputs} {language.name}, {scores} scores"
+                small = bench.batch(scores, 1, 8, 1)
+                full = bench.batch(scores, size, language.frames, language.words)
+                cells = []
+                for backend in backends:
+                    try:
+                        cells.append(_cell(bench, criterion, backend, small, full))
+                    except Exception as error:  # Whatever went wrong is the finding.
+                        all_agree = False
+                        cells.append("FAILED")
+                        notes.append(f"{backend} failed on {work}: {_last_words(error)}")
+                _print_row(work, cells)
+
+    frames = " and ".join(f"{language.frames} for {language.name}" for language in _LANGUAGES)
+    print(f"\nFrames in an utterance: {frames}. Times include compiling the numerators.")
+    print("A time is shown only if the loss and gradient agree with the cpu backend's.")
+    if set(_PRUNING) & set(backends):
+        print(f"k2 and icefall are checked unpruned on a few frames, and timed at beam {_BEAM:g}.")
+    print(*notes, sep="\n")
+    return all_agree
+
+
+def _device(name: str | None) -> torch.device:
+    try:
+        device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+        probe = torch.zeros(1, dtype=torch.float64, device=device)
+        probe.item()  # The losses need float64, and values that can be read.
+    except Exception as error:  # Each kind of device is refused in its own way.
+        raise InputError(f"--device {name} cannot be used: {_last_words(error)}") from error
+    return probe.device
+
+
+def _backends(device: torch.device) -> tuple[list[str], list[str]]:
+    """Those that can run here, and why the others cannot."""
+    backends, notes = ["cpu", "torch"], []
+    for backend, module in {"triton": "triton", "k2": "k2", "icefall": "icefall.mmi"}.items():
+        if backend == "triton" and device.type != "cuda" and not interpreted():
+            notes.append("Left out triton, which needs a GPU.")
+            continue
+        try:
+            importlib.import_module(module)
+        except Exception as error:  # A build for another torch fails with any type of error.
+            notes.append(f"Left out {backend}, which failed to import: {_last_words(error)}")
+        else:
+            backends.append(backend)
+    return backends, notes
+
+
+def _cell(bench: _Workbench, criterion: str, backend: str, small: _Batch, full: _Batch) -> str:
+    """Check a backend, which also warms it up, and time it."""
+    if backend in _PRUNING and criterion != "LF-MMI":
+        return "-"
+    in_interpreter = backend == "triton" and interpreted()
+    for batch in [small] if backend in _PRUNING or in_interpreter else [small, full]:
+        found, expected = (
+            bench.step(criterion, name, batch, _NO_PRUNING) for name in (backend, "cpu")
+        )
+        check_agreement(found, expected)
+    if in_interpreter:
+        return "agrees"
+    seconds = _median_seconds(bench.device, partial(bench.step, criterion, backend, full, _BEAM))
+    return f"{1e3 * seconds:.1f}"
+
+
+def _median_seconds(device: torch.device, work: Callable[[], object]) -> float:
+    """Of five calls, or of as many as begin within a third of a second."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 0.3:
+        times.append(seconds_on(device, work))
+    return statistics.median(times)
+
+
+def _print_row(work: str, cells: list[str]) -> None:
+    print(
+        f"  {work:{_WORK_WIDTH}}", *(f"{cell:>{_CELL_WIDTH}}" for cell in cells), sep="", flush=True
+    )
+
+
+def _last_words(error: Exception) -> str:
+    return " ".join(str(error).split())[-300:] or type(error).__name__
