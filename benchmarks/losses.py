@@ -1,9 +1,9 @@
-"""Speed and memory of the losses, forward and backward, on two threads.
+"""Speed and memory of the losses, forward and backward.
 
-    python -m benchmarks.losses [SECTION ...]
+    python -m benchmarks.losses [PART ...]
 
-It reads graphs and text from ICEFALL_TS_DATA. The section `peer` needs k2. Times are medians of
-wall-clock time, so run it on an idle machine.
+A part is a section, or one row of the section `peer`, which needs k2. It reads graphs and text
+from ICEFALL_TS_DATA. Times are medians of CPU time on one thread, or of wall-clock time on more.
 """
 
 import argparse
@@ -33,9 +33,10 @@ from benchmarks.measure import (
     seconds,
     time_and_memory,
 )
-from benchmarks.workloads import Transcripts, random_scores
+from benchmarks.workloads import Transcripts
 from icefall_ts import (
     Graph,
+    InputError,
     LFMMILoss,
     LFSMBRLoss,
     MmiTrainingGraphCompiler,
@@ -44,11 +45,17 @@ from icefall_ts import (
     WordKLLoss,
     forward_backward,
 )
+from icefall_ts.cli.doctor_workloads import UncachedCompiler, confident_scores, random_scores
 from icefall_ts.engine.cpu import simd, threads
 from icefall_ts.engine.jit import kernel
 from icefall_ts.engine.plan import Plan
 
-GRAPHS = {"wsj_den": "wsj_den.fst.txt", "swedish_chain": "swedish_chain/den.fst"}
+SECTIONS = ["peer", "criteria", "teachers", "memory", "machine", "avx2"]
+PEER_ROWS = [
+    *(f"{units}-{kind}" for units in ("phones", "bpe") for kind in ("confident", "random", "one")),
+    "bpe-torch",
+    *workloads.GRAPHS,
+]
 
 
 def whole(x: Tensor) -> Scores:
@@ -68,10 +75,23 @@ def log_z_on(graph: Graph) -> Callable[..., Tensor]:
     return lambda scores, _: forward_backward(graph, scores).log_z
 
 
-def check(name: str, x: Tensor, ours: Callable[..., Tensor], exact: Callable[..., Tensor]) -> None:
+Loss = Callable[[Scores], Tensor]
+
+
+def first_of(scores: Scores) -> Scores:
+    return Scores(scores.log_probs[:1], scores.host_lengths[:1])
+
+
+def backward_through(loss: Loss, scores: Scores) -> Work:
+    """A forward and backward pass. The `Scores` are new each time, so they are checked anew."""
+    x = scores.log_probs
+    return lambda: torch.autograd.grad(loss(scores.with_log_probs(x)).sum(), x)
+
+
+def check(name: str, scores: Scores, ours: Loss, exact: Loss) -> None:
     """Stop unless our value and gradient for the first utterance equal unpruned k2's."""
-    values = ours(x)[0], exact(x[:1]).sum()
-    gradients = [torch.autograd.grad(value, x)[0] for value in values]
+    values = ours(scores)[0], exact(first_of(scores)).sum()
+    gradients = [torch.autograd.grad(value, scores.log_probs)[0] for value in values]
     gaps = abs(values[0] / values[1] - 1).item(), (gradients[0] - gradients[1]).abs().max().item()
     print(f"{name}: differs from unpruned k2 by {gaps[0]:.0e} (relative), gradient {gaps[1]:.0e}")
     if not (gaps[0] < 1e-4 and gaps[1] < 1e-3):
@@ -79,70 +99,88 @@ def check(name: str, x: Tensor, ours: Callable[..., Tensor], exact: Callable[...
 
 
 class Benchmark:
-    def __init__(self, data: Path, scratch: Path, repeats: int, peer_repeats: int) -> None:
-        self.data, self.scratch, self.repeats, self.peer_repeats = (
-            data,
-            scratch,
-            repeats,
-            peer_repeats,
-        )
+    def __init__(self, data: Path, scratch: Path, args: argparse.Namespace) -> None:
+        self.data, self.scratch, self.args, self.repeats = data, scratch, args, args.repeats
         self.bpe_dir = data / "reference/lang_bpe_500"
         self.bpe = MmiTrainingGraphCompiler(self.bpe_dir)
         # 22 words are about 45 tokens: ordinary speech, for 200 frames of 40 ms.
         self.texts = Transcripts((self.bpe_dir / "transcript_words.txt").read_text(), 22)
         self.x = random_scores(32, 200, 500)
         self.mmi = step(LFMMILoss(self.bpe), self.x, self.texts)
+        self._bpe_batch = self.texts(32), [200] * 32
+        self._peers: dict[Path, Callable[..., Tensor]] = {}
 
     @cached_property
     def graphs(self) -> dict[str, Graph]:
-        return {name: Graph.from_openfst(self.data / "graphs" / p) for name, p in GRAPHS.items()}
+        return {name: Graph.from_openfst(self.data / p) for name, p in workloads.GRAPHS.items()}
 
     @cached_property
     def ami(self) -> list[str]:
         return workloads.ami_sentences(self.data)
 
-    def peer(self) -> None:
+    @cached_property
+    def phone_dir(self) -> Path:
+        return workloads.librispeech_lang(self.scratch / "phones", self.data)
+
+    def peer(self, names: list[str] = PEER_ROWS) -> None:
+        rows = []
+        for name in names:
+            torch.manual_seed(0)  # A row has the same scores whichever others are chosen.
+            scores, ours = self._ours(name)
+            work = backward_through(ours, scores)
+            time = median_time(work, 3 if name == "bpe-torch" else self.repeats)
+            row = [name, f"{1e3 * time:.1f} ms", f"{time_and_memory(work)[1]:.0f} MB", "", "", ""]
+            if self.args.peer_repeats and name != "bpe-torch":  # Its peer is that of bpe-random.
+                theirs, beam, no_pruning = self._theirs(name)
+                if not self.args.no_check:
+                    check(name, scores, ours, partial(theirs, beam=no_pruning))
+                work = backward_through(partial(theirs, beam=beam), scores)
+                runs = [time_and_memory(work) for _ in range(self.args.peer_repeats)]
+                their_time, memory = map(statistics.median, zip(*runs))
+                row[3:] = f"{their_time:.3f} s", f"{memory:.0f} MB", f"{their_time / time:.0f} x"
+            rows.append(row)
+        print_table(["Work", "Ours", "Our memory", "Peer", "Peer's memory", "Ratio"], rows)
+
+    def _transcribed(self, name: str) -> tuple[Path, list[str], list[int]]:
+        """The lang directory, transcripts and lengths of a row of LF-MMI."""
+        if name == "file":
+            texts, scores = workloads.stored_batch(self.args.scores, self.args.text, 32)
+            return self.args.lang_dir, texts, scores.lengths.tolist()
+        lang_dir, (texts, lengths) = self.bpe_dir, self._bpe_batch
+        if name.startswith("phones"):
+            lang_dir, (texts, lengths) = self.phone_dir, workloads.librispeech_batch(self.data, 32)
+        size = 1 if name.endswith("one") else 32
+        return lang_dir, texts[:size], lengths[:size]
+
+    def _ours(self, name: str) -> tuple[Scores, Loss]:
+        if name in workloads.GRAPHS:
+            graph = self.graphs[name]
+            scores = whole(random_scores(32, 150, graph.num_labels))
+            return scores, lambda scores: forward_backward(graph, scores).log_z
+        lang_dir, texts, lengths = self._transcribed(name)
+        compiler = UncachedCompiler(lang_dir)
+        if name == "file":
+            x = workloads.stored_batch(self.args.scores, self.args.text, 32)[1].log_probs
+        elif name in ("phones-confident", "phones-one", "bpe-confident"):
+            x = confident_scores(compiler, texts, lengths)
+        else:
+            x = random_scores(len(texts), max(lengths), compiler.num_outputs)
+        backend = "torch" if name == "bpe-torch" else "cpu"
+        loss = LFMMILoss(compiler, reduction="none", backend=backend)
+        return Scores(x, lengths), lambda scores: loss(scores, texts)
+
+    def _theirs(self, name: str) -> tuple[Callable[..., Tensor], float, float]:
+        """The peer's loss as a function of scores and beam, its usual beam, and a wide one."""
         from benchmarks import peer
 
-        name, their_mmi = peer.mmi(self.bpe_dir, self.scratch)
-        print(f"The peer is {name}.")
-        texts, ours = self.texts(32), LFMMILoss(self.bpe, reduction="none")
-        exact = partial(their_mmi, texts=texts[:1], beam=peer.NO_PRUNING)
-        check("lang_bpe_500", self.x, lambda x: ours(whole(x), texts), exact)
-
-        def theirs(scores: Scores, texts: list[str]) -> Tensor:
-            return their_mmi(scores.log_probs, texts, 6.0)
-
-        def pruned(fsa: Any, scores: Scores, _: None) -> Tensor:
-            return peer.log_z(fsa, scores.log_probs, 8.0)
-
-        one, on_torch = random_scores(1, 200, 500), LFMMILoss(self.bpe, backend="torch")
-        their_batch = step(theirs, self.x, self.texts)
-        pairs = {
-            "LF-MMI, `lang_bpe_500`, 32 x 200": (self.mmi, their_batch),
-            "The same, batch of 1": (step(ours, one, self.texts), step(theirs, one, self.texts)),
-            "The same, 32 x 200, `torch` backend": (
-                step(on_torch, self.x, self.texts),
-                their_batch,
-            ),
-        }
-        for name, graph in self.graphs.items():
-            x, fsa, log_z = random_scores(32, 150, graph.num_labels), graph.to_k2(), log_z_on(graph)
-            exact = partial(peer.log_z, fsa, beam=peer.NO_PRUNING)
-            check(name, x, lambda x, log_z=log_z: log_z(whole(x), None), exact)
-            pairs[f"`{name}`, 32 x 150"] = step(log_z, x), step(partial(pruned, fsa), x)
-
-        rows, peer_runs = [], {}
-        for name, (our_work, their_work) in pairs.items():
-            if their_work not in peer_runs:
-                runs = [time_and_memory(their_work) for _ in range(self.peer_repeats)]
-                peer_runs[their_work] = [*map(statistics.median, zip(*runs))]
-            their_time, their_memory = peer_runs[their_work]
-            time = median_time(our_work, 3 if "torch" in name else self.repeats)
-            memory = time_and_memory(our_work)[1]
-            times = [f"{1e3 * time:.1f} ms", f"{their_time:.2f} s", f"{their_time / time:.0f} x"]
-            rows.append([name, *times, f"{memory:.0f} MB", f"{their_memory:.0f} MB"])
-        print_table(["Work", "Ours", "Peer", "Ratio", "Our memory", "Peer's memory"], rows)
+        if name in workloads.GRAPHS:
+            return partial(peer.log_z, self.graphs[name].to_k2()), 8.0, peer.NO_PRUNING
+        lang_dir, texts, _ = self._transcribed(name)
+        if lang_dir not in self._peers:
+            who, self._peers[lang_dir] = peer.mmi(lang_dir, self.scratch)
+            print(f"The peer for {lang_dir.name} is {who}.")
+        mmi = self._peers[lang_dir]
+        return lambda scores, beam: mmi(scores, texts[: len(scores)], beam), 6.0, peer.NO_PRUNING
 
     def criteria(self) -> None:
         lists = iter([self.texts.nbest(32) for _ in range(self.repeats + 2)])
@@ -154,6 +192,8 @@ class Benchmark:
             "Word KL, 16 hypotheses": step(lambda x, _: word_kl(x, None, [next(lists)]), self.x),
         }
         self._against_the_first("`lang_bpe_500`, 32 x 200", works, self.repeats)
+
+    def teachers(self) -> None:
         for order, leaves in ((2, 500), (4, 2000)):
             self._teachers(order, leaves)
 
@@ -205,7 +245,6 @@ class Benchmark:
         wide = MmiTrainingGraphCompiler(workloads.bpe_lang(self.scratch / "bpe", self.ami, 1252))
         ami_texts, swedish = Transcripts(" ".join(self.ami), 60), self.graphs["swedish_chain"]
         cases = {
-            "`lang_bpe_500`, 32 x 200": (loss, (32, 200, 500), self.texts),
             "Scores of standard deviation 10": (loss, (32, 200, 500, 10), self.texts),
             "Scores of standard deviation 60": (loss, (32, 200, 500, 60), self.texts),
             "320 x 200": (loss, (320, 200, 500), self.texts),
@@ -229,8 +268,9 @@ class Benchmark:
 
     def machine(self) -> None:
         tile, rounds = simd.zero_tile(1, np.float32), 20_000_000
-        busy = partial(threads.for_each, lambda _: _multiply_add(tile, rounds), range(2))
-        peak = 2 * rounds * 12 * 16 / median_time(busy, 3)
+        count = torch.get_num_threads()
+        busy = partial(threads.for_each, lambda _: _multiply_add(tile, rounds), range(count))
+        peak = count * rounds * 12 * 16 / median_time(busy, 3)
         print(f"\nFloat32 multiply-adds at peak: {peak / 1e9:.0f} billion a second.")
         for name, graph in {"lang_bpe_500": self.bpe.denominator, **self.graphs}.items():
             x = random_scores(32, 150, graph.num_labels)
@@ -263,21 +303,14 @@ class Benchmark:
         )
         print(f"LF-MMI takes {1e3 * share:.0f} ms, or {share / total:.0%}.")
 
-        timed = torch.utils.data.DataLoader(
-            [0], num_workers=1, collate_fn=lambda _: self._mmi_time()
-        )
-        print(f"In a forked data-loader worker, which has one thread: {next(iter(timed))}.")
-        if platform.machine() == "x86_64":
-            target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
-            print("Compiled for AVX2: ", end="", flush=True)
-            command = [sys.executable, "-m", "benchmarks.losses", "quick"]
-            subprocess.run(command, env={**os.environ, **target}, check=True)
-
-    def quick(self) -> None:
-        print(self._mmi_time())
-
-    def _mmi_time(self) -> str:
-        return f"LF-MMI on lang_bpe_500 takes {1e3 * median_time(self.mmi, self.repeats):.0f} ms"
+    def avx2(self) -> None:
+        if platform.machine() != "x86_64":
+            return
+        print("\nCompiled for AVX2, without AVX-512:", flush=True)
+        target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+        command = [sys.executable, "-m", "benchmarks.losses", "phones-confident", "bpe-random"]
+        options = ["--peer-repeats", "0", "--threads", str(self.args.threads)]
+        subprocess.run([*command, *options], env={**os.environ, **target}, check=True)
 
 
 @kernel
@@ -295,32 +328,42 @@ def _multiply_add(tile: np.ndarray, rounds: int) -> None:
 
 
 def main() -> None:
-    sections = ["peer", "criteria", "memory", "machine"]
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument(
-        "sections", nargs="*", help=f"{', '.join(sections)} (the default), or quick"
-    )
+    known = f"the sections are {', '.join(SECTIONS)}; the rows are {', '.join(PEER_ROWS)}"
+    parser.add_argument("parts", nargs="*", help=f"{known} (default: all sections)")
+    parser.add_argument("--threads", type=int, default=1, help="(default: 1)")
     parser.add_argument("--repeats", type=int, default=15, help="timed calls of ours")
-    parser.add_argument("--peer-repeats", type=int, default=3, help="timed calls of the peer")
+    parser.add_argument("--peer-repeats", type=int, default=3, help="of the peer; 0 leaves it out")
+    parser.add_argument("--no-check", action="store_true", help="do not compare with unpruned k2")
+    real = parser.add_argument_group("a row named `file`, for a real CTC-topology model")
+    real.add_argument("--scores", type=Path, help=".npz of frame scores; the first 32 are used")
+    real.add_argument("--text", type=Path, help="their transcripts")
+    real.add_argument("--lang-dir", type=Path, help="the model's")
     args = parser.parse_args()
-    if set(args.sections) - {*sections, "quick"}:
-        parser.error(f"the sections are {', '.join(sections)} and quick")
-    if not os.environ.get("ICEFALL_TS_DATA"):
-        parser.error(
-            "set ICEFALL_TS_DATA to the folder that holds reference/, graphs/ and corpora/"
-        )
-    torch.set_num_threads(2)
+    if set(args.parts) - {*SECTIONS, *PEER_ROWS}:
+        parser.error(known)
+    if [args.scores, args.text, args.lang_dir].count(None) not in (0, 3):
+        parser.error("give --scores, --text and --lang-dir together")
+    data = workloads.data_folder(parser)
+    torch.set_num_threads(args.threads)
     torch.manual_seed(0)
-    if args.sections != ["quick"]:
-        names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-        print(f"{names[0] if names else platform.machine()}, torch {torch.__version__}, 2 threads")
+    names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    clock = "CPU time on one thread" if args.threads == 1 else f"time on {args.threads} threads"
+    print(f"{names[0] if names else platform.machine()}, torch {torch.__version__}, {clock}")
+
+    parts = [*args.parts, "file"] if args.scores else args.parts or SECTIONS
     with tempfile.TemporaryDirectory() as scratch:
-        data = Path(os.environ["ICEFALL_TS_DATA"])
-        benchmark = Benchmark(data, Path(scratch), args.repeats, args.peer_repeats)
-        for section in args.sections or sections:
-            getattr(benchmark, section)()
+        benchmark = Benchmark(data, Path(scratch), args)
+        try:
+            if rows := [part for part in parts if part not in SECTIONS]:
+                benchmark.peer(rows)
+        except (InputError, OSError) as error:
+            parser.exit(1, f"{error}\n")
+        for section in parts:
+            if section in SECTIONS:
+                getattr(benchmark, section)()
 
 
 if __name__ == "__main__":

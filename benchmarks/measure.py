@@ -8,15 +8,19 @@ import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+import torch
+
 from icefall_ts.engine.cpu import threads
 
 Work = Callable[[], object]
 
 
 def seconds(work: Work) -> float:
-    start = time.perf_counter()
+    """CPU time on one thread, which other programs hardly disturb; wall-clock time on more."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
     work()
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def median_times(works: Mapping[str, Work], repeats: int) -> dict[str, float]:

@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,21 +12,24 @@ import k2
 import torch
 from torch import Tensor
 
+from icefall_ts import Scores
+
 NO_PRUNING = 1e4
 
-PeerLoss = Callable[[Tensor, list[str], float], Tensor]
+PeerLoss = Callable[[Scores, list[str], float], Tensor]
 
 
-def dense(log_probs: Tensor) -> Any:
-    segments = [[b, 0, log_probs.size(1)] for b in range(len(log_probs))]
-    return k2.DenseFsaVec(log_probs, torch.tensor(segments, dtype=torch.int32))
+def dense(scores: Scores) -> Any:
+    """The utterances must come longest first."""
+    segments = [[b, 0, length] for b, length in enumerate(scores.lengths.tolist())]
+    return k2.DenseFsaVec(scores.log_probs, torch.tensor(segments, dtype=torch.int32))
 
 
-def log_z(fsas: Any, log_probs: Tensor, beam: float) -> Tensor:
+def log_z(fsas: Any, scores: Scores, beam: float) -> Tensor:
     """[B], for one Fsa shared by the batch or for an FsaVec."""
     if len(fsas.shape) == 2:
-        fsas = k2.create_fsa_vec([fsas] * len(log_probs))
-    lattices = k2.intersect_dense(fsas, dense(log_probs), beam, max_arcs=2**31 - 100)
+        fsas = k2.create_fsa_vec([fsas] * len(scores))
+    lattices = k2.intersect_dense(fsas, dense(scores), beam, max_arcs=2**31 - 100)
     return lattices.get_tot_scores(log_semiring=True, use_double_scores=True)
 
 
@@ -37,9 +41,11 @@ def mmi(lang_dir: Path, scratch: Path) -> tuple[str, PeerLoss]:
     from icefall.mmi import LFMMILoss
     from icefall.mmi_graph_compiler import MmiTrainingGraphCompiler
 
-    for path in lang_dir.iterdir():  # icefall writes into its lang directory.
-        shutil.copyfile(path, scratch / path.name)
-    compiler = MmiTrainingGraphCompiler(scratch, "lexicon.txt")
+    copy = Path(tempfile.mkdtemp(dir=scratch))  # icefall writes into its lang directory.
+    for path in filter(Path.is_file, lang_dir.iterdir()):
+        shutil.copyfile(path, copy / path.name)
+    unique = "uniq_lexicon.txt" if (copy / "uniq_lexicon.txt").exists() else "lexicon.txt"
+    compiler = MmiTrainingGraphCompiler(copy, unique)
     return "icefall", lambda x, texts, beam: LFMMILoss(compiler, beam_size=beam)(dense(x), texts)
 
 
@@ -54,14 +60,14 @@ def _plain_k2(lang_dir: Path) -> PeerLoss:
     topology = k2.arc_sort(k2.ctc_topo(tokens["#0"] - 1).invert())
     den = k2.arc_sort(k2.intersect(topology, lm, treat_epsilons_specially=False).invert())
 
-    def loss(log_probs: Tensor, texts: list[str], beam: float) -> Tensor:
+    def loss(scores: Scores, texts: list[str], beam: float) -> Tensor:
         ids = [[words[w if w in words else "<UNK>"] for w in text.split()] for text in texts]
         lines = k2.add_epsilon_self_loops(k2.linear_fsa(ids))
         spelt = k2.intersect(spelling, lines, treat_epsilons_specially=False).invert()
         del spelt.aux_labels
         spelt = k2.arc_sort(k2.remove_epsilon_and_add_self_loops(spelt))
         num = k2.arc_sort(k2.connect(k2.compose(den, spelt, treat_epsilons_specially=False)))
-        each = log_z(den, log_probs, beam) - log_z(num, log_probs, beam)
+        each = log_z(den, scores, beam) - log_z(num, scores, beam)
         return each[each.isfinite()].sum()
 
     return loss

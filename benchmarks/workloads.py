@@ -1,12 +1,15 @@
 """The inputs of the loss benchmarks, built from the data that ICEFALL_TS_DATA names."""
 
+import argparse
+import os
 import random
 from pathlib import Path
 
 import numpy as np
+import soundfile
 import torch
-from torch import Tensor
 
+from icefall_ts import InputError, Scores
 from icefall_ts.compile import (
     prepare_bpe_lang,
     prepare_phone_lang,
@@ -14,14 +17,62 @@ from icefall_ts.compile import (
     write_token_lm,
 )
 from icefall_ts.compile.lang import Lang
+from icefall_ts.formats import read_frame_scores, read_transcripts
 from icefall_ts.recipe.corpora.ami import read_annotations
 from icefall_ts.recipe.data.pronunciations import CMUDICT, pronounce
 from icefall_ts.trees import Tree, TreeStats, cluster_questions, grow_tree
 
+GRAPHS = {"wsj_den": "graphs/wsj_den.fst.txt", "swedish_chain": "graphs/swedish_chain/den.fst"}
 
-def random_scores(batch: int, frames: int, outputs: int, spread: float = 1.0) -> Tensor:
-    """What an untrained model puts out."""
-    return (spread * torch.randn(batch, frames, outputs)).log_softmax(dim=2).requires_grad_()
+
+def data_folder(parser: argparse.ArgumentParser) -> Path:
+    if not os.environ.get("ICEFALL_TS_DATA"):
+        parser.error("set ICEFALL_TS_DATA to the folder of reference/, graphs/ and corpora/")
+    return Path(os.environ["ICEFALL_TS_DATA"])
+
+
+def librispeech_texts(data: Path) -> dict[Path, str]:
+    """The transcript of each recording in Mini LibriSpeech's training set."""
+    texts = {}
+    for path in sorted((data / "corpora/mini_librispeech/train").glob("*/*/*.txt")):
+        for name, words in read_transcripts(path, "text").items():
+            texts[path.with_name(f"{name}.opus")] = " ".join(words)
+    return texts
+
+
+def librispeech_lang(folder: Path, data: Path) -> Path:
+    """CMUdict's phones with optional silence, 42 outputs in all, and a bigram P."""
+    prepare_phone_lang(folder, data / "corpora/mini_librispeech/lexicon.txt")
+    write_token_lm(folder, token_sequences(folder, librispeech_texts(data).values()), 2)
+    return folder
+
+
+def librispeech_batch(data: Path, size: int) -> tuple[list[str], list[int]]:
+    """Random utterances of up to 528 frames of 30 ms, longest first: transcripts and lengths."""
+    utterances, chosen = list(librispeech_texts(data).items()), []
+    random.Random(0).shuffle(utterances)
+    while len(chosen) < size:
+        path, text = utterances.pop(0)
+        frames = int(soundfile.info(path).duration / 0.03)
+        if frames <= 528:
+            chosen.append((frames, text))
+    chosen.sort(reverse=True)
+    return [text for _, text in chosen], [frames for frames, _ in chosen]
+
+
+def stored_batch(scores_file: Path, text_file: Path, size: int) -> tuple[list[str], Scores]:
+    """The first utterances of a file of a real model's frame scores, longest first."""
+    stored, transcripts = read_frame_scores(scores_file), read_transcripts(text_file)
+    frames = {name: torch.from_numpy(stored[name]) for name in list(stored)[:size]}
+    if not frames:
+        raise InputError(f"{scores_file}: holds no utterances")
+    names = sorted(frames, key=lambda name: -len(frames[name]))
+    for name in names:
+        if name not in transcripts:
+            raise InputError(f"{text_file}: lacks {name}, an utterance of {scores_file}")
+    x = torch.nn.utils.rnn.pad_sequence([frames[name] for name in names], batch_first=True)
+    scores = Scores(x.requires_grad_(), [len(frames[name]) for name in names])
+    return [" ".join(transcripts[name]) for name in names], scores
 
 
 class Transcripts:
