@@ -207,9 +207,11 @@ def test_the_manuals_examples_run(ctc, whisper, toy_lang, tmp_path, monkeypatch)
     names["dense_fsa_vec"] = Scores(randn(2, 30, compiler.num_outputs), [30, 30])
     page = (DOCS / "pretrained.md").read_text(encoding="utf-8")
     by_tokens, by_words = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
-    for code in (by_tokens, by_words):
-        exec(code, names)
-        assert names.pop("loss") > 0
+    exec(by_tokens, names)
+    assert names["loss"] > 0
+    exec(by_words, names)  # A random Whisper writes no word of the toy's, so this loss may be 0.
+    assert [bool(hypotheses) for hypotheses in names["nbest"]] == [True, True]
+    assert names["loss"].isfinite()
 
 
 def test_punctuation_goes_and_words_stay():
