@@ -19,7 +19,7 @@ from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.data.batches import Split
 from icefall_ts.recipe.models.checkpoints import read_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
-from icefall_ts.recipe.settings.experiment import CRITERIA
+from icefall_ts.recipe.settings.experiment import CRITERIA, CTC_TOPOLOGY_ONLY
 from icefall_ts.recipe.settings.training import ModelSettings, TrainingSettings
 from icefall_ts.recipe.training import clustering
 from icefall_ts.recipe.training.criteria import make_criterion
@@ -76,7 +76,8 @@ def same(first, second):
 
 def test_every_kind_has_a_row(run):
     root, settings, results = run
-    assert {system.criterion for system in settings.systems.values()} == set(CRITERIA)
+    criteria = {system.criterion for system in settings.systems.values()}
+    assert criteria == CRITERIA.keys() - CTC_TOPOLOGY_ONLY  # Those have settings of their own.
     listed = [name for name, system in settings.systems.items() if system.listed]
     assert list(results["systems"]) == [*listed, *settings.combinations]
     ref = read_transcripts(root / results["ref"], "text")

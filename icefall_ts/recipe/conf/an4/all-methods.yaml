@@ -1,4 +1,4 @@
-# Every criterion, model, tree, ensemble and combination, each trained briefly:
+# Every model, tree, ensemble and combination, and every criterion but CTC's and icefall's:
 #   ./run.sh --config conf/all-methods.yaml --exp-dir exp/all-methods
 # docs/methods-on-an4.md has the results. The systems are smaller and plainer than the recipe's:
 # a TDNN, and the corpus's own phones without word positions.
