@@ -49,7 +49,8 @@ def prepare_lhotse(folder: Path, settings: CorpusSettings, scratch: Path) -> Cor
     """
     manifests = find_manifests(folder, settings)
     stored = _uses_stored_features([p for paths in manifests.values() for p in paths], settings)
-    commands, cuts = scratch if settings.allow_commands else None, {}
+    commands = scratch if settings.allow_commands else None
+    cuts: dict[str, list[Any]] = {}
     for split, paths in manifests.items():
         cuts[split] = []
         for path in paths:
