@@ -14,7 +14,6 @@ from torch import Tensor, nn
 
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError, require
-from icefall_ts.formats.audio import resample
 from icefall_ts.formats.files import PathLike
 from icefall_ts.losses.token_kl import TokenPosterior
 from icefall_ts.teachers.pretrained_ctc import CtcRecogniser
@@ -152,7 +151,12 @@ class PretrainedTeacher(nn.Module):
                     f"{which} lasts {len(samples) / rate:.1f} s, but {self.name} hears at most "
                     f"{longest} s; cut it into shorter ones"
                 )
-            batch.append(resample(samples, rate, own_rate).astype(np.float32))
+            if rate != own_rate and len(samples):
+                # Slow to import. `formats.audio` would need soundfile, which this extra lacks.
+                from scipy.signal import resample_poly
+
+                samples = resample_poly(samples, own_rate, rate)
+            batch.append(samples.astype(np.float32))
         return batch
 
 
