@@ -67,7 +67,7 @@ def prepare_phone_lang(
     elif silence:
         silence = silence_token(entries, silence)
     known, unknown = {entry.word for entry in entries}, unknown_tokens(entries, oov_token)
-    fillers = {SILENCE_WORD: (silence,)} if silence else {}
+    fillers: dict[str, tuple[str, ...]] = {SILENCE_WORD: (silence,)} if silence else {}
     if oov not in known:
         fillers |= {NOISE_WORD: unknown, oov: unknown}
     entries[:0] = [Pronunciation(w, said) for w, said in fillers.items() if w not in known]

@@ -198,7 +198,7 @@ class Mixture:
         return self._align(self._numbers(words), places)
 
     def _align(self, words: np.ndarray, places: list[np.ndarray | None]) -> _Statistics:
-        num_words = np.count_nonzero(words)
+        num_words = int(np.count_nonzero(words))
         slots = np.zeros(2 * num_words + 1, np.int64)
         slots[1::2] = words[words > 0]
         # Rows of (slot, word, posterior, weighted start, weighted end). No path at all counts as
