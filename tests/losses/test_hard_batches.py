@@ -136,8 +136,9 @@ def test_warnings_name_the_cause_and_grow_rare(compiler, caplog):
             LFMMILoss(compiler, tolerance=0)(scores, texts, alignments=[None, None, None, [2] * 6])
     causes = "2 frames are too few", "zero frames", "unknown words: WHAT", "fit its alignment"
     assert all(cause in message for cause, message in zip(causes, caplog.messages))
-    assert len(caplog.messages) == 9
-    assert "64 dropped so far" in caplog.messages[-1]
+    *dropped, unknown = caplog.messages
+    assert len(dropped) == 9 and "64 dropped so far" in dropped[-1]
+    assert "such as 'WHAT'" in unknown
 
 
 @pytest.mark.parametrize("loss_type", [SequenceKLLoss, FrameKLLoss])
