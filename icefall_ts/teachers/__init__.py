@@ -1,19 +1,15 @@
 """Frozen teachers of every kind, their retiming and stored targets, and parameter averaging."""
 
-from typing import TYPE_CHECKING, Any
-
 from icefall_ts.teachers.checkpoints import average_checkpoints
 from icefall_ts.teachers.ensemble import TeacherEnsemble
 from icefall_ts.teachers.generate import TargetReport, generate_targets
 from icefall_ts.teachers.heads import TokenTeachers
 from icefall_ts.teachers.manifest import read_targets
+from icefall_ts.teachers.pretrained import PretrainedTeacher
 from icefall_ts.teachers.retiming import Retiming
 from icefall_ts.teachers.storage import collate_targets
 from icefall_ts.teachers.timing import timing_overlap
 from icefall_ts.teachers.token_storage import collate_token_targets
-
-if TYPE_CHECKING:
-    from icefall_ts.teachers.pretrained import PretrainedTeacher
 
 __all__ = [
     "PretrainedTeacher",
@@ -28,12 +24,3 @@ __all__ = [
     "read_targets",
     "timing_overlap",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    """`PretrainedTeacher` loads on first use, because it needs the libraries for audio."""
-    if name == "PretrainedTeacher":
-        from icefall_ts.teachers.pretrained import PretrainedTeacher
-
-        return PretrainedTeacher
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

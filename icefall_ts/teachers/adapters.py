@@ -25,7 +25,8 @@ def _conformer(model: Any, features: Tensor, lengths: Tensor) -> tuple[Tensor, T
         "start_frame": torch.zeros_like(frames),
         "num_frames": frames,
     }
-    log_probs, _, padding = model(features, supervisions)
+    # With its default `use_feat_batchnorm` it scales its input in place, and others need that too.
+    log_probs, _, padding = model(features.clone(), supervisions)
     return log_probs, (~padding).sum(dim=1)
 
 

@@ -289,3 +289,14 @@ def test_icefalls_export_of_a_causal_zipformer(recipe_modules, tmp_path, monkeyp
     model.encoder = export.StreamingEncoderModel(model.encoder, model.encoder_embed)
     torch.jit.script(model).save(str(tmp_path / "jit.pt"))
     assert "streaming export" in refusal(tmp_path / "jit.pt", adapter="zipformer")
+
+
+def test_a_conformer_that_scales_its_input_in_place_leaves_the_features_alone():
+    class Scaling(nn.Module):
+        def forward(self, x, supervisions):
+            x *= 0.1
+            return x, None, torch.zeros(x.shape[:2], dtype=torch.bool)
+
+    features = X.clone()
+    first, second = TeacherEnsemble([Scaling(), Scaling()], "conformer_ctc")(features, LENGTHS)
+    assert torch.equal(features, X) and torch.equal(first.log_probs, second.log_probs)
