@@ -33,6 +33,7 @@ test-pretrained: .venv/ready
 
 bench: .venv-k2/ready
 	.venv-k2/bin/python -m benchmarks.losses $(ARGS)
+	.venv-k2/bin/python -m benchmarks.token_kl
 
 .venv/ready: setup.cfg
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
