@@ -19,6 +19,7 @@ from torch import Tensor
 from icefall_ts.compile.adopt import adopt
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import check_version
+from icefall_ts.formats.files import normalise
 from icefall_ts.losses import SequenceKLLoss, SequenceTargets
 from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
 from icefall_ts.losses.time_warp import UnverifiedTargets
@@ -64,8 +65,11 @@ def student_identity(loss: SequenceKLLoss) -> dict[str, Any]:
             "collate_token_targets gives those of TokenKLLoss"
         )
     compiler = adopt(loss.graph_compiler)
+    # Version 1 composed a token's accents, unless the table has both spellings.
+    known = set(compiler.tokens)
+    tokens = [token if normalise(token) in known else normalise(token) for token in compiler.tokens]
     return {
-        "token table": hashlib.sha256(" ".join(compiler.tokens).encode()).hexdigest()[:12],
+        "token table": hashlib.sha256(" ".join(tokens).encode()).hexdigest()[:12],
         "topology": compiler.topology.name,
         "tree": compiler.tree and compiler.tree.fingerprint[:12],
         "denominator graph": compiler.lang.token_lm.fingerprint[:12],

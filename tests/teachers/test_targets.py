@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 import torch
 
-from icefall_ts import InputError, Scores, TeacherEnsemble
+from icefall_ts import InputError, MmiTrainingGraphCompiler, Scores, SequenceKLLoss, TeacherEnsemble
 from icefall_ts.cli.main import main
 from icefall_ts.teachers import collate_targets, generate_targets
+from icefall_ts.teachers.storage import student_identity
 from tests.teachers.helpers import TREES, Model, features_of, make_ensemble, make_loss, write_cuts
 
 lhotse = pytest.importorskip("lhotse", reason="stored targets need lhotse")
@@ -247,3 +248,15 @@ def test_two_gloo_ranks(stored, manifest, toy_lang, tmp_path):
         for part in step:  # DistributedDataParallel takes the mean over ranks.
             gradient = 2 * torch.tensor(part["gradient"])
             assert torch.allclose(gradient, student.output.weight.grad, atol=1e-4)
+
+
+def test_targets_do_not_depend_on_how_a_token_spells_its_accent(toy_lang, tmp_path):
+    def identity(name, token):
+        lang = shutil.copytree(toy_lang, tmp_path / name)
+        for file in ("tokens.txt", "lexicon.txt", "uniq_lexicon.txt"):
+            text = (lang / file).read_text(encoding="utf-8")
+            (lang / file).write_text(text.replace("B", token), encoding="utf-8")
+        return student_identity(SequenceKLLoss(MmiTrainingGraphCompiler(lang)))
+
+    assert identity("composed", "\u00e9") == identity("decomposed", "e\u0301")
+    assert identity("plain", "e") != identity("accented", "\u00e9")
