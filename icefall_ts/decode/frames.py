@@ -90,7 +90,7 @@ def check_lengths(lengths: Sequence[int], utterance: str) -> None:
     if max(lengths) - min(lengths) > _MAX_FRAME_DIFFERENCE:
         raise InputError(
             f"the systems give {utterance} {list(lengths)} frames; combining frames needs one "
-            "frame rate, so combine their lattices instead"
+            "frame rate, so retime them (icefall_ts.teachers.Retiming) or combine their lattices"
         )
 
 

@@ -137,10 +137,12 @@ def test_graph_scale_reaches_numerators_as_it_does_the_denominator(toy_lang):
     assert_close(probability / den[labels], math.sqrt(0.5 * 0.5))
 
 
-@pytest.mark.parametrize(("text", "warnings"), [("X Y z", 0), ("x y Z", 1)])
-def test_transcripts_in_another_letter_case_are_warned_of_once(toy_lang, caplog, text, warnings):
+@pytest.mark.parametrize(("text", "blames_case"), [("X Y z", False), ("x y Z", True)])
+def test_unknown_words_or_another_letter_case_are_warned_of_once(
+    toy_lang, caplog, text, blames_case
+):
     MmiTrainingGraphCompiler(toy_lang).numerators([text] * 200)
-    assert ["letter case" in message for message in caplog.messages] == [True] * warnings
+    assert ["letter case" in message for message in caplog.messages] == [blames_case]
 
 
 def test_texts_to_ids(toy_lang):
