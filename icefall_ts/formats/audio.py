@@ -149,11 +149,6 @@ def overlapping(
         yield held, slice(first, len(held))
 
 
-def is_command(entry: str) -> bool:
-    """Whether an entry of wav.scp is a command, such as `sph2pipe -f wav a.sph |`."""
-    return entry.rstrip().endswith("|")
-
-
 def save_command_output(
     command: str, path: PathLike, *, allow_commands: bool = False, folder: PathLike | None = None
 ) -> AudioInfo:

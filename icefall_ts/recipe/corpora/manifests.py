@@ -10,8 +10,9 @@ from typing import Any
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import read_lines
+from icefall_ts.formats.segments import locate
 from icefall_ts.recipe.corpora.corpus import missing_set, splits_to_read
-from icefall_ts.recipe.corpora.sources import command_output, locate
+from icefall_ts.recipe.corpora.sources import command_output
 from icefall_ts.recipe.settings.data import CorpusSettings
 
 _SUFFIXES = (".jsonl.gz", ".jsonl")

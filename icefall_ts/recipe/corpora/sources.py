@@ -6,15 +6,6 @@ from pathlib import Path
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.audio import save_command_output
-from icefall_ts.formats.files import as_on_disk
-
-
-def locate(entry: str, listing: Path) -> Path | None:
-    """The file or folder that `listing` names. Recipes write paths from a folder above it."""
-    for base in (*listing.resolve().parents, Path.cwd()):
-        if os.path.exists(path := as_on_disk(base / entry)):
-            return path
-    return None
 
 
 def scratch_file(scratch: Path, key: str, suffix: str) -> Path:
