@@ -23,7 +23,7 @@ def read_bpe_model(path: PathLike) -> Any:
     pieces = sentencepiece.SentencePieceProcessor()
     try:
         pieces.load_from_serialized_proto(read_bytes(path))
-    except RuntimeError as error:
+    except (RuntimeError, ValueError) as error:
         raise InputError(f"{path}: not a sentencepiece model") from error
     return pieces
 

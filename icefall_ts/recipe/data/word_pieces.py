@@ -3,13 +3,10 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-import sentencepiece
-
 from icefall_ts.compile.lang import Lang
 from icefall_ts.compile.prepare import prepare_bpe_lang
 from icefall_ts.compile.special_words import is_tag
-from icefall_ts.errors import InputError
-from icefall_ts.formats.files import read_bytes
+from icefall_ts.compile.tokenizer import read_bpe_model
 from icefall_ts.formats.lexicon import read_lexicon
 
 MODEL = "bpe.model"
@@ -17,7 +14,7 @@ MODEL = "bpe.model"
 
 def spellable(words: Iterable[str], model: Path) -> set[str]:
     """The words for which a model needs no <unk>. A tag such as [noise] is not spelled."""
-    pieces = _load(model)
+    pieces = read_bpe_model(model)
     return {
         w
         for w in words
@@ -29,7 +26,7 @@ def is_spelled_by_its_model(lang: Path) -> bool:
     """Whether a lang directory has a bpe.model, and that model's pieces are its tokens."""
     if not (lang / MODEL).exists():
         return False
-    pieces = _load(lang / MODEL)
+    pieces = read_bpe_model(lang / MODEL)
     return Lang(lang).tokens == tuple(map(pieces.id_to_piece, range(pieces.vocab_size())))
 
 
@@ -38,12 +35,3 @@ def write_with_words(folder: Path, lang: Path, more: Iterable[str]) -> None:
     known = {entry.word for entry in read_lexicon(lang / "lexicon.txt", literal=True)}
     words = known | spellable(more, lang / MODEL)
     prepare_bpe_lang(folder, [], model=lang / MODEL, words=words)
-
-
-def _load(model: Path) -> sentencepiece.SentencePieceProcessor:
-    pieces, proto = sentencepiece.SentencePieceProcessor(), read_bytes(model)
-    try:
-        pieces.LoadFromSerializedProto(proto)
-    except (RuntimeError, ValueError) as error:
-        raise InputError(f"{model}: not a sentencepiece model") from error
-    return pieces
