@@ -179,7 +179,8 @@ def _wer_chart(systems: Mapping[str, Any], colours: Mapping[str, str]) -> Figure
     figure = Figure((9, 0.9 + 0.36 * len(systems)), layout="constrained")
     axes = figure.subplots()
     for row, (name, system) in enumerate(systems.items()):
-        axes.plot(system["interval"], [row, row], "|-", color=colours[name])
+        if system["interval"]:
+            axes.plot(system["interval"], [row, row], "|-", color=colours[name])
         axes.plot(system["wer"], row, "o", color=colours[name])
         label, point = f"{system['wer']:.2f}", (system["wer"], row)
         axes.annotate(label, point, (0, 5), textcoords="offset points", ha="center", size=8)

@@ -14,7 +14,7 @@ from icefall_ts.recipe.data.references import score_test
 from icefall_ts.recipe.report.describe import decoding_cost, describe_system, describe_trees
 from icefall_ts.recipe.settings.experiment import STOCK_MMI, Settings
 from icefall_ts.scoring import ErrorCounts, MatchedPairs, cross_wer, matched_pairs, word_errors
-from icefall_ts.scoring.significance import interval_of
+from icefall_ts.scoring.significance import supported_interval
 
 BASELINE = "baseline"
 _RESULTS_VERSION = 1
@@ -66,7 +66,8 @@ def collect_results(
     ref_path = next((each.ref for each in scored.values()), _PLAIN_REF)
     stock = next((name for name in names if systems[name].get("criterion") == STOCK_MMI), None)
     for name, own in scored.items():
-        test = _counts(own.counts) | {"interval": interval_of(own.counts, _REPLICATIONS, seed=0)}
+        interval = supported_interval(own.counts, _REPLICATIONS, seed=0)
+        test = _counts(own.counts) | {"interval": interval}
         test |= {"hyp": own.hyp, "ctm": f"decode/{name}/test/hyp.ctm"}
         for key, other in {"against_baseline": BASELINE, "against_stock": stock}.items():
             if other is None or other == name or other not in hyps:
@@ -111,7 +112,9 @@ def result_rows(results: dict[str, Any]) -> list[list[str]]:
     for name, system in systems.items():
         rows.append([name, system["description"], f"{system['dev']['wer']:.2f}"])
         if tested:
-            rows[-1] += [f"{system['wer']:.2f}", "{:.1f} to {:.1f}".format(*system["interval"])]
+            interval = system["interval"]
+            shown = f"{interval[0]:.1f} to {interval[1]:.1f}" if interval else "-"
+            rows[-1] += [f"{system['wer']:.2f}", shown]
             rows[-1].append(_p_value(system, "against_baseline"))
     if any(system.get("criterion") == STOCK_MMI for system in systems.values()):
         if tested:
