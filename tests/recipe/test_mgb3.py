@@ -183,7 +183,7 @@ def test_an_exported_system_says_what_the_experiment_did(finished, tmp_path, cap
         soundfile.write(
             paths[-1], audio[round(float(start) * rate) : round(float(end) * rate)], rate
         )
-    printed = transcribe(capsys, root / "my model", "--same-speaker", "--keep-silence", *paths)
+    printed = transcribe(capsys, root / "my model", "--same-speaker", *paths)
     assert printed == (root / "exp/decode/student/test/hyp.txt").read_text()
 
     wide = resample(audio / 2**15, 3 * len(audio))  # By Fourier transform, which loses nothing.
