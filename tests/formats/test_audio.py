@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.segments import is_command
 
 soundfile = pytest.importorskip("soundfile", reason="needs the extra `recipe`")
 
@@ -217,7 +218,7 @@ def test_a_playlist_is_not_followed(tmp_path, name, text):
 def test_a_command_runs_only_if_it_is_allowed(tmp_path):
     (tmp_path / "a.wav").write_bytes(wav_declaring(0))
     command, saved = "touch ran; cat a.wav | cat |", tmp_path / "out/a"
-    assert audio.is_command(command) and not audio.is_command("a|b.wav")
+    assert is_command(command) and not is_command("a|b.wav")
     with pytest.raises(InputError, match="is not run"):
         audio.save_command_output(command, saved, folder=tmp_path)
     assert not (tmp_path / "ran").exists()
