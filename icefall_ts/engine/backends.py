@@ -71,7 +71,7 @@ def _kind(jobs: Sequence[Job]) -> str:
 
 def _tensors(jobs: Sequence[Job], results: Sequence[Result]) -> dict[str, Tensor]:
     """What backends must agree on."""
-    named = {}
+    named: dict[str, Tensor] = {}
     for number, (job, result) in enumerate(zip(jobs, results, strict=True), start=1):
         per_frame = result.expected_score / max(job.lengths.max(), 1) if job.wants_score else None
         parts = {
@@ -86,7 +86,7 @@ def _tensors(jobs: Sequence[Job], results: Sequence[Result]) -> dict[str, Tensor
     return named
 
 
-def _hard_cases(jobs: Sequence[Job]) -> Iterator[list[Job]]:
+def _hard_cases(jobs: Sequence[Job]) -> Iterator[Sequence[Job]]:
     """The first frames with scores so wild that they need the fallback, and its checkpoints."""
     if not isinstance(jobs[0].graphs, Graph):
         return  # Numerators have no fallback.
@@ -100,6 +100,6 @@ def _hard_cases(jobs: Sequence[Job]) -> Iterator[list[Job]]:
     yield cases
 
 
-_chooser = Chooser(
+_chooser: Chooser[Sequence[Job], list[Result]] = Chooser(
     {name: partial(_run_group, name) for name in ("cpu", "triton", "torch")}, _tensors, _hard_cases
 )

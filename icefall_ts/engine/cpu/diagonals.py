@@ -120,8 +120,9 @@ def arrange(
 
     before, after = np.full(count + 1, _NEVER), np.full(count + 1, _NEVER)
     before[count] = 0
-    for index, emitter in enumerate(exits):
-        after[emitter], exits[index] = 0, place[emitter]
+    for index in range(num_exits):
+        after[exits[index]] = 0
+        exits[index] = place[exits[index]]
     frames_before, frames_after = np.full(blocks, _NEVER), np.full(blocks, _NEVER)
     for rank in range(count + 1):
         early, late = order[rank], order[count - rank]

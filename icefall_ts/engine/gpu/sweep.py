@@ -26,8 +26,9 @@ class _Arithmetic(NamedTuple):
     num_warps: int
 
 
-# Numerators are small, and float64 takes twice the registers.
+# Float64 needs more registers than 16 warps leave to each thread.
 _SCALED = _Arithmetic(log=False, tile_size=2048, num_warps=16)
+_SCALED_IN_FLOAT64 = _Arithmetic(log=False, tile_size=1024, num_warps=8)
 _EXACT = _Arithmetic(log=True, tile_size=1024, num_warps=8)
 
 
@@ -47,7 +48,8 @@ def run_together(jobs: Sequence[Job]) -> list[Result]:
         if isinstance(graph, Graph):
             safe_overlap = Plan.of(graph).safe_overlap(sweep.precision)
             if safe_overlap < 1:
-                sweep.run(_SCALED, budget, safe_overlap)
+                scaled = _SCALED if sweep.precision is np.float32 else _SCALED_IN_FLOAT64
+                sweep.run(scaled, budget, safe_overlap)
                 budget = 0  # The fallback is rare, so it should not claim much memory.
         sweep.run(_EXACT, budget)
     return sweep.results()
@@ -179,7 +181,7 @@ class _Sweep:
     def results(self) -> list[Result]:
         occupancy, covariance = self.occupancy[..., 0].contiguous(), None
         overlap = occupancy.sum(dim=2, keepdim=True).clamp_(min=floor_of(self.precision))
-        torch.nn.functional.threshold_(occupancy.div_(overlap), NEGLIGIBLE, 0)
+        torch.nn.functional.threshold(occupancy.div_(overlap), NEGLIGIBLE, 0, inplace=True)
         if self.planes == 2:  # The second plane: the mean accuracy of the paths through a column.
             weighted = occupancy * self.occupancy[..., 1]
             covariance = weighted.addcmul_(occupancy, weighted.sum(dim=2, keepdim=True), value=-1)
