@@ -118,6 +118,9 @@ class Scores:
         version = None if self.log_probs.is_inference() else self.log_probs._version
         if version is not None and version == self._checked_version:
             return
+        if self.log_probs.numel() and self.log_probs.detach().amax().item() < float("inf"):
+            self._checked_version = version  # The usual case, in two launches.
+            return
         bad = ~(self.log_probs.detach().amax(dim=2) < float("inf")) & self.mask
         if bad.any():
             utterance, frame = bad.nonzero()[0].tolist()

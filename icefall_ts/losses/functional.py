@@ -23,7 +23,7 @@ from icefall_ts.engine import Graph, Posteriors, Scores, forward_backward
 from icefall_ts.engine.dense import inner, mix
 from icefall_ts.engine.job import Backend
 from icefall_ts.engine.log_domain import normalised, widened
-from icefall_ts.engine.posteriors import StateMap, checked_map, transfer_posteriors, with_gradient
+from icefall_ts.engine.posteriors import StateMap, checked_map, transfer_together, with_gradient
 from icefall_ts.errors import InputError
 from icefall_ts.losses.ensemble import check_combine, naming_teacher, same_frames, teacher_weights
 from icefall_ts.losses.next_token import ctc_next_token, transducer_next_token
@@ -175,11 +175,12 @@ def sequence_targets(
         mixed = mix([each.log_probs for each in scores], all_columns, all_weights)
         members = [(scores[0].with_log_probs(mixed), checked_map(None, den, mixed.size(2)), 1.0)]
 
+    scores, all_columns, all_weights = zip(*members)
+    posteriors = transfer_together(
+        den, scores, all_columns, student_map, num_outputs, leaky_hmm, backend
+    )
     occupancy, offsets = None, []
-    for teacher, columns, weight in members:
-        post = transfer_posteriors(
-            den, teacher, columns, student_map, num_outputs, leaky_hmm, backend
-        )
+    for post, weight in zip(posteriors, all_weights):
         if occupancy is None:
             occupancy = post.occupancy if weight == 1 else post.occupancy.mul_(weight)
         else:

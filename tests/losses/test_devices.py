@@ -143,11 +143,6 @@ def test_a_loss_takes_at_most_200_launches_whatever_its_frames(toy_lang, criteri
 
 @needs_triton
 @needs_interpreter
-@pytest.mark.xfail(
-    not hasattr(functional, "transfer_together"),
-    reason="sequence_targets runs its teachers one at a time",
-    strict=True,
-)
 def test_four_teachers_share_their_launches_and_every_option_fits_in_200(toy_lang):
     compiler, trees = toy_compiler(toy_lang), [random_tree("chain", 2, n) for n in range(1, 5)]
     options = {"temperature": 2.0, "leaky_hmm": 0.1, "l2_weight": 0.01, "xent_weight": 0.1}
