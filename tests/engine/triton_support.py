@@ -1,6 +1,6 @@
 """Lets tests run Triton kernels: on a GPU if there is one, and otherwise in the interpreter.
 
-Triton chooses its interpreter when it is first imported, so import this at the top of a test file.
+Triton chooses its interpreter when it is first imported, so conftest.py imports this.
 """
 
 import contextlib
@@ -15,6 +15,8 @@ from benchmarks.triton_tools import compiled, tracing
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 if DEVICE == "cpu":
     os.environ["TRITON_INTERPRET"] = "1"
+with contextlib.suppress(ImportError):
+    import triton.language  # noqa: F401  Now, before a test hides that variable.
 
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
 needs_interpreter = pytest.mark.skipif(DEVICE != "cpu", reason="watches Triton's interpreter")
