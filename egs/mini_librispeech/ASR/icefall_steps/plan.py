@@ -12,6 +12,7 @@ from icefall_ts.recipe.settings.experiment import DecodingSettings
 
 DATA, BASELINES, STUDENT, DEV, TEST, TIMES = range(1, 7)
 
+_SPLITS = {"dev": DEV, "test": TEST}
 _SWAP, _TEACH = "Swap the import", "Add teachers"
 _SEED = 42  # icefall's default.
 _SEARCH = DecodingSettings(
@@ -37,7 +38,7 @@ class Plan:
     ) -> None:
         self.tasks: list[Task] = []
         self.teachers = ["swap", *(f"teacher-{n}" for n in range(2, num_teachers + 1))]
-        self.systems = ["stock", *self.teachers, "student"]
+        self.systems = ["stock", *self.teachers, "student", "joint"]
         self._root, self._icefall, self._size = root, icefall, size
         self._flags = [*size.training, *flags]
 
@@ -65,6 +66,7 @@ class Plan:
         taught = self._add_recipe(STUDENT, "student", [_SWAP, _TEACH], teachers)
         self._add_system(STUDENT, "student", taught, _SEED, teachers)
         self._add_system(BASELINES, "stock", self._stock, _SEED)
+        self._add_joint()
         scores = [root / f"decode/{name}/dev/scores.npz" for name in self.teachers]
         self._add(DEV, "overlap", results.measure_overlap, lang=self.lang, scores=scores)
 
@@ -117,22 +119,33 @@ class Plan:
             stage, f"models/{name}", systems.export, recipe=self._stock, first=first, last=last
         )
         model = exported / "pretrained.pt"
+        for split, when in _SPLITS.items():
+            given = {"recipe": self._stock, "model": model, "split": split}
+            self._add(when, f"decode/{name}/{split}", systems.decode, **given)
+        self._add_searches(name)
+        if seed == _SEED:
+            given = {"recipe": recipe, "flags": flags, "checkpoint": last}
+            self._add(TIMES, f"times/{name}", systems.time_updates, **given)
+        return model
+
+    def _add_joint(self) -> None:
+        """The teachers in one search, which shows how much they have to teach."""
+        for split, when in _SPLITS.items():
+            scores = [self._root / f"decode/{name}/{split}/scores.npz" for name in self.teachers]
+            self._add(when, f"decode/joint/{split}", systems.mean_scores, scores=scores)
+        self._add_searches("joint")
+
+    def _add_searches(self, name: str) -> None:
         tunings = {
             "dev": Tuning(_SEARCH, transcripts=self.cuts / "dev.txt"),
             "test": Tuning(_SEARCH, scales=self._root / f"trigram/{name}/dev" / SCALES),
         }
-        for when, split in ((DEV, "dev"), (TEST, "test")):
-            given = {"recipe": self._stock, "model": model, "split": split}
-            decoded = self._add(when, f"decode/{name}/{split}", systems.decode, **given)
+        for split, when in _SPLITS.items():
             self._add(
                 when,
                 f"trigram/{name}/{split}",
                 systems.search,
                 graph=self._graph / "graph.npz",
-                scores=decoded / "scores.npz",
+                scores=self._root / f"decode/{name}/{split}/scores.npz",
                 tuning=tunings[split],
             )
-        if seed == _SEED:
-            given = {"recipe": recipe, "flags": flags, "checkpoint": last}
-            self._add(TIMES, f"times/{name}", systems.time_updates, **given)
-        return model

@@ -35,10 +35,10 @@ def collect_results(
     for decoder, title in _DECODERS.items():
         for split in splits:
             ref = read_transcripts(root / f"data/fbank/{split}.txt", "text")
-            hyps = {
-                name: read_transcripts(root / decoder / name / split / "hyp.txt", "text")
-                for name in systems
-            }
+            paths = {name: root / decoder / name / split / "hyp.txt" for name in systems}
+            if decoder == "decode":
+                del paths["joint"]  # decode.py takes one network.
+            hyps = {name: read_transcripts(path, "text") for name, path in paths.items()}
             for name, hyp in hyps.items():
                 rows[name][f"{title}, {split}"] = word_errors(ref, hyp).wer
                 if split == "test" and name != "stock":

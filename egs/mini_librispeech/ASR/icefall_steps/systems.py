@@ -8,10 +8,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from icefall_steps.data import MANIFESTS
 from icefall_ts.compile import DecodingGraph
 from icefall_ts.decode import BeamSearch
-from icefall_ts.formats import read_frame_scores, read_transcripts, write_transcripts
+from icefall_ts.formats import (
+    read_frame_scores,
+    read_transcripts,
+    write_frame_scores,
+    write_transcripts,
+)
 from icefall_ts.recipe.decoding.tuning import Tuning
 
 PROBE = Path(__file__).with_name("probe.py")
@@ -111,6 +118,13 @@ def decode(folder: Path, recipe: Recipe, model: Path, split: str) -> None:
     )
     (recognised,) = folder.glob("1best/recogs-*.txt")
     write_transcripts(folder / "hyp.txt", read_transcripts(recognised, "recogs"))
+
+
+def mean_scores(folder: Path, scores: Sequence[Path]) -> None:
+    """Write scores.npz, the mean of several networks' scores: their product, as the loss has it."""
+    stored = [read_frame_scores(path) for path in scores]
+    means = {name: np.mean([each[name] for each in stored], axis=0) for name in stored[0]}
+    write_frame_scores(folder / "scores.npz", means)
 
 
 def search(folder: Path, graph: Path, scores: Path, tuning: Tuning) -> None:
