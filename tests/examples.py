@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
+import lhotse
 import numpy as np
 import torch
 
@@ -87,6 +88,12 @@ def scoring(lang_dir, texts):
     for number, name in enumerate(["hyp", "old", "new", "a", "b", "c"]):
         formats.write_transcripts(f"{name}.txt", REFERENCES | {"u2": ["Y"] * number})
     formats.write_recogs("recogs-test-clean.txt", REFERENCES, REFERENCES)
+    said = [
+        lhotse.SupervisionSegment(name, name, 0, 1, text=" ".join(words))
+        for name, words in REFERENCES.items()
+    ]
+    cuts = [lhotse.MonoCut(each.id, 0, 1, 0, [each]) for each in said]
+    lhotse.CutSet.from_cuts(cuts).to_file("cuts.jsonl.gz")
     write_text("ref.stm", "show 1 ann 0 2 X (Y)\n")
     write_text("hyp.ctm", "show 1 0.5 0.2 X\n")
     return {}
