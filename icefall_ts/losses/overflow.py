@@ -127,7 +127,25 @@ def made_finite(value: Any) -> Any:
         return scores.with_log_probs(made_finite(scores.log_probs))
     if hasattr(value, "occupancy") and hasattr(value, "offset"):  # SequenceTargets.
         return replace(value, offset=made_finite(value.offset))
+    if hasattr(value, "next_token") and hasattr(value, "best_tokens"):  # A TokenPosterior.
+        return _FinitePosterior(value)
     return value
+
+
+class _FinitePosterior:
+    """A `TokenPosterior` with 0 in place of each NaN or +inf."""
+
+    def __init__(self, teacher: Any) -> None:
+        self._teacher = teacher
+
+    def __len__(self) -> int:
+        return len(self._teacher)
+
+    def next_token(self, tokens: Any) -> Tensor:
+        return made_finite(self._teacher.next_token(tokens))
+
+    def best_tokens(self) -> list[list[int]]:
+        return self._teacher.best_tokens()
 
 
 def _differentiable(value: Any) -> Iterator[Tensor]:

@@ -80,14 +80,6 @@ class TokenKLLoss(SequenceLoss):
         self.weights, self.combine, self.blank = weights, combine, int(blank)
         self.temperature = above_zero("temperature", temperature)
         self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)
-        self._passes: int | None = None  # Those of `forward` that this call has made.
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        self._passes = 0
-        try:
-            return super().__call__(*args, **kwargs)
-        finally:
-            self._passes = None
 
     def forward(
         self,
@@ -110,12 +102,6 @@ class TokenKLLoss(SequenceLoss):
             raise InputError("TokenKLLoss needs either teachers=[...] or targets=")
         if targets is not None and not torch.is_tensor(targets):
             raise InputError("targets must be a tensor of log P, as the method `targets` gives")
-        # After an overflow, the base class makes a second pass with finite stand-ins. It cannot
-        # reach into a TokenPosterior to make one.
-        if self._passes and teachers is not None:
-            teachers = _stand_ins(teachers)
-        if self._passes is not None:
-            self._passes += 1
         student = student if torch.is_tensor(student) else Scores.of(student)
         transcripts = _transcripts(tokens, len(student))
         untranscribed = sum(each is None for each in transcripts)
@@ -154,7 +140,7 @@ class TokenKLLoss(SequenceLoss):
             if not in_float16_autocast():
                 raise
             # The loss that is given these targets reports the overflow.
-            return self._targets(_stand_ins(teachers), tokens) * math.nan
+            return self._targets(made_finite(list(teachers)), tokens) * math.nan
 
     def token_sequences(
         self, teachers: Sequence[Any], tokens: Transcripts = None
@@ -170,7 +156,7 @@ class TokenKLLoss(SequenceLoss):
             if not in_float16_autocast():
                 raise
             # The loss that is given these teachers reports the overflow.
-            return self._sequences(_stand_ins(teachers), tokens)
+            return self._sequences(made_finite(list(teachers)), tokens)
 
     @torch.no_grad()
     def _targets(self, teachers: Any, tokens: Transcripts) -> Tensor:
@@ -269,30 +255,6 @@ class TokenKLLoss(SequenceLoss):
             "a teacher cannot produce these tokens, or at some point the teachers allow no next "
             "token that the student does"
         )
-
-
-class _FinitePosterior:
-    """A `TokenPosterior` with 0 in place of each NaN or +inf."""
-
-    def __init__(self, teacher: TokenPosterior) -> None:
-        self._teacher = teacher
-
-    def __len__(self) -> int:
-        return len(self._teacher)
-
-    def next_token(self, tokens: Tokens) -> Tensor:
-        return made_finite(self._teacher.next_token(tokens))
-
-    def best_tokens(self) -> list[list[int]]:
-        return self._teacher.best_tokens()
-
-
-def _stand_ins(teachers: Sequence[Any]) -> list[Any]:
-    """Teachers that have overflowed, made finite."""
-    return [
-        _FinitePosterior(teacher) if isinstance(teacher, TokenPosterior) else made_finite(teacher)
-        for teacher in teachers
-    ]
 
 
 def _transcripts(tokens: Transcripts, batch: int) -> list[Any]:
