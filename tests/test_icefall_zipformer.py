@@ -37,10 +37,10 @@ def test_without_icefall_the_script_stops_before_any_work(tmp_path):
 @pytest.fixture(params=["small", "full"])
 def tasks(request, icefall_root, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EGS)
-    from icefall_steps.plan import Plan
+    from icefall_steps.plan import ZipformerPlan
     from icefall_steps.sizes import SIZES
 
-    plan = Plan(tmp_path, tmp_path / "corpus", icefall_root, SIZES[request.param], 3, [])
+    plan = ZipformerPlan(tmp_path, tmp_path / "corpus", icefall_root, SIZES[request.param], 3, [])
     return {task.folder.relative_to(tmp_path).as_posix(): task for task in plan.tasks}
 
 

@@ -19,7 +19,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parents[3]))  # For egs.shared.
 
-from icefall_steps.plan import DATA, DEV, TEST, TIMES, Plan
+from icefall_steps.plan import DATA, DEV, TEST, TIMES, ZipformerPlan
 from icefall_steps.results import collect_results, format_results
 from icefall_steps.scratch import RECIPE
 from icefall_steps.sizes import SIZES, Size
@@ -81,7 +81,9 @@ def run(args: argparse.Namespace, flags: list[str]) -> None:
     if not args.corpus_dir.is_dir():
         raise InputError(f"{args.corpus_dir}: there is no such folder; `run.sh` downloads one")
     root, size = args.exp_dir.resolve(), chosen_size(args)
-    plan = Plan(root, args.corpus_dir.resolve(), find_icefall(), size, args.teachers, flags)
+    plan = ZipformerPlan(
+        root, args.corpus_dir.resolve(), find_icefall(), size, args.teachers, flags
+    )
     with locked(root):
         # Times are taken last and one by one, so that nothing else is running.
         for last, jobs in ((min(args.stop_stage, TEST), args.jobs), (args.stop_stage, 1)):

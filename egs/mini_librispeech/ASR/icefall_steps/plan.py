@@ -24,7 +24,7 @@ _SEARCH = DecodingSettings(
 )
 
 
-class Plan:
+class ZipformerPlan:
     """`swap` has the seed of `stock` and of `student`, and is also the first teacher."""
 
     def __init__(
@@ -102,7 +102,7 @@ class Plan:
         seed: int,
         teachers: Sequence[Path] = (),
     ) -> Path:
-        """Plan its training, decoding and timing, and return its pretrained.pt."""
+        """ZipformerPlan its training, decoding and timing, and return its pretrained.pt."""
         size, flags = self._size, [*self._flags, f"--seed={seed}"]
         trained = self._add(
             stage,
