@@ -15,12 +15,21 @@ from torch import Tensor
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arrays import format_array, parse_array
+from icefall_ts.formats.documents import check_version
 from icefall_ts.formats.files import write_bytes
 from icefall_ts.teachers.cuts import require_lhotse, tracks
 from icefall_ts.teachers.segments import checked_segments
 
 SEQUENCE_FIELD, TOKEN_FIELD = "teacher_targets", "token_targets"
 TIME_TOLERANCE = 0.002  # Seconds; lhotse rounds times to samples.
+
+
+def check_made_for(cut: Any, info: Any, newest_version: int, student: dict[str, Any]) -> None:
+    """Raise unless this release can read a cut's targets, and they were made for this student."""
+    name = f"cut {cut.id!r}"
+    check_version(info["version"], newest_version, f"the targets of {name}")
+    if difference := first_difference(info["student"], student):
+        raise InputError(f"{name}: its targets were made for {difference}; make them again")
 
 
 def first_difference(stored: Any, wanted: dict[str, Any]) -> str | None:

@@ -18,7 +18,6 @@ from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
 from icefall_ts.errors import InputError
-from icefall_ts.formats.documents import check_version
 from icefall_ts.formats.files import normalise
 from icefall_ts.losses import SequenceKLLoss, SequenceTargets
 from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
@@ -28,6 +27,7 @@ from icefall_ts.teachers.records import (
     SEQUENCE_FIELD,
     TIME_TOLERANCE,
     blaming_the_targets,
+    check_made_for,
     cuts_of_sequences,
     densify,
     first_difference,
@@ -258,9 +258,7 @@ def _load(cut: Any, student: dict[str, Any], num_outputs: int) -> list[_Stored]:
     for delay, owner in owners(cut, SEQUENCE_FIELD):
         info = owner.custom[f"{SEQUENCE_FIELD}_info"]
         with blaming_the_targets(cut):
-            check_version(info["version"], FORMAT_VERSION, f"the targets of {name}")
-            if difference := first_difference(info["student"], student):
-                raise InputError(f"{name}: its targets were made for {difference}; make them again")
+            check_made_for(cut, info, FORMAT_VERSION, student)
             start, duration, first_delay, total = info["timing"]
             shift = delay - first_delay
             if (

@@ -16,15 +16,14 @@ import torch
 from torch import Tensor
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.documents import check_version
 from icefall_ts.losses import TokenKLLoss
 from icefall_ts.teachers.records import (
     TIME_TOLERANCE,
     TOKEN_FIELD,
     blaming_the_targets,
+    check_made_for,
     cuts_of_sequences,
     densify,
-    first_difference,
     first_track,
     owners,
     read_records,
@@ -141,9 +140,7 @@ def _load(cut: Any, student: dict[str, Any]) -> list[tuple[list[int], np.ndarray
     for _, owner in owners(cut, TOKEN_FIELD):
         info = owner.custom[f"{TOKEN_FIELD}_info"]
         with blaming_the_targets(cut):
-            check_version(info["version"], FORMAT_VERSION, f"the targets of {name}")
-            if difference := first_difference(info["student"], student):
-                raise InputError(f"{name}: its targets were made for {difference}; make them again")
+            check_made_for(cut, info, FORMAT_VERSION, student)
             if not _has_all_its_speech(owner, *info["duration"]):
                 raise InputError(
                     f"{name} was truncated after its targets were made; make them again"
