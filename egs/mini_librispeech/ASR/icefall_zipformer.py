@@ -40,7 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--exp-dir", type=Path, default=Path("exp/zipformer_mmi"), help="default: %(default)s")
     add("--size", choices=SIZES, default="small", help="full is icefall's network, for GPUs")
     add("--num-epochs", dest="epochs", type=int, help="of every system (default: by --size)")
-    add("--shared-epochs", type=int, help="the first so many are trained once, by stock icefall")
+    add("--start-epochs", type=int, help="the first so many: no SpecAugment, once for each seed")
     add("--avg", dest="average", type=int, help="the final model is the mean of so many epochs")
     add("--vocab-size", type=int, help="BPE units")
     add("--teachers", type=int, default=3, help="default: %(default)s")
@@ -65,12 +65,12 @@ def find_icefall() -> Path:
 
 
 def chosen_size(args: argparse.Namespace) -> Size:
-    given = {n: getattr(args, n) for n in ("epochs", "shared_epochs", "average", "vocab_size")}
+    given = {n: getattr(args, n) for n in ("epochs", "start_epochs", "average", "vocab_size")}
     size = replace(SIZES[args.size], **{n: v for n, v in given.items() if v is not None})
-    if size.shared_epochs < 0 or not 0 < size.average <= size.epochs - max(size.shared_epochs, 1):
+    if size.start_epochs < 0 or not 0 < size.average <= size.epochs - max(size.start_epochs, 1):
         raise InputError(
             f"--avg {size.average} must be at least 1, and fit into --num-epochs {size.epochs} "
-            f"after the first epoch and after --shared-epochs {size.shared_epochs}"
+            f"after the first epoch and after --start-epochs {size.start_epochs}"
         )
     return size
 

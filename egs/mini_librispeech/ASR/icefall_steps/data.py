@@ -1,14 +1,15 @@
 """Cuts and a lang directory as icefall's LibriSpeech recipes expect them, and a word graph."""
 
+import json
 from pathlib import Path
 
 import numpy as np
-from lhotse import CutSet, Fbank, FbankConfig, NumpyFilesWriter
+from lhotse import CutSet, Fbank, FbankConfig, NumpyFilesWriter, fix_random_seed
 
 from icefall_ts import InputError
 from icefall_ts.compile import DecodingGraph, prepare_bpe_lang, token_sequences, write_token_lm
 from icefall_ts.formats import read_lexicon, read_transcripts, write_lexicon, write_transcripts
-from icefall_ts.formats.files import atomic_path
+from icefall_ts.formats.files import write_text
 from icefall_ts.recipe.corpora.mini_librispeech import prepare_mini_librispeech
 from icefall_ts.recipe.settings.data import CorpusSettings
 
@@ -29,7 +30,10 @@ class NormalisedFbank(Fbank):
 
 
 def prepare_cuts(folder: Path, corpus_dir: Path, normalise: bool) -> None:
-    """80 filterbanks and the transcripts of each set; and the corpus's lexicon and trigram."""
+    """80 filterbanks and the transcripts of each set; and the corpus's lexicon and trigram.
+
+    The same audio gives the same bytes, so a corpus that was only copied retrains nothing.
+    """
     corpus = prepare_mini_librispeech(corpus_dir, CorpusSettings())
     if not corpus.lexicon or corpus.language_model is None:
         raise InputError(f"{corpus_dir}: needs a lexicon and a trigram; `run.sh` downloads both")
@@ -42,11 +46,12 @@ def prepare_cuts(folder: Path, corpus_dir: Path, normalise: bool) -> None:
         write_transcripts(folder / f"{split}.txt", words)
         if (folder / MANIFESTS[split]).exists():
             continue
+        fix_random_seed(0)  # lhotse draws the names of the feature files.
         stored = CutSet.from_cuts(cuts).compute_and_store_features(
             extractor, folder / split, storage_type=NumpyFilesWriter
         )
-        with atomic_path(folder / MANIFESTS[split]) as scratch:
-            stored.to_file(scratch)
+        lines = [json.dumps(cut) + "\n" for cut in stored.to_dicts()]
+        write_text(folder / MANIFESTS[split], "".join(lines))
 
 
 def prepare_lang(folder: Path, transcripts: Path, lexicon: Path, vocab_size: int) -> None:

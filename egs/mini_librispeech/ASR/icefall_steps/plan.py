@@ -25,7 +25,10 @@ _SEARCH = DecodingSettings(
 
 
 class ZipformerPlan:
-    """`swap` has the seed of `stock` and of `student`, and is also the first teacher."""
+    """`swap` has the seed and the start of `stock` and `student`, and is also the first teacher.
+
+    The other teachers share nothing with it: teachers from one start gain little together.
+    """
 
     def __init__(
         self,
@@ -57,15 +60,16 @@ class ZipformerPlan:
         self._graph = self._add(DEV, "data/graph", data.compile_graph, lang=self.lang, lm=lm)
 
         self._stock = self._add_recipe(BASELINES, "stock", [])
-        self._start = self._add_start() if size.shared_epochs else None
+        start = self._add_start("start", self._stock, [])
         swapped = self._add_recipe(BASELINES, "swap", [_SWAP])
-        teachers = [
-            self._add_system(BASELINES, name, swapped, _SEED + 1000 * index)
-            for index, name in enumerate(self.teachers)
-        ]
+        teachers = [self._add_system(BASELINES, "swap", swapped, _SEED, start)]
+        for index, name in enumerate(self.teachers[1:], start=1):
+            seed = _SEED + 1000 * index
+            own_start = self._add_start(f"start-{index + 1}", swapped, [f"--seed={seed}"])
+            teachers.append(self._add_system(BASELINES, name, swapped, seed, own_start))
         taught = self._add_recipe(STUDENT, "student", [_SWAP, _TEACH], teachers)
-        self._add_system(STUDENT, "student", taught, _SEED, teachers)
-        self._add_system(BASELINES, "stock", self._stock, _SEED)
+        self._add_system(STUDENT, "student", taught, _SEED, start, teachers)
+        self._add_system(BASELINES, "stock", self._stock, _SEED, start)
         self._add_joint()
         scores = [root / f"decode/{name}/dev/scores.npz" for name in self.teachers]
         self._add(DEV, "overlap", results.measure_overlap, lang=self.lang, scores=scores)
@@ -86,11 +90,14 @@ class ZipformerPlan:
         )
         return systems.Recipe(code, self.lang, self.cuts, self._size.network)
 
-    def _add_start(self) -> Path:
-        """A small network finds its first alignments sooner without SpecAugment."""
-        epochs, flags = self._size.shared_epochs, [*self._flags, "--enable-spec-aug=false"]
+    def _add_start(self, name: str, recipe: systems.Recipe, seed: Sequence[str]) -> Path | None:
+        """The first epochs of one seed: a small network aligns sooner without SpecAugment."""
+        epochs = self._size.start_epochs
+        if epochs == 0:
+            return None
+        flags = [*self._flags, "--enable-spec-aug=false", *seed]
         folder = self._add(
-            BASELINES, "train/start", systems.train, recipe=self._stock, flags=flags, epochs=epochs
+            BASELINES, f"train/{name}", systems.train, recipe=recipe, flags=flags, epochs=epochs
         )
         return folder / f"epoch-{epochs}.pt"
 
@@ -100,9 +107,10 @@ class ZipformerPlan:
         name: str,
         recipe: systems.Recipe,
         seed: int,
+        start: Path | None,
         teachers: Sequence[Path] = (),
     ) -> Path:
-        """ZipformerPlan its training, decoding and timing, and return its pretrained.pt."""
+        """Plan its training, decoding and timing, and return its pretrained.pt."""
         size, flags = self._size, [*self._flags, f"--seed={seed}"]
         trained = self._add(
             stage,
@@ -111,7 +119,7 @@ class ZipformerPlan:
             recipe=recipe,
             flags=flags,
             epochs=size.epochs,
-            start=self._start,
+            start=start,
             teachers=teachers,
         )
         first, last = (trained / f"epoch-{n}.pt" for n in (size.epochs - size.average, size.epochs))

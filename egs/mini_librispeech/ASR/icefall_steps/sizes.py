@@ -9,7 +9,7 @@ from icefall_steps.scratch import Edit, shrinking
 class Size:
     """
     Attributes:
-        shared_epochs: all systems go on from so many epochs of stock icefall.
+        start_epochs: so many come first, without SpecAugment, and once for each seed.
         average: the final model is the mean over so many last epochs.
         network, training: flags of icefall's scripts.
     """
@@ -17,7 +17,7 @@ class Size:
     vocab_size: int
     normalise: bool
     epochs: int
-    shared_epochs: int
+    start_epochs: int
     average: int
     network: tuple[str, ...] = ()
     training: tuple[str, ...] = ()
@@ -29,7 +29,7 @@ SIZES = {
         vocab_size=64,
         normalise=True,
         epochs=11,
-        shared_epochs=3,
+        start_epochs=3,
         average=2,
         network=(
             "--num-encoder-layers=1,1",
@@ -52,5 +52,5 @@ SIZES = {
         ),
         edits=shrinking(channels=(8, 16, 16), ctc_steps=1000, hurry=10),
     ),
-    "full": Size(vocab_size=500, normalise=False, epochs=90, shared_epochs=0, average=20),
+    "full": Size(vocab_size=500, normalise=False, epochs=90, start_epochs=0, average=20),
 }
