@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any
 
 MOVED: dict[str, tuple[str, ...]] = {
+    "losses.ensemble": ("losses.teacher_checks",),
     "recipe.augment": ("recipe.data.augment",),
     "recipe.checks": ("recipe.settings.checks",),
     "recipe.clustering": ("recipe.training.clustering",),
@@ -53,6 +54,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "recipe.tuning": ("recipe.decoding.tuning",),
     "recipe.word_lm": ("recipe.data.word_lm",),
     "recipe.workers": ("recipe.runner.workers",),
+    "scoring.alignment": ("scoring.word_edits",),
 }
 """For each old path below `icefall_ts`, the modules that hold its content now."""
 

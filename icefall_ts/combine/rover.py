@@ -9,7 +9,8 @@ import numpy as np
 from icefall_ts.combine.systems import participants, warn_of_spelling
 from icefall_ts.errors import InputError
 from icefall_ts.formats.ctm import TimedWord
-from icefall_ts.scoring.alignment import (
+from icefall_ts.scoring.wer import naming
+from icefall_ts.scoring.word_edits import (
     SCLITE_GAP,
     SCLITE_NO_WORD,
     SCLITE_SUBSTITUTION,
@@ -17,7 +18,6 @@ from icefall_ts.scoring.alignment import (
     check_length,
     word_pairing,
 )
-from icefall_ts.scoring.wer import naming
 
 CONFIDENCES = ("average", "maximum", "sum")
 

@@ -10,8 +10,8 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.ctm import TimedWord
 from icefall_ts.formats.files import PathLike, normalise, read_bytes, read_verbatim
 from icefall_ts.formats.sausages import is_sausages, parse_sausages
-from icefall_ts.scoring.alignment import align_costs, check_length
 from icefall_ts.scoring.edit_distance import PairingCosts
+from icefall_ts.scoring.word_edits import align_costs, check_length
 
 _NEGLIGIBLE = 1e-9  # A lower posterior moves the cost of an alignment by less than its rounding.
 

@@ -34,7 +34,7 @@ from icefall_ts.decode.mbr_band import band, state_places
 from icefall_ts.engine.jit import kernel
 from icefall_ts.errors import InputError
 from icefall_ts.formats.ctm import TimedWord
-from icefall_ts.scoring.alignment import check_length
+from icefall_ts.scoring.word_edits import check_length
 
 _DELTA = 1e-6
 _ROUNDING = 1e-10  # Costs and posteriors this close are equal.

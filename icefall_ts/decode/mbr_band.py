@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from icefall_ts.decode.lattice import Lattice
-from icefall_ts.scoring.alignment import align_words
+from icefall_ts.scoring.word_edits import align_words
 
 MARGIN = 30
 """Words on each side of a state's place."""

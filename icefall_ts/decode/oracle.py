@@ -7,9 +7,9 @@ import numpy as np
 from icefall_ts.decode.lattice import Hypothesis, Lattice
 from icefall_ts.engine.jit import kernel
 from icefall_ts.formats.transcripts import Transcripts
-from icefall_ts.scoring.alignment import align_costs, check_length, word_pairing
 from icefall_ts.scoring.edit_distance import MAX_CELLS
 from icefall_ts.scoring.wer import ErrorCounts, naming, tokens, with_ids_of, word_errors
+from icefall_ts.scoring.word_edits import align_costs, check_length, word_pairing
 
 
 def oracle_path(

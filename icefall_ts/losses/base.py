@@ -18,8 +18,8 @@ from icefall_ts.engine.job import Backend
 from icefall_ts.engine.scores import holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
-from icefall_ts.losses.ensemble import padded_to
 from icefall_ts.losses.overflow import WARNINGS_IN_FULL, OverflowSkippingLoss, worth_a_warning
+from icefall_ts.losses.teacher_checks import padded_to
 from icefall_ts.losses.timing import Alignments, held_to
 
 _log = logging.getLogger("icefall_ts")

@@ -11,7 +11,7 @@ from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.base import Batch, SequenceLoss, above_zero, in_range
-from icefall_ts.losses.ensemble import check_weights, same_frames
+from icefall_ts.losses.teacher_checks import check_weights, same_frames
 from icefall_ts.losses.timing import Alignments, fit_frames
 from icefall_ts.losses.tree_map import TreeMap
 from icefall_ts.trees.alignment import Alignment

@@ -25,8 +25,13 @@ from icefall_ts.engine.job import Backend
 from icefall_ts.engine.log_domain import normalised, widened
 from icefall_ts.engine.posteriors import StateMap, checked_map, transfer_together, with_gradient
 from icefall_ts.errors import InputError
-from icefall_ts.losses.ensemble import check_combine, naming_teacher, same_frames, teacher_weights
 from icefall_ts.losses.next_token import ctc_next_token, transducer_next_token
+from icefall_ts.losses.teacher_checks import (
+    check_combine,
+    naming_teacher,
+    same_frames,
+    teacher_weights,
+)
 from icefall_ts.losses.tree_map import TreeMap
 
 __all__ = [

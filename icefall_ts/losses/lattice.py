@@ -13,7 +13,7 @@ from icefall_ts.decode.training_lattice import TrainingLattice
 from icefall_ts.engine import Posteriors, Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses.base import Batch, SequenceLoss, in_range
-from icefall_ts.losses.ensemble import (
+from icefall_ts.losses.teacher_checks import (
     check_combine,
     check_weights,
     naming_teacher,

@@ -29,8 +29,8 @@ from icefall_ts.engine.log_domain import (
 from icefall_ts.engine.scores import NotFiniteError, Scores, holds_data
 from icefall_ts.engine.trellis import forward_scores
 from icefall_ts.errors import InputError
-from icefall_ts.losses.ensemble import padded_to
 from icefall_ts.losses.overflow import in_float16_autocast
+from icefall_ts.losses.teacher_checks import padded_to
 
 Tokens = Sequence[Sequence[int]]
 """Token ids for each utterance, without blanks, and without symbols for the start and the end."""

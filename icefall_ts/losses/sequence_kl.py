@@ -14,7 +14,9 @@ from icefall_ts.engine.scores import NotFiniteError, holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.base import SequenceLoss, above_zero, in_range
-from icefall_ts.losses.ensemble import (
+from icefall_ts.losses.functional import SequenceTargets
+from icefall_ts.losses.overflow import in_float16_autocast, made_finite
+from icefall_ts.losses.teacher_checks import (
     check_combine,
     check_weights,
     naming_teacher,
@@ -22,8 +24,6 @@ from icefall_ts.losses.ensemble import (
     same_frames,
     shortest_lengths,
 )
-from icefall_ts.losses.functional import SequenceTargets
-from icefall_ts.losses.overflow import in_float16_autocast, made_finite
 from icefall_ts.losses.time_warp import UnverifiedTargets, watch_for_warping
 from icefall_ts.losses.timing import Alignments
 from icefall_ts.trees.tree import Tree

@@ -9,7 +9,7 @@ from torch import Tensor
 from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
-from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
+from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE
 from icefall_ts.trees.alignment import Alignment
 
 Alignments = Sequence[Alignment | Sequence[int] | np.ndarray | Tensor | None]

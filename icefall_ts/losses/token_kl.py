@@ -14,7 +14,6 @@ from icefall_ts.engine.scores import NotFiniteError, holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.base import Batch, SequenceLoss, above_zero, in_range
-from icefall_ts.losses.ensemble import check_combine, check_weights, naming_teacher, teacher_weights
 from icefall_ts.losses.next_token import (
     TokenBatch,
     Tokens,
@@ -23,6 +22,12 @@ from icefall_ts.losses.next_token import (
     token_lists,
 )
 from icefall_ts.losses.overflow import in_float16_autocast, made_finite
+from icefall_ts.losses.teacher_checks import (
+    check_combine,
+    check_weights,
+    naming_teacher,
+    teacher_weights,
+)
 
 Transcripts = Sequence[Sequence[int] | None] | None
 """Token ids for each utterance, or None for one with no transcript; or None for them all."""

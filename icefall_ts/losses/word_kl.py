@@ -14,7 +14,7 @@ from icefall_ts.engine.posteriors import mixture_posteriors
 from icefall_ts.engine.scores import holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses.base import Batch, SequenceLoss, in_range
-from icefall_ts.losses.ensemble import check_weights, naming_teacher, teacher_weights
+from icefall_ts.losses.teacher_checks import check_weights, naming_teacher, teacher_weights
 from icefall_ts.losses.timing import Alignments
 
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from icefall_ts.errors import InputError
-from icefall_ts.scoring.alignment import (
+from icefall_ts.scoring.edit_distance import Step, align_costs
+from icefall_ts.scoring.word_edits import (
     SCLITE_GAP,
     SCLITE_NO_WORD,
     SCLITE_OPTIONAL,
@@ -17,7 +18,6 @@ from icefall_ts.scoring.alignment import (
     Pair,
     word_pairing,
 )
-from icefall_ts.scoring.edit_distance import Step, align_costs
 
 # With alternatives on both sides, all pairs of words are tried up to this many. Beyond it, only
 # those within a margin of the alignment with one reading of the hypothesis.

@@ -10,8 +10,8 @@ import numpy as np
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.transcripts import Transcripts
-from icefall_ts.scoring.alignment import Pair
 from icefall_ts.scoring.wer import ErrorCounts, word_errors
+from icefall_ts.scoring.word_edits import Pair
 
 # A segment ends where both systems have this many words right in a row.
 _BOUNDARY_WORDS = 2

@@ -13,8 +13,8 @@ from typing import TypeVar
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import normalise
 from icefall_ts.formats.transcripts import Transcripts
-from icefall_ts.scoring.alignment import Pair, align_words, check_length
 from icefall_ts.scoring.markup import align_marked_up
+from icefall_ts.scoring.word_edits import Pair, align_words, check_length
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, read_bytes
-from icefall_ts.losses.ensemble import LENGTH_TOLERANCE, OTHER_RATE
 from icefall_ts.losses.overflow import in_float16_autocast
+from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE, OTHER_RATE
 from icefall_ts.teachers.adapters import ADAPTERS, Adapter, call
 from icefall_ts.teachers.checkpoints import load_parameters
 from icefall_ts.teachers.diagnosis import FAILURES, diagnose

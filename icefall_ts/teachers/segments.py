@@ -12,7 +12,7 @@ from torch import Tensor
 
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
-from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
+from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE
 
 _SUBSAMPLING_FACTORS = range(1, 17)
 

@@ -20,7 +20,7 @@ from icefall_ts.compile.adopt import adopt
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import normalise
 from icefall_ts.losses import SequenceKLLoss, SequenceTargets
-from icefall_ts.losses.ensemble import LENGTH_TOLERANCE
+from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE
 from icefall_ts.losses.time_warp import UnverifiedTargets
 from icefall_ts.teachers.cuts import frame_shift
 from icefall_ts.teachers.records import (

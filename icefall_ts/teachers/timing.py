@@ -14,7 +14,7 @@ from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
 from icefall_ts.engine import Scores
 from icefall_ts.engine.posteriors import transfer_posteriors
 from icefall_ts.errors import InputError
-from icefall_ts.losses.ensemble import same_frames
+from icefall_ts.losses.teacher_checks import same_frames
 from icefall_ts.trees import Tree
 
 logger = logging.getLogger(__name__)

@@ -98,7 +98,7 @@ def test_cnc_and_rover_in_a_band(monkeypatch, speech):
 
 def test_too_long_an_utterance_is_refused(monkeypatch, speech):
     _, heard, lattices = speech
-    monkeypatch.setattr("icefall_ts.scoring.alignment.MAX_LENGTHS", {"words": 100})
+    monkeypatch.setattr("icefall_ts.scoring.word_edits.MAX_LENGTHS", {"words": 100})
     for combine, outputs in {
         mbr_combine: lattices,
         cnc_combine: lattices,

@@ -17,7 +17,7 @@ from icefall_ts.scoring import (
     stm_errors,
     word_errors,
 )
-from icefall_ts.scoring.alignment import align_costs
+from icefall_ts.scoring.word_edits import align_costs
 from tests.words import corrupted, distance, random_transcripts
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from icefall_ts.engine.scores import Scores
 from icefall_ts.losses import FrameKLLoss, TokenKLLoss
-from icefall_ts.losses.ensemble import teacher_weights
 from icefall_ts.losses.overflow import OverflowSkippingLoss
+from icefall_ts.losses.teacher_checks import teacher_weights
 from icefall_ts.recipe.settings.experiment import SystemSettings
 from icefall_ts.teachers import Retiming
 
