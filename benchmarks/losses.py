@@ -48,7 +48,7 @@ from icefall_ts import (
 from icefall_ts.cli.doctor_workloads import UncachedCompiler, confident_scores, random_scores
 from icefall_ts.engine.cpu import simd, threads
 from icefall_ts.engine.jit import kernel
-from icefall_ts.engine.plan import Plan
+from icefall_ts.engine.plan import FramePlan
 
 SECTIONS = ["peer", "criteria", "teachers", "memory", "machine", "avx2"]
 PEER_ROWS = [
@@ -202,7 +202,7 @@ class Benchmark:
         tree, *trees = workloads.biphone_trees(lang_dir, leaves, 5)
         compiler = MmiTrainingGraphCompiler(lang_dir, topology="chain", tree=tree)
         took = seconds(
-            lambda: [*map(Plan.of, (compiler.denominator, compiler.intersect(trees).graph))]
+            lambda: [*map(FramePlan.of, (compiler.denominator, compiler.intersect(trees).graph))]
         )
         print(
             f"\nCompiled {compiler.intersect(trees).graph} and the student's own in {took:.1f} s."

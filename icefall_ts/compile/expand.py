@@ -80,13 +80,13 @@ def expand_for_one(
     return _graph(arcs), arcs.endings
 
 
-def _graph(arcs: products.Arcs) -> Graph:
+def _graph(arcs: products.ArcTable) -> Graph:
     return Graph(arcs.src, arcs.dst, arcs.label, arcs.weight, arcs.final)
 
 
 def _in_context(
     graph: Graph, width: int, num_tokens: int, endings: np.ndarray | None
-) -> tuple[products.Arcs, np.ndarray]:
+) -> tuple[products.ArcTable, np.ndarray]:
     graph.epsilon_depth  # noqa: B018  Raises on a cycle of epsilon arcs.
     endings = np.zeros(graph.num_states, dtype=np.int32) if endings is None else endings
     parts = graph.src, graph.dst, graph.label, graph.weight, graph.final
@@ -94,12 +94,12 @@ def _in_context(
 
 
 def _with_hmms(
-    units: products.Arcs,
+    units: products.ArcTable,
     contexts: np.ndarray,
     labels: np.ndarray,
     topology: Topology,
     num_tokens: int,
-) -> products.Arcs:
+) -> products.ArcTable:
     labels = labels.astype(np.int64)
     if topology.has_blank:
         return products.add_ctc(units, contexts[:, 1].copy(), labels[:, 0].copy(), num_tokens)

@@ -19,7 +19,7 @@ _BLANK = 0
 _FEW = 4
 
 
-class Arcs(NamedTuple):
+class ArcTable(NamedTuple):
     """A graph under construction. `Expansion` explains `origin` and `enters`."""
 
     src: np.ndarray
@@ -33,7 +33,7 @@ class Arcs(NamedTuple):
 
 
 @kernel
-def collect(rows: list[Row], finals: list[tuple[int, int, float]], num_states: int) -> Arcs:
+def collect(rows: list[Row], finals: list[tuple[int, int, float]], num_states: int) -> ArcTable:
     table = np.empty((4, len(rows)), np.int32)
     enters, weight = np.empty(len(rows), np.bool_), np.empty(len(rows))
     for a, row in enumerate(rows):
@@ -41,7 +41,7 @@ def collect(rows: list[Row], finals: list[tuple[int, int, float]], num_states: i
     final, endings = np.full(num_states, -math.inf), np.zeros(num_states, np.int32)
     for state, ending, final_weight in finals:
         endings[state], final[state] = ending, final_weight
-    return Arcs(table[0], table[1], table[2], table[3], enters, weight, final, endings)
+    return ArcTable(table[0], table[1], table[2], table[3], enters, weight, final, endings)
 
 
 @kernel
@@ -70,7 +70,7 @@ def add_context(
     start: int,
     width: int,
     size: int,
-) -> tuple[Arcs, np.ndarray]:
+) -> tuple[ArcTable, np.ndarray]:
     """Label arcs with *units*, and return each unit's (left, centre, right); 0 is the edge.
 
     A new state is an old one with the last `width - 1` tokens, as digits to the base `size`.
@@ -113,7 +113,7 @@ def add_context(
 
 
 @kernel
-def add_hmms(units: Arcs, labels: np.ndarray, steps: np.ndarray) -> Arcs:
+def add_hmms(units: ArcTable, labels: np.ndarray, steps: np.ndarray) -> ArcTable:
     """Replace each unit by its HMM; `labels` is [unit, state] and `steps` is the topology's.
 
     An HMM is built from its exit backwards, and shares every step that loops on the same label
@@ -141,7 +141,7 @@ def add_hmms(units: Arcs, labels: np.ndarray, steps: np.ndarray) -> Arcs:
 
 
 @kernel
-def add_ctc(units: Arcs, phones: np.ndarray, labels: np.ndarray, size: int) -> Arcs:
+def add_ctc(units: ArcTable, phones: np.ndarray, labels: np.ndarray, size: int) -> ArcTable:
     """Apply CTC's rules; `phones` and `labels` are by unit.
 
     A path may not follow a phone with the same phone unless a blank parts them. So each old state
@@ -251,3 +251,6 @@ def _sums(rows: list[Row], channels: tuple, mine: list[int], size: int) -> tuple
             if group >= 0 and other >= 0 and other != group:
                 rows.append((groups[other], others[group], EPSILON, -1, 0, 0.0))
     return total, all_but
+
+
+Arcs = ArcTable  # Its released name.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from icefall_ts.compile.lang import Lang
-from icefall_ts.compile.products import Arcs, collect, empty_rows, number
+from icefall_ts.compile.products import ArcTable, collect, empty_rows, number
 from icefall_ts.engine.graph import EPSILON, Graph
 from icefall_ts.engine.jit import kernel
 
@@ -79,7 +79,7 @@ def _find(graph: _Sorted, state: int, label: int) -> range:
 @kernel
 def _compose(
     lexicon: _Sorted, lm: _Sorted, offsets: np.ndarray, steps: np.ndarray, ending: np.ndarray
-) -> Arcs:
+) -> ArcTable:
     """A state is (node of the prefix tree, state of L, state of P), packed into one integer."""
     lexicon_size, lm_size = len(lexicon.final), len(lm.final)
     states = [lexicon.start * lm_size + lm.start]

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-Batch = TypeVar("Batch")
+Work = TypeVar("Work")
 Answer = TypeVar("Answer")
 
 _log = logging.getLogger("icefall_ts")
@@ -46,7 +46,7 @@ def seconds_on(device: torch.device, work: Callable[[], object]) -> float:
     return now() - start
 
 
-class Chooser(Generic[Batch, Answer]):
+class Chooser(Generic[Work, Answer]):
     """Keeps, for each device and kind of work, the fastest backend that agrees with "cpu".
 
     A backend that fails or disagrees is dropped with a warning, for all work on that device.
@@ -59,15 +59,15 @@ class Chooser(Generic[Batch, Answer]):
 
     def __init__(
         self,
-        backends: Mapping[str, Callable[[Batch], Answer]],
-        tensors: Callable[[Batch, Answer], Mapping[str, Tensor]],
-        hard_cases: Callable[[Batch], Iterable[Batch]] = lambda _: (),
+        backends: Mapping[str, Callable[[Work], Answer]],
+        tensors: Callable[[Work, Answer], Mapping[str, Tensor]],
+        hard_cases: Callable[[Work], Iterable[Work]] = lambda _: (),
     ) -> None:
         self.backends, self._tensors, self._hard_cases = backends, tensors, hard_cases
         self.chosen: dict[tuple[torch.device, str], str] = {}
         self._dropped: set[tuple[torch.device, str]] = set()
 
-    def __call__(self, batch: Batch, device: torch.device, kind: str) -> Answer:
+    def __call__(self, batch: Work, device: torch.device, kind: str) -> Answer:
         """Answer a batch. `kind` names the work in the log, and each kind is checked afresh."""
         name = self.chosen.get((device, kind))
         if name == "cpu":
@@ -82,7 +82,7 @@ class Chooser(Generic[Batch, Answer]):
                 self._drop(name, device, kind, error)
         return self._choose(batch, device, kind)
 
-    def _choose(self, batch: Batch, device: torch.device, kind: str) -> Answer:
+    def _choose(self, batch: Work, device: torch.device, kind: str) -> Answer:
         cases = [batch, *self._hard_cases(batch)]
         answers = [self.backends["cpu"](case) for case in cases]
         times = {}
@@ -109,7 +109,7 @@ class Chooser(Generic[Batch, Answer]):
         return answers[0]
 
     def _check(
-        self, backend: Callable[[Batch], Answer], cases: Sequence[Batch], answers: Sequence[Answer]
+        self, backend: Callable[[Work], Answer], cases: Sequence[Work], answers: Sequence[Answer]
     ) -> None:
         for case, answer in zip(cases, answers):
             check_agreement(self._tensors(case, backend(case)), self._tensors(case, answer))

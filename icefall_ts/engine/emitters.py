@@ -10,7 +10,7 @@ from icefall_ts.engine.structure import group_by
 def find_emitters(
     dst: np.ndarray, label: np.ndarray, num_states: int, num_labels: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Group the labelled arcs that share their destination and label, as `Plan` does.
+    """Group the labelled arcs that share their destination and label, as `FramePlan` does.
 
     Returns:
         [A] each arc's emitter, or -1 for an epsilon arc; [E] their labels; [E] their destinations.

@@ -34,7 +34,7 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Plan:
+class FramePlan:
     """The network. Nodes are numbered: E outputs, the start, the sums, E inputs, the end.
 
     Attributes:
@@ -52,7 +52,7 @@ class Plan:
     weight_range: float
 
     @staticmethod
-    def of(graph: Graph) -> "Plan":
+    def of(graph: Graph) -> "FramePlan":
         return graph.derived("plan", lambda: _build(graph))
 
     @property
@@ -74,7 +74,7 @@ def floor_of(dtype: type) -> float:
     return 8 * float(np.finfo(dtype).tiny)
 
 
-def _build(graph: Graph) -> Plan:
+def _build(graph: Graph) -> FramePlan:
     labelled = graph.label != EPSILON
     keys = graph.label[labelled].astype(np.int64) * graph.num_states + graph.dst[labelled]
     emitters, emitter_of_arc = np.unique(keys, return_inverse=True)
@@ -112,7 +112,7 @@ def _build(graph: Graph) -> Plan:
     backward = _stages(dst, src, probability, bounds)[-2::-1]
     gain = max(_gain(forward, len(order)), _gain(backward, len(order)))
     weight_range = np.inf if weight.max(initial=0) > 80 else np.abs(weight).max(initial=0)
-    return Plan(labels, len(order), forward, backward, gain, weight_range)
+    return FramePlan(labels, len(order), forward, backward, gain, weight_range)
 
 
 def _select(edges: Edges, chosen: np.ndarray) -> Edges:
@@ -153,3 +153,6 @@ def _gain(stages: list[Stage], num_nodes: int) -> float:
         sums = np.bincount(rows, stage.weights * values[stage.sources], minlength=count)
         values[stage.first : stage.first + count] = sums
     return float(values.max())
+
+
+Plan = FramePlan  # Its released name.

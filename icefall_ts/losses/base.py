@@ -45,7 +45,7 @@ def _is_number(value: Any) -> bool:
 
 
 @dataclass
-class Batch:
+class LossBatch:
     """One call of a loss.
 
     Attributes:
@@ -62,7 +62,7 @@ class Batch:
     terms: dict[str, tuple[float, Tensor]] = field(default_factory=dict)
 
 
-def _second_output(given: Any, batch: Batch) -> Scores:
+def _second_output(given: Any, batch: LossBatch) -> Scores:
     """The cross-entropy branch, on the same frames as the main output."""
     if torch.is_tensor(given) and batch.outputs.reordered:
         raise InputError("with a k2.DenseFsaVec, xent_scores must be one too, of the same segments")
@@ -139,7 +139,7 @@ class SequenceLoss(OverflowSkippingLoss):
 
     def _batch(
         self, dense_fsa_vec: Any, texts: Sequence[str] | None, alignments: Alignments | None
-    ) -> Batch:
+    ) -> LossBatch:
         outputs = Scores.of(dense_fsa_vec)
         if texts is not None and (isinstance(texts, str) or len(texts) != len(outputs)):
             raise InputError(
@@ -155,15 +155,15 @@ class SequenceLoss(OverflowSkippingLoss):
                     f"tree need {compiler.num_outputs}"
                 )
         outputs.check_numbers()
-        return Batch(outputs, outputs.scaled(self.acoustic_scale), texts, alignments)
+        return LossBatch(outputs, outputs.scaled(self.acoustic_scale), texts, alignments)
 
-    def _held(self, batch: Batch) -> Scores:
+    def _held(self, batch: LossBatch) -> Scores:
         """The scores that numerators see."""
         if batch.alignments is None:
             return batch.scores
         return held_to(batch.alignments, self.tolerance, batch.scores, self._compiler)
 
-    def _numerator(self, batch: Batch) -> Posteriors:
+    def _numerator(self, batch: LossBatch) -> Posteriors:
         if batch.numerator is None:
             if batch.texts is None:
                 raise InputError(f"{type(self).__name__} needs texts with these weights")
@@ -172,7 +172,7 @@ class SequenceLoss(OverflowSkippingLoss):
         return batch.numerator
 
     def _finish(
-        self, batch: Batch, xent_scores: Any = None, counts: Mapping[str, float] | None = None
+        self, batch: LossBatch, xent_scores: Any = None, counts: Mapping[str, float] | None = None
     ) -> Tensor:
         """Add the regularisers, drop what is not finite, report and reduce."""
         outputs = batch.outputs
@@ -206,7 +206,7 @@ class SequenceLoss(OverflowSkippingLoss):
             return loss
         return loss.sum() / frames.clamp(min=1) if self.reduction == "mean" else loss.sum()
 
-    def _warn(self, batch: Batch, dropped: list[int]) -> None:
+    def _warn(self, batch: LossBatch, dropped: list[int]) -> None:
         """Warn of the first few dropped utterances, and then whenever their number has doubled."""
         owner = self if self.graph_compiler is None else self._compiler
         for utterance in dropped:
@@ -222,7 +222,7 @@ class SequenceLoss(OverflowSkippingLoss):
                     "; from now on warnings grow rarer" if count == WARNINGS_IN_FULL else "",
                 )
 
-    def _cause(self, batch: Batch, utterance: int) -> str:
+    def _cause(self, batch: LossBatch, utterance: int) -> str:
         frames = int(batch.outputs.host_lengths[utterance])
         if frames == 0:
             return "it has zero frames"
@@ -236,3 +236,6 @@ class SequenceLoss(OverflowSkippingLoss):
         if cause is None and batch.alignments is not None:
             cause = f"the transcript does not fit its alignment within {self.tolerance} frames"
         return f"no numerator path: {cause or 'scores of -inf forbid them all'}"
+
+
+Batch = LossBatch  # Its released name.

@@ -10,7 +10,7 @@ from torch import Tensor
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
-from icefall_ts.losses.base import Batch, SequenceLoss, above_zero, in_range
+from icefall_ts.losses.base import LossBatch, SequenceLoss, above_zero, in_range
 from icefall_ts.losses.teacher_checks import check_weights, same_frames
 from icefall_ts.losses.timing import Alignments, fit_frames
 from icefall_ts.losses.tree_map import TreeMap
@@ -83,7 +83,7 @@ class FrameKLLoss(SequenceLoss):
             batch.terms["hard"] = self.hard_weight, hard
         return self._finish(batch)
 
-    def _hard(self, batch: Batch, given: Sequence[Any] | Tensor | None) -> Tensor:
+    def _hard(self, batch: LossBatch, given: Sequence[Any] | Tensor | None) -> Tensor:
         scores = batch.scores
         if given is None:
             if self.graph_compiler is None:

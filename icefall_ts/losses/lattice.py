@@ -12,7 +12,7 @@ from torch import Tensor
 from icefall_ts.decode.training_lattice import TrainingLattice
 from icefall_ts.engine import Posteriors, Scores
 from icefall_ts.errors import InputError
-from icefall_ts.losses.base import Batch, SequenceLoss, in_range
+from icefall_ts.losses.base import LossBatch, SequenceLoss, in_range
 from icefall_ts.losses.teacher_checks import (
     check_combine,
     check_weights,
@@ -20,7 +20,7 @@ from icefall_ts.losses.teacher_checks import (
     same_frames,
     teacher_weights,
 )
-from icefall_ts.losses.timed_arcs import Arcs, TimedArcs, split_arcs
+from icefall_ts.losses.timed_arcs import ContextArcs, TimedArcs, split_arcs
 from icefall_ts.trees.tree import Tree
 
 
@@ -59,7 +59,7 @@ class _LatticeLoss(SequenceLoss):
 
     def _rescore(
         self,
-        batch: Batch,
+        batch: LossBatch,
         lattices: Sequence[TrainingLattice],
         teacher_trees: Sequence[Tree] = (),
         by_word: bool = False,
@@ -88,7 +88,7 @@ class _LatticeLoss(SequenceLoss):
         total = arcs.by_arc([post.log_z for post in within]) + arcs.weights
         return _Rescored(lattices, arcs, places, states, within, total, arcs.across(total)[0])
 
-    def _reference(self, batch: Batch, rescored: _Rescored) -> tuple[Tensor, Tensor]:
+    def _reference(self, batch: LossBatch, rescored: _Rescored) -> tuple[Tensor, Tensor]:
         """log Z [B] of the transcripts' paths, and which arcs [A] are on them, as 1 or 0."""
         if batch.texts is None:
             raise InputError(f"{type(self).__name__} needs texts with these weights")
@@ -101,7 +101,7 @@ class _LatticeLoss(SequenceLoss):
         log_z, posteriors = rescored.arcs.across(rescored.scores.masked_fill(others, -np.inf))
         return log_z, posteriors.round()
 
-    def _cause(self, batch: Batch, utterance: int) -> str:
+    def _cause(self, batch: LossBatch, utterance: int) -> str:
         numerator = batch.numerator
         if numerator is not None and not numerator.log_z[utterance].isfinite():
             return super()._cause(batch, utterance)
@@ -185,7 +185,7 @@ def _state_accuracy(rescored: _Rescored, reference: Tensor, scores: Scores) -> T
     return arcs.by_arc([post.expected_accuracy for post in within])
 
 
-def _phone_accuracy(arcs: Arcs, in_word: np.ndarray, reference: np.ndarray) -> np.ndarray:
+def _phone_accuracy(arcs: ContextArcs, in_word: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """[A]: the most, over correct phones, of 2 e - 1 for the same phone and e - 1 for another.
 
     e is the share of the correct phone's frames that the arc covers.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from icefall_ts.engine import forward_backward
 from icefall_ts.errors import InputError
-from icefall_ts.losses.base import Batch, SequenceLoss, in_range
+from icefall_ts.losses.base import LossBatch, SequenceLoss, in_range
 from icefall_ts.losses.timing import Alignments
 
 
@@ -65,7 +65,7 @@ class LFSMBRLoss(SequenceLoss):
             batch.terms["mmi"] = self.mmi_weight, den.log_z - numerator.log_z
         return self._finish(batch, xent_scores)
 
-    def _best(self, batch: Batch, texts: Sequence[str]) -> Tensor:
+    def _best(self, batch: LossBatch, texts: Sequence[str]) -> Tensor:
         """The occupancy over all timings of the token sequence on the numerator's best path."""
         scores, compiler = self._held(batch).detach(), self._compiler
         best = compiler.align(scores, texts, self.graph_scale)

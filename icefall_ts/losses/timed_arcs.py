@@ -31,7 +31,7 @@ _Phone = tuple[int, int, int]
 
 
 @dataclass(frozen=True)
-class Arcs:
+class ContextArcs:
     """One lattice, split until each arc has one context. Arcs into a state precede those out.
 
     Attributes:
@@ -56,7 +56,7 @@ class Arcs:
     num_states: int
 
 
-def split_arcs(timed: TrainingLattice, context_width: int, by_word: bool) -> Arcs:
+def split_arcs(timed: TrainingLattice, context_width: int, by_word: bool) -> ContextArcs:
     """Give each phone its neighbours, across words too, by making copies of states."""
     lattice = timed.lattice
     ends = list(zip(lattice.src.tolist(), lattice.dst.tolist()))
@@ -99,7 +99,7 @@ def split_arcs(timed: TrainingLattice, context_width: int, by_word: bool) -> Arc
     offsets = np.cumsum([0, *map(len, shapes)])
     table = np.array(contexts, dtype=np.int32).reshape(-1, 3)
     parts_of_arcs = firsts, lasts, origins, np.array(weights), offsets, table, shapes
-    return Arcs(tails, heads, *parts_of_arcs, max(len(numbers), 2))
+    return ContextArcs(tails, heads, *parts_of_arcs, max(len(numbers), 2))
 
 
 def _parts(phones: list[_Phone], by_word: bool) -> list[tuple[int, int, tuple[bool, ...]]]:
@@ -149,13 +149,13 @@ class TimedArcs:
     """The arcs of a batch's lattices, numbered in turn from 0 to A.
 
     Attributes:
-        members: The `Arcs` of each utterance.
+        members: The `ContextArcs` of each utterance.
         weights: [A], the language model's scores times the graph scale.
     """
 
     def __init__(
         self,
-        members: Sequence[Arcs],
+        members: Sequence[ContextArcs],
         scores: Scores,
         topology: Topology,
         graph_scale: float,
@@ -291,3 +291,6 @@ def _sweep(
             share = np.exp(new - alpha[dst[a]])
             mean[dst[a]] += share * (mean[src[a]] + values[a] - mean[dst[a]])
     return alpha, mean
+
+
+Arcs = ContextArcs  # Its released name.

@@ -13,7 +13,7 @@ from icefall_ts.engine.log_domain import normalised
 from icefall_ts.engine.scores import NotFiniteError, holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
-from icefall_ts.losses.base import Batch, SequenceLoss, above_zero, in_range
+from icefall_ts.losses.base import LossBatch, SequenceLoss, above_zero, in_range
 from icefall_ts.losses.next_token import (
     TokenBatch,
     Tokens,
@@ -121,7 +121,7 @@ class TokenKLLoss(SequenceLoss):
         y = TokenBatch.of(sequences, log_q, self.blank)
         if torch.is_tensor(student):
             student = Scores(log_q, [len(each) + 1 for each in sequences])
-        batch = Batch(student, student, [" ".join(map(str, each)) for each in sequences], None)
+        batch = LossBatch(student, student, [" ".join(map(str, each)) for each in sequences], None)
         batch.terms["own"] = 1 - self.teacher_weight, -y.log_probability(log_q)
         if self.teacher_weight:
             if targets is None:
@@ -248,7 +248,7 @@ class TokenKLLoss(SequenceLoss):
         log_p = self._next_token(model, tokens, "a teacher")
         return TokenBatch.of(tokens, log_p, self.blank).log_probability(log_p).cpu()
 
-    def _cause(self, batch: Batch, utterance: int) -> str:
+    def _cause(self, batch: LossBatch, utterance: int) -> str:
         if not batch.outputs.host_lengths[utterance]:
             return super()._cause(batch, utterance)
         if batch.terms["own"][1][utterance] == math.inf:

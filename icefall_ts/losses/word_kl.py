@@ -13,7 +13,7 @@ from icefall_ts.engine.job import Mixture
 from icefall_ts.engine.posteriors import mixture_posteriors
 from icefall_ts.engine.scores import holds_data
 from icefall_ts.errors import InputError
-from icefall_ts.losses.base import Batch, SequenceLoss, in_range
+from icefall_ts.losses.base import LossBatch, SequenceLoss, in_range
 from icefall_ts.losses.teacher_checks import check_weights, naming_teacher, teacher_weights
 from icefall_ts.losses.timing import Alignments
 
@@ -98,7 +98,7 @@ class WordKLLoss(SequenceLoss):
                             )
         return mixed
 
-    def _cause(self, batch: Batch, utterance: int) -> str:
+    def _cause(self, batch: LossBatch, utterance: int) -> str:
         taught = batch.terms["word_kl"][1][utterance].isfinite()
         if taught or not batch.outputs.host_lengths[utterance]:
             return super()._cause(batch, utterance)

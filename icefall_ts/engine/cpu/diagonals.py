@@ -1,9 +1,9 @@
 """A left-to-right graph as the banded matrix that `banded` multiplies by.
 
-The matrix leads from emitter to emitter, as in `Plan` but with no sums between. Emitters are put
-in an order in which every edge stays or goes forwards, and are cut into *blocks* of one vector. A
-numerator's edges are short, so those into a block lie on a few *diagonals*, and the sources of one
-diagonal are a single unaligned vector.
+The matrix leads from emitter to emitter, as in `FramePlan` but with no sums between. Emitters are
+put in an order in which every edge stays or goes forwards, and are cut into *blocks* of one vector.
+A numerator's edges are short, so those into a block lie on a few *diagonals*, and the sources of
+one diagonal are a single unaligned vector.
 
 The start stands among the emitters, as one that nothing leads to. The first and last blocks are
 empty, so that a diagonal may overhang.

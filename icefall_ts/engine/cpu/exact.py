@@ -79,7 +79,7 @@ def _run_banded(job: Job, buffers: Buffers, utterance: int, budget: int) -> bool
     return buffers.log_z[utterance] > -np.inf
 
 
-def _prepared(graph: Graph) -> unbounded.Arcs:
+def _prepared(graph: Graph) -> unbounded.PackedArcs:
     parts = graph.src, graph.dst, graph.label, graph.weight
     return graph.derived(
         "unbounded", lambda: unbounded.prepare(*parts, graph.epsilon_depth, graph.num_labels)

@@ -1,6 +1,6 @@
 """The denominator kernel: one graph, and one utterance in each lane of a vector.
 
-1. Plain. With M the network of `Plan` and e_t = exp(x_t) read through the emitters' labels,
+1. Plain. With M the network of `FramePlan` and e_t = exp(x_t) read through the emitters' labels,
 
        α_t = e_t ⊙ M α_(t-1)      β_t = Mᵀ (e_(t+1) ⊙ β_(t+1))      occupancy_t ∝ α_t ⊙ β_t.
 
@@ -53,7 +53,7 @@ class Program(NamedTuple):
     weights: np.ndarray
 
 
-class Batch(NamedTuple):
+class LaneBatch(NamedTuple):
     """The inputs and outputs, flattened from [B, T, C]. Those not wanted are empty."""
 
     log_probs: np.ndarray
@@ -140,7 +140,7 @@ def _evaluate(program: Program, nodes: np.ndarray, floor: float, one_lane: np.nd
 
 
 @kernel
-def _read(tile: np.ndarray, flat: np.ndarray, batch: Batch, t: int, starts: np.ndarray) -> None:
+def _read(tile: np.ndarray, flat: np.ndarray, batch: LaneBatch, t: int, starts: np.ndarray) -> None:
     """Transpose frame t into a tile. A lane that has ended repeats its last frame."""
     columns, lanes = tile.shape
     for lane in range(lanes):
@@ -153,7 +153,9 @@ def _read(tile: np.ndarray, flat: np.ndarray, batch: Batch, t: int, starts: np.n
 
 
 @kernel
-def _write(tile: np.ndarray, flat: np.ndarray, batch: Batch, t: int, starts: np.ndarray) -> None:
+def _write(
+    tile: np.ndarray, flat: np.ndarray, batch: LaneBatch, t: int, starts: np.ndarray
+) -> None:
     """Transpose a tile into frame t, and clear it."""
     columns, lanes = tile.shape
     for lane in range(lanes):
@@ -177,7 +179,7 @@ def _sum(tile: np.ndarray, first: int, count: int) -> Any:
 
 
 @kernel
-def _load_frame(batch: Batch, frame: Frame, t: int, scale: Any) -> Any:
+def _load_frame(batch: LaneBatch, frame: Frame, t: int, scale: Any) -> Any:
     """Fill the tiles of frame t, with the emission multiplied by `scale`. Return the shift."""
     scores, emission = frame.scores, frame.emission
     _read(scores, batch.log_probs, batch, t, frame.starts)
@@ -194,7 +196,7 @@ def _load_frame(batch: Batch, frame: Frame, t: int, scale: Any) -> Any:
 @kernel
 def forward(
     program: Program,
-    batch: Batch,
+    batch: LaneBatch,
     frame: Frame,
     trace: Trace,
     nodes: np.ndarray,
@@ -241,7 +243,7 @@ def forward(
 @kernel
 def backward(
     program: Program,
-    batch: Batch,
+    batch: LaneBatch,
     frame: Frame,
     trace: Trace,
     nodes: np.ndarray,
@@ -311,3 +313,6 @@ def backward(
             _write(covariance, batch.covariance, batch, t, frame.starts)
         _write(occupancy, batch.occupancy, batch, t, frame.starts)
     swap_float_mode(mode)
+
+
+Batch = LaneBatch  # Its released name.

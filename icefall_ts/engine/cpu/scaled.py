@@ -6,7 +6,7 @@ from icefall_ts.engine.cpu import lanes, threads
 from icefall_ts.engine.cpu.buffers import Buffers
 from icefall_ts.engine.cpu.simd import VECTOR_BYTES, lanes_of, zero_tile
 from icefall_ts.engine.job import Job, Result, frames_to_keep, memory_budget, sweep_both_ways
-from icefall_ts.engine.plan import Plan, Stage, floor_of
+from icefall_ts.engine.plan import FramePlan, Stage, floor_of
 
 _LONG_ROW = 48
 
@@ -16,7 +16,7 @@ def run(job: Job) -> tuple[Result, np.ndarray]:
     buffers = Buffers(job)
     dtype = buffers.log_probs.dtype.type
     graph = job.graph(0)
-    plan = Plan.of(graph)
+    plan = FramePlan.of(graph)
     trusted = np.zeros(len(job.lengths), dtype=bool)
     if plan.safe_overlap(dtype) < 1:
         programs = graph.derived(
@@ -39,7 +39,7 @@ def run(job: Job) -> tuple[Result, np.ndarray]:
 
 def _run_block(
     job: Job,
-    plan: Plan,
+    plan: FramePlan,
     programs: list[lanes.Program],
     buffers: Buffers,
     block: np.ndarray,
@@ -52,7 +52,7 @@ def _run_block(
     copies = 2 if buffers.wants_covariance else 1  # α alone, or α and α'.
 
     arrays = buffers.log_probs, buffers.accuracy, buffers.occupancy, buffers.covariance
-    batch = lanes.Batch._make(
+    batch = lanes.LaneBatch._make(
         [array.reshape(-1) for array in arrays]
         + [block * padded_frames, lengths, job.state_map[plan.labels], job.tally_map[plan.labels]]
     )

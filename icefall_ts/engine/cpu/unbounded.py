@@ -26,7 +26,7 @@ _LEVELS_DOWN = np.append(np.exp(-NATS * np.arange(5)), 0.0)
 NO_POSTERIOR = 1e-22
 
 
-class Arcs(NamedTuple):
+class PackedArcs(NamedTuple):
     """A graph's arcs, grouped by destination in an order in which epsilon arcs go forwards."""
 
     states: np.ndarray  # [S], the destinations
@@ -60,7 +60,7 @@ def prepare(
     weight: np.ndarray,
     depth: np.ndarray,
     num_labels: int,
-) -> Arcs:
+) -> PackedArcs:
     size = len(depth)
     states = group_by(depth, size)[1]
     into, order = group_by(dst, size)
@@ -79,7 +79,7 @@ def prepare(
             mantissa[place], level[place] = _split(weight[a])
             place += 1
         offsets[index + 1] = place
-    return Arcs(
+    return PackedArcs(
         states.view(np.uint64), offsets, source, slot, mantissa, level, labels[:used].copy()
     )
 
@@ -104,7 +104,7 @@ def _load_frame(
 
 @kernel
 def forward(
-    arcs: Arcs,
+    arcs: PackedArcs,
     start: int,
     log_probs: np.ndarray,
     accuracy: np.ndarray,
@@ -189,7 +189,7 @@ def finish(
 
 @kernel
 def backward(
-    arcs: Arcs,
+    arcs: PackedArcs,
     log_probs: np.ndarray,
     accuracy: np.ndarray,
     state_map: np.ndarray,
@@ -246,3 +246,6 @@ def backward(
                 if tracks_accuracy:
                     covariance[t, column] += tally[1, own]
             tally[0, own] = tally[1, own] = 0.0
+
+
+Arcs = PackedArcs  # Its released name.

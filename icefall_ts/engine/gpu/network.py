@@ -1,6 +1,6 @@
 """A graph's network of sums, cut into tiles for the kernel.
 
-Nodes are numbered as in `Plan`: E outputs, the start, the sums, E inputs, and then one end for
+Nodes are numbered as in `FramePlan`: E outputs, the start, the sums, E inputs, and then one end for
 each part of a `Mixture`. A node is the weighted sum of a *row* of edges. The rows of a stage are
 sorted by length and cut into *tiles*, each of one of a few fixed widths. A program reads a tile's
 rows that many edges at a time, so a long row is summed in two levels: along it within each
@@ -16,7 +16,7 @@ from icefall_ts.engine.emitters import find_emitters
 from icefall_ts.engine.graph import Graph
 from icefall_ts.engine.jit import kernel
 from icefall_ts.engine.job import Mixture
-from icefall_ts.engine.plan import Plan, Stage
+from icefall_ts.engine.plan import FramePlan, Stage
 from icefall_ts.engine.structure import group_by
 
 NARROW, MEDIUM, WIDE = 4, 32, 256
@@ -49,7 +49,7 @@ class Network(NamedTuple):
         return self.first_input + len(self.labels) + len(self.part_weights)
 
 
-def of_plan(plan: Plan, tally_map: np.ndarray, tile_size: int) -> Network:
+def of_plan(plan: FramePlan, tally_map: np.ndarray, tile_size: int) -> Network:
     """The plan's network, whose weights are probabilities."""
 
     def sums(stages: list[Stage]) -> Sums:

@@ -17,7 +17,7 @@ from icefall_ts.engine.gpu import network
 from icefall_ts.engine.gpu.runtime import launch, load_kernels, upload
 from icefall_ts.engine.graph import Graph
 from icefall_ts.engine.job import Job, Mixture, Result, frames_to_keep, memory_budget
-from icefall_ts.engine.plan import NEGLIGIBLE, Plan, floor_of
+from icefall_ts.engine.plan import NEGLIGIBLE, FramePlan, floor_of
 
 
 class _Arithmetic(NamedTuple):
@@ -46,7 +46,7 @@ def run_together(jobs: Sequence[Job]) -> list[Result]:
     if len(sweep.scores):
         graph, budget = jobs[0].graphs, memory_budget()
         if isinstance(graph, Graph):
-            safe_overlap = Plan.of(graph).safe_overlap(sweep.precision)
+            safe_overlap = FramePlan.of(graph).safe_overlap(sweep.precision)
             if safe_overlap < 1:
                 scaled = _SCALED if sweep.precision is np.float32 else _SCALED_IN_FLOAT64
                 sweep.run(scaled, budget, safe_overlap)
@@ -90,7 +90,7 @@ class _Sweep:
 
         def of_graph(graph: Graph, index: int) -> network.Network:
             if not arithmetic.log:
-                return network.of_plan(Plan.of(graph), job.tally_map, tile_size)
+                return network.of_plan(FramePlan.of(graph), job.tally_map, tile_size)
             mixture = job.mixtures[index] if job.mixtures else Mixture.whole(graph)
             return network.of_graph(graph, mixture, job.tally_map, tile_size)
 

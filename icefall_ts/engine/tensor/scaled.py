@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from icefall_ts.engine.job import Job, Result, frames_to_keep, memory_budget, sweep_both_ways
-from icefall_ts.engine.plan import NEGLIGIBLE, Plan, Stage, floor_of
+from icefall_ts.engine.plan import NEGLIGIBLE, FramePlan, Stage, floor_of
 from icefall_ts.engine.scores import holds_data
 
 
@@ -50,7 +50,7 @@ def run(job: Job) -> tuple[Result, np.ndarray]:
 class _Sweep:
     def __init__(self, job: Job) -> None:
         x, graph = job.log_probs, job.graph(0)
-        self.job, self.plan = job, Plan.of(graph)
+        self.job, self.plan = job, FramePlan.of(graph)
         self.dtype = np.float32 if x.dtype == torch.float32 else np.float64
         self.batch, self.frames = len(x), int(job.lengths.max())
         self.count = count = len(self.plan.labels)
