@@ -183,6 +183,7 @@ def _questions(args: argparse.Namespace) -> None:
 
 def _grow(args: argparse.Namespace) -> None:
     from icefall_ts.trees import grow_forest, grow_tree, read_questions
+    from icefall_ts.trees.directed import warn_if_concentrated
 
     if args.forest is not None and args.directed:
         raise InputError("--forest and --directed are two ways to make trees differ; choose one")
@@ -194,6 +195,8 @@ def _grow(args: argparse.Namespace) -> None:
     if args.forest is None:
         directed = _load_stats(args.directed) if args.directed else None
         tree = grow_tree(stats, args.num_leaves, questions, directed=directed, **options)
+        if directed is not None:
+            warn_if_concentrated(stats, directed)
         trees = {args.output: tree}
     else:
         forest = grow_forest(stats, args.forest, args.num_leaves, questions, **options)
