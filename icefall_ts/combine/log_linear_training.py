@@ -59,18 +59,38 @@ def train_log_linear(
         scores: for each system, [T, C_m] by utterance id.
         criterion: "likelihood" is conditional maximum likelihood, equation 11, by L-BFGS.
             "large-margin" is the structured SVM of equation 13, by cutting planes.
-        variance: the paper's C. Raise it until held-out WER stops falling.
+        variance: the paper's C. `cross_validate_log_linear` chooses it.
         margin: the lead that "large-margin" asks for each frame that has the wrong phone.
         tolerance: training stops this close to the minimum, as a fraction of the objective.
     """
+    check_options(criterion, variance, margin, tolerance, max_iterations)
+    prior.check(graph, len(scores))
+    examples = make_examples(graph, lattices, scores, references, prior)
+    return fit(examples, prior, criterion, variance, margin, tolerance, max_iterations)
+
+
+def check_options(
+    criterion: str, variance: float, margin: float, tolerance: float, max_iterations: int
+) -> None:
     if criterion not in CRITERIA:
         raise InputError(f"criterion must be one of {CRITERIA}, not {criterion!r}")
     if not (0 < variance < np.inf and 0 <= margin < np.inf and tolerance > 0 < max_iterations):
         raise InputError(
             "variance, tolerance and max_iterations must be above zero, and margin zero or more"
         )
-    prior.check(graph, len(scores))
-    examples, mean = make_examples(graph, lattices, scores, references, prior), prior.parameters
+
+
+def fit(
+    examples: Sequence[Example],
+    prior: LogLinearModel,
+    criterion: str,
+    variance: float,
+    margin: float,
+    tolerance: float,
+    max_iterations: int,
+) -> LogLinearModel:
+    """`train_log_linear` for examples that have been made, and options that have been checked."""
+    mean = prior.parameters
     if criterion == "likelihood":
         shift, value, gap = _quasi_newton(examples, mean, variance, tolerance, max_iterations)
     else:

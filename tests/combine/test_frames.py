@@ -5,8 +5,12 @@ import pytest
 import torch
 
 from icefall_ts.combine import combine_frames
+from icefall_ts.compile import DecodingGraph
+from icefall_ts.decode import BeamSearch
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
+from icefall_ts.trees import intersect_trees
+from tests.decode import tiny
 
 
 def posteriors(seed, frames=4, outputs=3):
@@ -58,3 +62,21 @@ def test_a_forbidden_output_counts_unless_its_weight_is_zero():
 def test_bad_input(second, options, message):
     with pytest.raises(InputError, match=message):
         combine_frames([scores(posteriors(0)), scores(second)], **options)
+
+
+@pytest.mark.parametrize("widths", [(2,), (1, 2)], ids=["one tree", "two trees"])
+def test_a_search_of_the_linear_mix_finds_the_best_sentence(widths, tmp_path):
+    ngrams = tiny.random_ngrams(0)
+    trees = [tiny.random_tree(width, width, "chain") for width in widths]
+    lang, lm = tiny.write_lang(tmp_path), tiny.write_lm(tmp_path / "lm", ngrams)
+    graph = DecodingGraph.compile(lang, lm, "chain", trees)
+    systems = [scores(posteriors(m, 5, graph.num_outputs[-m]) ** 4) for m in range(2)]
+    (found,) = BeamSearch(graph).decode(systems, [0.3, 0.7], "linear")
+
+    # The mix is a single system, of the tree whose leaves are the intersect states.
+    both, maps = intersect_trees([trees[0], trees[-1]])
+    mixed = sum(w * s.log_probs[0][:, m].exp() for w, s, m in zip([0.3, 0.7], systems, maps))
+    sentences = tiny.all_sentences("chain", [both], [mixed.log().numpy()])
+    totals = {words: best.score + tiny.graph_lm(ngrams, words) for words, best in sentences.items()}
+    assert found.score == pytest.approx(max(totals.values()), abs=1e-3)
+    assert found.score == pytest.approx(totals[found.words], abs=1e-3)

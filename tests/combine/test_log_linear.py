@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
-from icefall_ts.combine import LogLinearModel, train_log_linear
+from icefall_ts.combine import LogLinearModel, cross_validate_log_linear, train_log_linear
 from icefall_ts.combine.log_linear import segment_features
 from icefall_ts.combine.log_linear_training import likelihood_loss, make_examples
 from icefall_ts.compile.decoding import DecodingGraph, WordGraph
 from icefall_ts.decode import BeamSearch, Lattice
 from icefall_ts.errors import InputError
+from icefall_ts.scoring import word_errors
 from tests.decode import tiny
 
 
@@ -144,6 +145,40 @@ def test_training_learns_which_system_to_trust(words, criterion):
         graph, lattices, scores, references, prior, criterion=criterion, variance=1
     )
     assert (model.weights[0, 1:] > model.weights[1, 1:]).all()
+
+
+def test_cross_validation_equals_training_without_each_speaker(words):
+    graph, lattices, scores, _ = joint(words, frames=12, count=9)
+    search = BeamSearch(graph, lattice_beam=0)
+    references = {name: result.words for name, result in search.decode_corpus(scores, [1, 0])}
+    prior, speakers = LogLinearModel.tied(graph, [0.5, 0.5]), dict(zip(lattices, "abcabcabc"))
+    data = graph, lattices, scores, references, prior
+    found = cross_validate_log_linear(*data, speakers, variances=[1e-9, 0.3])
+    assert found.by_speaker and found.variance == 0.3
+    heard = {}
+    for speaker in "abc":
+        others = {name: x for name, x in lattices.items() if speakers[name] != speaker}
+        model = train_log_linear(graph, others, scores, references, prior, variance=0.3)
+        for name in lattices.keys() - others.keys():
+            np.testing.assert_allclose(found.held_out[name].parameters, model.parameters)
+            rescored = model.rescore(lattices[name], graph, [each[name] for each in scores])
+            heard[name] = rescored.best_path().words
+    assert found.errors[0.3] == word_errors(references, heard).errors < found.errors[0]
+    whole = train_log_linear(*data, variance=0.3)
+    np.testing.assert_allclose(found.model.parameters, whole.parameters)
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_one_speaker_is_cut_into_runs_and_the_prior_wins_a_tie(words, count, caplog):
+    graph, lattices, scores, _ = joint(words, count=count)
+    references = {name: lattice.best_path().words for name, lattice in lattices.items()}
+    prior = LogLinearModel.tied(graph, [0.5, 0.5])
+    data = graph, lattices, scores, references, prior
+    found = cross_validate_log_linear(*data, dict.fromkeys(lattices, "ann"), variances=[0.01])
+    assert not found.by_speaker and "one speaker" in caplog.text
+    assert found.variance == 0 and found.model is prior and found.errors[0] == 0
+    with pytest.raises(InputError, match="u0 has a lattice but no speaker"):
+        cross_validate_log_linear(*data, {})
 
 
 def test_what_cannot_be_used_is_reported(words, caplog):
