@@ -1,11 +1,12 @@
 """From lattices to words: dev chooses the scales, and test is given them.
 
 Every decoding leaves hyp.txt and hyp.ctm. On dev there is also scales.json, with the choice and
-the errors of every candidate.
+the errors of every candidate. A grid is widened while the choice lies at its edge.
 """
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+import logging
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,30 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from icefall_ts.decode import ConfusionNetwork, Lattice, MbrResult, bayes_risk, mbr_decode
+from icefall_ts.decode import (
+    ConfusionNetwork,
+    Lattice,
+    MbrResult,
+    bayes_risk,
+    mbr_decode,
+    read_lattices,
+)
 from icefall_ts.formats.ctm import TimedWord, write_ctm
 from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import normalise
 from icefall_ts.formats.transcripts import Transcripts, read_transcripts, write_transcripts
+from icefall_ts.recipe.runner.cost import costed
 from icefall_ts.recipe.settings.experiment import DecodingSettings
 from icefall_ts.scoring import word_errors
 
+logger = logging.getLogger(__name__)
+
 SCALES = "scales.json"
+
+_SHARES = ("alpha", "null_confidence")  # From 0 to 1.
+_OFFSETS = ("word_penalty",)  # Of either sign. All else is a scale, and stays above zero.
+_MOST_ADDED = 10  # Values, to the candidates of one name.
+_LARGEST_RATIO = 10.0  # Of an added scale to its neighbour.
 
 
 @dataclass(frozen=True)
@@ -39,38 +55,131 @@ class Tuning:
         recognise: Callable[..., Transcripts],
         earlier: Mapping[str, float] | None = None,
     ) -> dict[str, float]:
-        """The point of `grid` to go on with, beside the choices made `earlier` in this folder."""
+        """The point of `grid`, widened as needed, to go on with, beside the choices made `earlier`.
+
+        A name with one candidate is fixed. `recognise` is called once for each point.
+        """
         if self.transcripts is None:
             return read_json(self.scales or folder / SCALES)["chosen"]
-        ref, grid = read_transcripts(self.transcripts, "text"), {n: sorted(grid[n]) for n in grid}
-        points = [dict(zip(grid, point)) for point in itertools.product(*grid.values())]
-        counts = [word_errors(ref, _as_read_back(recognise(**point))).errors for point in points]
-        errors = np.reshape(counts, [len(values) for values in grid.values()])
-        best = points[int(np.ravel_multi_index(steadiest_minimum(errors), errors.shape))]
+        ref = read_transcripts(self.transcripts, "text")
+
+        def count_errors(point: dict[str, float]) -> int:
+            return word_errors(ref, _as_read_back(recognise(**point))).errors
+
+        candidates, errors, best = _search_grid(grid, count_errors, folder)
         chosen = {**(earlier or {}), **best}
-        record: dict[str, Any] = {"candidates": grid, "errors": errors.tolist()}
-        if earlier:
-            record = read_json(folder / SCALES) | {"then": record}
+        record: dict[str, Any] = {"candidates": candidates, "errors": errors.tolist()}
+        for stage in reversed(_earlier_stages(folder / SCALES, earlier or {}, grid)):
+            record = stage | {"then": record}
         write_json(folder / SCALES, {**record, "chosen": chosen})
         return chosen
 
-    def finish(self, folder: Path, lattices: Mapping[str, Lattice]) -> None:
-        """Choose the scales for a search's lattices, and write its hypotheses."""
+    def finish(
+        self,
+        folder: Path,
+        lattices: Mapping[str, Lattice],
+        earlier: Mapping[str, float] | None = None,
+    ) -> None:
+        """Choose the scales for a search's lattices, and write its hypotheses.
+
+        Args:
+            earlier: what `choose` gave for the making of the lattices, to stay in scales.json.
+        """
 
         def best_paths(lm_scale: float, word_penalty: float) -> Transcripts:
             return {n: x.best_path(lm_scale, 1.0, word_penalty).words for n, x in lattices.items()}
 
-        def least_risks(posterior_scale: float) -> Transcripts:
-            given = chosen | {"posterior_scale": posterior_scale}
-            return {name: hypothesis(x, given).words for name, x in lattices.items()}
-
         settings = self.settings
         grid = {"lm_scale": settings.lm_scales, "word_penalty": settings.word_penalties}
-        chosen = self.choose(folder, grid, best_paths)
+        chosen = self.choose(folder, grid, best_paths, earlier)
         if settings.mbr:
-            grid = {"posterior_scale": settings.posterior_scales}
-            chosen = self.choose(folder, grid, least_risks, chosen)
+            chosen = self.choose_posterior_scale(folder, lattices, chosen)
         write_hypotheses(folder, {n: timed(hypothesis(x, chosen)) for n, x in lattices.items()})
+
+    def choose_posterior_scale(
+        self, folder: Path, lattices: Mapping[str, Lattice], chosen: Mapping[str, float]
+    ) -> dict[str, float]:
+        """The scales `chosen` for the best path, with a posterior scale for MBR decoding."""
+
+        def least_risks(posterior_scale: float) -> Transcripts:
+            given = {**chosen, "posterior_scale": posterior_scale}
+            return {name: hypothesis(x, given).words for name, x in lattices.items()}
+
+        grid = {"posterior_scale": self.settings.posterior_scales}
+        return self.choose(folder, grid, least_risks, chosen)
+
+
+def decode_by_mbr(folder: Path, lattices: Path, search_scales: Path, tuning: Tuning) -> None:
+    """The task that takes the words of least risk from a finished search, without a new one.
+
+    Args:
+        lattices, search_scales: that search's lattices.npz, and its scales.json on dev.
+    """
+    found = read_lattices(lattices)
+    chosen = tuning.choose_posterior_scale(folder, found, read_json(search_scales)["chosen"])
+    with costed(folder):
+        hypotheses = {name: timed(hypothesis(x, chosen)) for name, x in found.items()}
+    write_hypotheses(folder, hypotheses)
+
+
+def _search_grid(
+    grid: Mapping[str, Sequence[float]],
+    count_errors: Callable[[dict[str, float]], int],
+    folder: Path,
+) -> tuple[dict[str, list[float]], np.ndarray, dict[str, float]]:
+    """The widened grid, its errors, and the point chosen."""
+    candidates = {name: sorted(set(values)) for name, values in grid.items()}
+    most = {name: len(values) + _MOST_ADDED for name, values in candidates.items()}
+    counts: dict[tuple[float, ...], int] = {}
+    while True:
+        points = list(itertools.product(*candidates.values()))
+        for point in points:
+            if point not in counts:
+                counts[point] = count_errors(dict(zip(candidates, point)))
+        errors = np.reshape([counts[p] for p in points], [len(v) for v in candidates.values()])
+        best = {n: candidates[n][i] for n, i in zip(candidates, steadiest_minimum(errors))}
+        beyond = {name: _next_value(name, candidates[name], best[name]) for name in best}
+        wanted = {name: value for name, value in beyond.items() if value is not None}
+        added = {name: wanted[name] for name in wanted if len(candidates[name]) < most[name]}
+        if not added:
+            break
+        for name, value in added.items():
+            candidates[name] = sorted([*candidates[name], value])
+    for name in wanted:
+        logger.warning(
+            "%s: %s %g is still at the edge of its grid after %d more values; give it a wider one",
+            folder,
+            name,
+            best[name],
+            _MOST_ADDED,
+        )
+    return candidates, errors, best
+
+
+def _next_value(name: str, values: Sequence[float], chosen: float) -> float | None:
+    """One more step outwards, if `chosen` is at an edge of the sorted values and there is room."""
+    if len(values) == 1 or values[0] < chosen < values[-1]:
+        return None
+    inner = values[1] if chosen == values[0] else values[-2]
+    value = round(2 * chosen - inner, 6)
+    if name in _SHARES:
+        value = min(max(value, 0.0), 1.0)
+    elif name not in _OFFSETS and inner > 0:
+        ratio = min(max(chosen / inner, 1 / _LARGEST_RATIO), _LARGEST_RATIO)
+        value = float(f"{chosen * ratio:.4g}")
+    is_outwards = value < chosen if chosen == values[0] else value > chosen
+    return value if is_outwards else None
+
+
+def _earlier_stages(
+    path: Path, earlier: Collection[str], grid: Collection[str]
+) -> list[dict[str, Any]]:
+    """The grids in a scales.json that led to `earlier`, without what a killed run left after."""
+    stages, record = [], read_json(path) if earlier and path.exists() else None
+    while record and all(name in earlier and name not in grid for name in record["candidates"]):
+        stages.append({"candidates": record["candidates"], "errors": record["errors"]})
+        record = record.get("then")
+    return stages
 
 
 def _as_read_back(hypotheses: Transcripts) -> Transcripts:
@@ -89,10 +198,13 @@ def hypothesis(lattice: Lattice, chosen: Mapping[str, float]) -> MbrResult:
 def steadiest_minimum(errors: np.ndarray) -> tuple[int, ...]:
     """The place in a grid where errors are few, and few around it.
 
-    A dev set holds so few errors that the very lowest count is mostly luck.
+    A dev set holds so few errors that the very lowest count is mostly luck. Of equal places it
+    takes one off the edges, so that a plateau ends the widening of a grid.
     """
     blended = errors + uniform_filter(errors.astype(float), size=3, mode="nearest")
-    return tuple(map(int, np.unravel_index(blended.round(6).argmin(), errors.shape)))
+    lowest = np.argwhere(blended.round(6) == blended.round(6).min())
+    edges = ((lowest == 0) | (lowest == np.array(errors.shape) - 1)).sum(axis=1)
+    return tuple(map(int, lowest[edges.argmin()]))
 
 
 def timed(result: MbrResult | ConfusionNetwork) -> list[TimedWord]:
