@@ -1,13 +1,18 @@
-"""The report of an experiment: one HTML file that needs nothing beside it."""
+"""The report of an experiment: one HTML file, which needs other files only for its links."""
 
 import io
 from collections.abc import Mapping, Sequence
 from html import escape
+from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from icefall_ts.recipe.report.error_examples import ErrorExample, error_examples
+from icefall_ts.recipe.report.verdict import verdict
 
 _Histories = Mapping[str, Sequence[Mapping[str, float]]]
 
@@ -22,19 +27,37 @@ th { border-bottom: 2px solid #888 }
 .text { text-align: left }
 svg { max-width: 100%; height: auto }
 .notice { background: #fff3cd; padding: .6rem 1rem }
+.verdict { font-size: 1.15rem; font-weight: 600 }
+.aligned { display: flex; flex-wrap: wrap; gap: .7rem .55rem;
+           font: 13px/1.5 ui-monospace, monospace }
+.aligned > span { display: grid }
+.aligned em { color: #666 }
+mark { background: #ffd9c7 }
 """
 _MONOPHONE, _TEACHER, _OTHER = "#999999", "#56b4e9", "#222222"
 _STUDENT, _COMBINATION = "#d55e00", "#009e73"
 _DASHES = ("-", "--", "-.", ":")
+_NO_WORD = "***"
+
+
+class _Html(str):
+    """A cell that is markup already."""
 
 
 def render_report(
-    results: Mapping[str, Any], main_table: list[list[str]], histories: _Histories
+    results: Mapping[str, Any],
+    main_table: list[list[str]],
+    histories: _Histories,
+    root: Path | None = None,
 ) -> str:
-    """The page for the content of results.json, and for each model's epochs."""
+    """The page for the content of results.json, and for each model's epochs.
+
+    Args:
+        root: the experiment's folder, from whose transcripts some errors are shown.
+    """
     systems, title = results["systems"], escape(results["title"])
     colours = _colours(systems)
-    parts = [f"<h1>{title}</h1>"]
+    parts = [f"<h1>{title}</h1>", f"<p class=verdict>{escape(verdict(results))}</p>"]
     if results["synthetic"]:
         parts.append(
             "<p class=notice>These results are <b>synthetic</b>. They show that the pipeline "
@@ -56,6 +79,7 @@ def render_report(
         *_diversity(results),
         "<h2>Errors and decoding scales</h2>",
         _table(_error_rows(systems)),
+        *_examples(error_examples(root, results) if root else []),
         "<h2>Models</h2>",
         _table(_model_rows(systems)),
         "<h2>Cost</h2>",
@@ -81,13 +105,41 @@ def render_report(
 def _table(rows: Sequence[Sequence[Any]], text_columns: int = 1) -> str:
     def line(row: Sequence[Any], tag: str) -> str:
         cells = (
-            f"<{tag}{' class=text' * (column < text_columns)}>{escape(str(cell))}</{tag}>"
+            f"<{tag}{' class=text' if column < text_columns else ''}>{_markup(cell)}</{tag}>"
             for column, cell in enumerate(row)
         )
         return f"<tr>{''.join(cells)}</tr>\n"
 
     body = "".join(line(row, "td") for row in rows[1:])
     return f"<div><table>\n{line(rows[0], 'th')}{body}</table></div>"
+
+
+def _markup(cell: Any) -> str:
+    return cell if isinstance(cell, _Html) else escape(str(cell))
+
+
+def _examples(examples: Sequence[ErrorExample]) -> list[str]:
+    if not examples:
+        return []
+    parts = [
+        "<h2>Some errors</h2>",
+        "<p>These test utterances are extremes, not a sample. Errors are marked, and "
+        f"{_NO_WORD} stands for no word.</p>",
+    ]
+    for example in examples:
+        counts = ", ".join(f"{name} {count}" for name, count in example.errors.items())
+        caption = f"{example.reason}. Errors: {counts}." + (
+            " An excerpt." if example.is_cut else ""
+        )
+        columns = ["".join(f"<em>{escape(name)}</em>" for name in ("reference", *example.errors))]
+        for column in example.columns:
+            tags = ("span" if word == column[0] else "mark" for word in column)
+            words = (escape(word or _NO_WORD) for word in column)
+            columns.append("".join(f"<{tag}>{word}</{tag}>" for tag, word in zip(tags, words)))
+        cells = " ".join(f"<span>{column}</span>" for column in columns)
+        parts.append(f"<p><b>{escape(example.utterance)}</b>: {escape(caption)}</p>")
+        parts.append(f"<div class=aligned>{cells}</div>")
+    return parts
 
 
 def _diversity(results: Mapping[str, Any]) -> list[str]:
@@ -146,7 +198,8 @@ def _trees(trees: Mapping[str, Any]) -> list[str]:
     rows = [["tree", "picture", "leaves", *trees]]
     for name, tree in trees.items():
         apart = (f"{tree['divergence'][x]:.3f}" if x in tree["divergence"] else "" for x in trees)
-        rows.append([name, tree["picture"], tree["leaves"], *apart])
+        link = _Html(f'<a href="{quote(tree["picture"])}">{escape(tree["picture"])}</a>')
+        rows.append([name, link, tree["leaves"], *apart])
     return [
         "<h2>Trees</h2>",
         "<p>The divergence of Breslin and Gales between trees of one topology, in nats a frame. "
