@@ -1,4 +1,4 @@
-"""The commands graph, decode and combine-frames."""
+"""The commands graph, decode, combine-frames and overlap."""
 
 import argparse
 from typing import Any
@@ -34,6 +34,11 @@ def register(commands: Any) -> None:
     decode.add_argument(
         "--log-linear", metavar="MODEL", help="phone weights; its LM weight multiplies --lm-scale"
     )
+    decode.add_argument(
+        "--retime", action="store_true", help="first warp each system to the first one's timing"
+    )
+    _add_comparison_options(decode)
+    decode.add_argument("--tree", action="append", help="with --lang-dir: as for `graph`")
     add_search_options(decode)
     decode.add_argument("--threads", type=int, help="utterances decoded at once")
     decode.add_argument("--lattices", metavar="FILE", help="write word lattices too")
@@ -45,6 +50,33 @@ def register(commands: Any) -> None:
     _add_combination_options(frames)
     frames.add_argument("-o", "--output", required=True, metavar="SCORES", help="the file to write")
     frames.set_defaults(run=_combine_frames)
+
+    overlap = commands.add_parser("overlap", help="measure how far models agree on timing")
+    overlap.add_argument("scores", nargs="+", metavar="SCORES", help=".npz file of each system")
+    _add_comparison_options(overlap)
+    add_model_options(overlap)
+    overlap.set_defaults(run=_overlap)
+
+
+def _add_comparison_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--lang-dir",
+        help="of training, to compare timing by posteriors of phones, as LF-MMI models need "
+        "(default: by the softmax of the outputs, as suits CTC)",
+    )
+
+
+def _comparison(args: argparse.Namespace, topology: str) -> tuple[Any, list[Any] | None]:
+    """The compiler and the trees through which systems' timings are compared, or two Nones."""
+    from icefall_ts.compile import MmiTrainingGraphCompiler
+
+    if not args.lang_dir:
+        if args.tree or topology != "ctc":
+            raise InputError("to compare models with trees or without a blank, give --lang-dir")
+        return None, None
+    trees = load_trees(args.tree)
+    compiler = MmiTrainingGraphCompiler(args.lang_dir, topology=topology, tree=trees[0])
+    return compiler, trees * len(args.scores) if len(trees) == 1 else trees
 
 
 def _add_combination_options(parser: argparse.ArgumentParser) -> None:
@@ -96,8 +128,15 @@ def _decode(args: argparse.Namespace) -> None:
 
     if args.log_linear and (args.weights or args.method != "log-linear"):
         raise InputError("--log-linear brings its own weights; leave out --weights and --method")
-    systems = [read_frame_scores(path) for path in args.scores]
+    if (args.lang_dir or args.tree) and not args.retime:
+        raise InputError("--lang-dir and --tree go with --retime; the graph has its own")
+    systems: list[Any] = [read_frame_scores(path) for path in args.scores]
     graph, options, weights = DecodingGraph.load(args.graph), search_options(args), args.weights
+    if args.retime:
+        from icefall_ts.teachers import Retiming
+
+        compiler, trees = _comparison(args, graph.topology)
+        systems = Retiming("first", compiler, trees).corpus(systems)
     if args.log_linear:
         model = LogLinearModel.load(args.log_linear)
         model.check(graph, len(systems))
@@ -116,6 +155,28 @@ def _decode(args: argparse.Namespace) -> None:
     if args.lattices:
         lattices = {name: result.lattice for name, result in results.items()}
         write_lattices(args.lattices, lattices, words=graph.vocabulary.word_ids)
+
+
+def _overlap(args: argparse.Namespace) -> None:
+    import itertools
+
+    from icefall_ts.formats.frame_scores import read_frame_scores
+    from icefall_ts.teachers.timing import overlap_by_delay
+
+    if len(args.scores) < 2:
+        raise InputError("give the scores of two or more systems")
+    compiler, trees = _comparison(args, args.topology)
+    table = overlap_by_delay([read_frame_scores(path) for path in args.scores], compiler, trees)
+    undelayed = table.shape[2] // 2
+    for number, path in enumerate(args.scores, start=1):
+        print(f"{number}: {path}")
+    print("\nfirst  second  overlap  second later by (frames)  overlap without that delay")
+    for a, b in itertools.combinations(range(len(table)), 2):
+        overlaps = table[a, b]
+        delay = int(overlaps.argmax()) - undelayed
+        print(
+            f"{a + 1:5}  {b + 1:6}  {overlaps[undelayed]:7.2f}  {delay:24}  {overlaps.max():26.2f}"
+        )
 
 
 def _combine_frames(args: argparse.Namespace) -> None:

@@ -1,7 +1,7 @@
 """Warps models that were trained apart to one timing and one frame rate."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
+from icefall_ts.decode.frames import check_utterances
 from icefall_ts.engine.scores import NotFiniteError, Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses.overflow import in_float16_autocast, made_finite
 from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE, naming_teacher, teacher_scores
 from icefall_ts.teachers.dtw import warp_paths
-from icefall_ts.teachers.timing import phone_posteriors, trees_of
+from icefall_ts.teachers.timing import one_utterance, phone_posteriors, trees_of
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,19 @@ class Retiming:
                     wanted, reference.host_lengths, found, teacher.host_lengths, self.max_shift
                 )
             retimed.append(_along(teacher, paths, reference.host_lengths))
+        return retimed
+
+    def corpus(self, systems: Sequence[Mapping[str, Any]]) -> list[dict[str, np.ndarray]]:
+        """The same for arrays [T, C] by utterance id, as `BeamSearch.decode_corpus` takes them."""
+        check_utterances(systems)
+        retimed: list[dict[str, np.ndarray]] = [{} for _ in systems]
+        for name in systems[0]:
+            try:
+                warped = self([one_utterance(system[name]) for system in systems])
+            except InputError as error:
+                raise InputError(f"retiming {name}: {error}") from error
+            for system, scores in zip(retimed, warped):
+                system[name] = scores.log_probs[0].numpy()
         return retimed
 
     def _posteriors(self, scores: Scores, tree: Any, owner: str) -> Tensor:
