@@ -2,6 +2,9 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from icefall_ts.compile.lang import Lang
@@ -13,6 +16,17 @@ _log = logging.getLogger("icefall_ts")
 _TOO_MANY = 0.01
 _FEWEST_SEEN, _FEWEST_UNKNOWN = 200, 5  # Fewer tell nothing about a corpus.
 _MOST_KEPT = 10_000
+_REPORTED = ContextVar("unknown_words_reported", default=False)
+
+
+@contextmanager
+def unknown_words_reported() -> Iterator[None]:
+    """Compilers made in this block never warn of unknown words: the caller has counted them all."""
+    before = _REPORTED.set(True)
+    try:
+        yield
+    finally:
+        _REPORTED.reset(before)
 
 
 def spelling_model(lang: Lang) -> Any:
@@ -37,7 +51,7 @@ class VocabularyWatch:
     def __init__(self, lang: Lang, oov: str, spelled: bool) -> None:
         self._lang, self._oov, self._spelled = lang, oov, spelled
         self._seen, self._unknown, self._examples = 0, 0, Counter[str]()
-        self._warned = False
+        self._warned = _REPORTED.get()
 
     def see(self, words: list[str]) -> None:
         if self._warned:

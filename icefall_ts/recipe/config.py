@@ -19,6 +19,7 @@ from icefall_ts.recipe.settings.experiment import (
     ON_LATTICES,
     STANDARD_EXPERIMENT,
     STOCK_MMI,
+    TRANSDUCER,
     WORD_PIECE_EXPERIMENT,
     Settings,
     SystemSettings,
@@ -126,6 +127,8 @@ def _inherited(
         values |= {"tree": MONOPHONE, "topology": "ctc"}
     if system.criterion == STOCK_MMI:
         values["training"] |= {"leaky_hmm": 0.0, "xent_weight": 0.0}
+    if system.criterion == TRANSDUCER:
+        values["model"]["head"] = TRANSDUCER
     if system.init:
         source = asdict(others[system.init])
         values |= {name: source[name] for name in ("tree", "topology", "model", "decoding")}

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from icefall_ts.errors import InputError, MissingDependencyError
+from icefall_ts.errors import InputError, MissingDependencyError, require
 from icefall_ts.formats.files import PathLike, write_text
 from icefall_ts.recipe.config import format_settings
 from icefall_ts.recipe.plan.data import plan_data
@@ -13,6 +13,7 @@ from icefall_ts.recipe.plan.training import DEV, PREPARE, TEST, Plan
 from icefall_ts.recipe.report.results import collect_results, publish_results
 from icefall_ts.recipe.runner.tasks import Task, locked, run_tasks, with_prerequisites
 from icefall_ts.recipe.settings.experiment import STOCK_MMI, Settings
+from icefall_ts.recipe.training.pretrained import store_token_targets
 from icefall_ts.recipe.training.stock import import_icefall
 from icefall_ts.recipe.training.train import train_system
 
@@ -61,6 +62,7 @@ def run_experiment(
     decoded = [n for n in known if plan.tasks[f"decode/{n}/dev"] in tasks and n not in hidden]
     grown = [group for group in settings.trees if plan.tasks[f"trees/{group}"] in tasks]
     _check_icefall(plan, tasks)
+    _check_transformers(tasks)
 
     with locked(root):
         summaries = [root / "results.json", root / "report.html"]
@@ -87,6 +89,12 @@ def _check_icefall(plan: Plan, tasks: Collection[Task]) -> None:
                     f"the system {name} trains by {STOCK_MMI}: {error} To go on without it, add "
                     f"--set systems.{name}=null"
                 ) from error
+
+
+def _check_transformers(tasks: Collection[Task]) -> None:
+    """The same for a pretrained teacher that is yet to run."""
+    if any(task.function is store_token_targets and not task.folder.exists() for task in tasks):
+        require("transformers", "Install it with: pip install 'icefall_ts[pretrained]'")
 
 
 def _urgency(task: Task, everything: Collection[Task]) -> tuple[bool, int]:

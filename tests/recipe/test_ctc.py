@@ -3,14 +3,19 @@
 import pytest
 import torch
 
-from icefall_ts import MmiTrainingGraphCompiler, Scores
+from icefall_ts import FrameKLLoss, MmiTrainingGraphCompiler, Scores, TokenKLLoss
 from icefall_ts.cli.main import main
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import load_settings
-from icefall_ts.recipe.data.batches import Batch, Utterance
+from icefall_ts.recipe.data.batches import Batch, TokenTargets, Utterance
+from icefall_ts.recipe.models import transducer
+from icefall_ts.recipe.models.checkpoints import save_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
-from icefall_ts.recipe.settings.experiment import SystemSettings
+from icefall_ts.recipe.models.networks import make_network
+from icefall_ts.recipe.models.system import TrainedSystem, load_compiler
+from icefall_ts.recipe.settings.experiment import CRITERIA, ON_TOKENS, SystemSettings
+from icefall_ts.recipe.settings.training import ModelSettings
 from icefall_ts.recipe.training.criteria import make_criterion
 from icefall_ts.recipe.training.ctc import ctc_loss
 from tests.oracle import randn
@@ -36,6 +41,43 @@ def test_the_criterion_is_torchs_ctc_on_the_lexicons_tokens(toy_lang):
     scores = Scores(randn(2, 9, compiler.num_outputs), [9, 7])
     expected = torch_ctc(scores, compiler.texts_to_ids(texts))
     assert criterion(scores, batch).item() == pytest.approx(expected.item(), rel=1e-5)
+
+
+def test_each_name_gives_its_own_loss_and_no_other_s(toy_lang, tmp_path):
+    compiler = MmiTrainingGraphCompiler(toy_lang)
+    size, tokens = compiler.num_outputs, compiler.texts_to_ids(["X Y"])
+    network = make_network(2, size, ModelSettings(width=4)).eval()
+    torch.nn.init.normal_(network.output.weight)
+    save_checkpoint(tmp_path / "model.pt", network)
+    stored = randn(1, len(tokens[0]) + 1, size, seed=1).detach().log_softmax(2)
+    targets = TokenTargets(tokens[0], stored[0].numpy())
+    batch = Batch.of([Utterance("", randn(36, 2).detach().numpy(), "X Y", targets=targets)])
+    heard = Hardware().score(network, batch.features, batch.lengths).detach()
+    x = Scores(randn(1, 12, size), [12])
+    table = Scores(randn(1, 12, size, size).log_softmax(3).flatten(2), [12])
+    along = transducer.next_token(table, tokens)[0, range(len(tokens[0]) + 1), [*tokens[0], 0]]
+    expected = {
+        "ctc": torch_ctc(x, tokens),
+        "transducer": -along.sum(),
+        "ctc-frame-kl": FrameKLLoss()(x, teachers=[heard]),
+        "token-kl": TokenKLLoss()(x, tokens, [heard]),
+        "pretrained-kl": TokenKLLoss()(x, tokens, [stored]),
+    }
+    assert expected.keys() == set(ON_TOKENS)
+    for name in expected:
+        teachers = (
+            [TrainedSystem(tmp_path / "model.pt", None)] if "teachers" in CRITERIA[name] else []
+        )
+        criterion = make_criterion(compiler, SystemSettings(name), teachers, Hardware(), [], [])
+        loss = pytest.approx(criterion(table if name == "transducer" else x, batch).item(), 1e-5)
+        assert [other for other in expected if expected[other].item() == loss] == [name]
+
+
+def test_the_recipe_s_compilers_do_not_repeat_its_report_of_unknown_words(toy_lang, caplog):
+    load_compiler(toy_lang).word_ids("X UNHEARD " * 200)
+    assert not caplog.records
+    MmiTrainingGraphCompiler(toy_lang).word_ids("X UNHEARD " * 200)
+    assert "lacks 200 of the first 400 words" in caplog.text
 
 
 @pytest.mark.parametrize("combine", ["sum", "product"])
@@ -76,11 +118,16 @@ def test_the_table_of_ctc_students_is_trained_and_decoded(an4_folder, tmp_path):
         f"--exp-dir={exp_dir}",
         f"--config={conf / 'ctc.yaml'}",
     ]
-    options += ["--jobs=1", "--systems=frame-retimed,student", *(f"--set={flag}" for flag in flags)]
+    options += [
+        "--jobs=1",
+        "--systems=frame-retimed,student,joint-retimed",
+        *(f"--set={flag}" for flag in flags),
+    ]
     assert main(["run", "an4", *options]) == 0
     systems = read_json(exp_dir / "results.json")["systems"]
     assert systems["frame-retimed"]["description"].startswith("CTC frame KL (sum), retimed")
     assert systems["student"]["description"].startswith("token KL (product)")
+    assert systems["joint-retimed"]["description"] == "joint search of 4, retimed"
     assert not (exp_dir / "alignments").exists() and not (exp_dir / "models/monophone").exists()
 
 

@@ -10,20 +10,29 @@ import pytest
 import torch
 import yaml
 
-from icefall_ts import MmiTrainingGraphCompiler
-from icefall_ts.decode import TrainingLattice, nbest_lattice, read_lattices, write_lattices
+from icefall_ts import MmiTrainingGraphCompiler, Scores, losses
+from icefall_ts.decode import (
+    TrainingLattice,
+    nbest_lattice,
+    nbest_paths,
+    read_lattices,
+    write_lattices,
+)
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings, run_experiment
-from icefall_ts.recipe.data.batches import Split
+from icefall_ts.recipe.data.batches import Batch, Split
 from icefall_ts.recipe.models.checkpoints import read_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
-from icefall_ts.recipe.settings.experiment import CRITERIA, CTC_TOPOLOGY_ONLY
+from icefall_ts.recipe.models.hybrid import log_state_priors
+from icefall_ts.recipe.models.system import TrainedSystem
+from icefall_ts.recipe.settings.experiment import CRITERIA, CTC_TOPOLOGY_ONLY, SystemSettings
 from icefall_ts.recipe.settings.training import ModelSettings, TrainingSettings
 from icefall_ts.recipe.training import clustering
 from icefall_ts.recipe.training.criteria import make_criterion
-from icefall_ts.trees import Tree, TreeStats, tree_divergence
+from icefall_ts.trees import Tree, TreeStats, load_alignments, tree_divergence
+from tests.oracle import randn
 
 ALL_METHODS = Path(__file__).parents[2] / "egs/an4/ASR/conf/all-methods.yaml"
 SMALL = """
@@ -104,6 +113,56 @@ def test_each_criterion_moves_the_weights_its_own_way(run):
         assert all(np.isfinite(epoch["loss"]) for epoch in epochs)
         if system.criterion.startswith("lattice"):
             assert epochs[0]["dropped"] == 0
+
+
+def test_each_name_gives_its_own_loss_and_no_other_s(run):
+    """Those of the CTC topology are told apart in test_ctc.py, and icefall's in test_stock.py."""
+    root, hardware = run[0], Hardware()
+    tree_path, path = root / "trees/greedy/greedy.npz", root / "lattices/hybrid/complete.npz"
+    tree, aligned = Tree.load(tree_path), load_alignments(root / "alignments/train.npz")
+    compiler = MmiTrainingGraphCompiler(root / "lang", topology="chain", tree=tree)
+    train = Split(root / "features/train.npz", root / "corpus/train.txt").load()
+    batch = Batch.of([replace(u, alignment=aligned[u.name]) for u in train[:2]])
+    teacher = TrainedSystem(root / "models/baseline/model.pt", tree_path)
+    heard = hardware.score(teacher.load_model("cpu"), batch.features, batch.lengths).detach()
+    x = Scores(randn(*heard.log_probs.shape, scale=0.3), heard.lengths)
+
+    stored = read_lattices(path)
+    found = [stored[u.name] for u in batch.utterances]
+    lattices = [TrainingLattice(each) for each in found]
+    nbest = [{" ".join(p.words): p.score for p in nbest_paths(each, 8)} for each in found]
+    log_prior = log_state_priors(map(compiler.outputs, batch.alignments), compiler.num_outputs)
+    posterior, teacher_s = (each.with_log_probs(each.log_probs + log_prior) for each in (x, heard))
+
+    def on_graphs(kind, scores=x, teachers=None, **options):
+        taught = {"teachers": [teachers]} if teachers else {}
+        return kind(compiler, **options)(scores, batch.texts, alignments=batch.alignments, **taught)
+
+    def on_lattices(kind, teachers=None, **options):
+        taught = {"teachers": [teachers]} if teachers else {}
+        return kind(compiler, **options)(x, batch.texts, lattices, **taught)
+
+    expected = {
+        "mmi": on_graphs(losses.LFMMILoss, tolerance=2),
+        "bmmi": on_graphs(losses.LFMMILoss, tolerance=2, boost=0.1),
+        "smbr": on_graphs(losses.LFSMBRLoss, tolerance=2, mmi_weight=0, silence_scale=1),
+        "cross-entropy": on_graphs(losses.FrameKLLoss, posterior, hard_weight=1),
+        "frame-kl": on_graphs(losses.FrameKLLoss, posterior, teacher_s),
+        "sequence-kl": on_graphs(losses.SequenceKLLoss, teachers=heard),
+        "word-kl": on_graphs(losses.WordKLLoss, teachers=nbest),
+        "lattice-mmi": on_lattices(losses.LatticeMMILoss),
+        "lattice-smbr": on_lattices(losses.LatticeMBRLoss, unit="state"),
+        "lattice-mpe": on_lattices(losses.LatticeMBRLoss, unit="phone"),
+        "lattice-kl": on_lattices(losses.LatticeKLLoss, heard, marks="state"),
+        "arc-kl": on_lattices(losses.LatticeKLLoss, heard, marks="word"),
+    }
+    assert expected.keys() == CRITERIA.keys() - {*CTC_TOPOLOGY_ONLY, "maximum-likelihood", "none"}
+    for name in expected:
+        settings = SystemSettings(name, training=TrainingSettings(l2_weight=0))
+        teachers = [teacher] if "teachers" in CRITERIA[name] else []
+        criterion = make_criterion(compiler, settings, teachers, hardware, batch.utterances, [path])
+        loss = pytest.approx(criterion(x, batch).item(), rel=1e-5)
+        assert [other for other in expected if expected[other].item() == loss] == [name]
 
 
 def test_no_penalty_on_size_hides_the_hybrid_s_criterion(run):

@@ -185,18 +185,26 @@ def missing_set(
 def hold_out_speakers(
     cuts: Sequence[Any], settings: CorpusSettings, place: Path
 ) -> tuple[list[Any], list[Any]]:
-    """The training and dev sets. Dev's speakers are taken evenly from the sorted names."""
-    speakers = sorted({cut.supervisions[0].speaker for cut in cuts})
+    """The training and dev sets. Dev's speakers are taken evenly from the sorted names.
+
+    Untranscribed speech cannot be scored, so it all stays in the training set.
+    """
+
+    def can_score(cut: Any) -> bool:
+        return bool(cut.supervisions[0].text) or not settings.untranscribed
+
+    speakers = sorted({cut.supervisions[0].speaker for cut in filter(can_score, cuts)})
     if settings.dev_speakers >= len(speakers):
         raise InputError(
             f"{place}: corpus.dev_speakers is {settings.dev_speakers}, which leaves none of the "
             f"{len(speakers)} training speakers"
         )
     held_out = set(evenly_spaced(speakers, settings.dev_speakers))
-    return (
-        [cut for cut in cuts if cut.supervisions[0].speaker not in held_out],
-        [cut for cut in cuts if cut.supervisions[0].speaker in held_out],
-    )
+
+    def is_dev(cut: Any) -> bool:
+        return cut.supervisions[0].speaker in held_out and can_score(cut)
+
+    return [cut for cut in cuts if not is_dev(cut)], [cut for cut in cuts if is_dev(cut)]
 
 
 def evenly_spaced(items: Sequence[Any], count: int) -> list[Any]:

@@ -54,7 +54,10 @@ def prepare_lhotse(folder: Path, settings: CorpusSettings, scratch: Path) -> Cor
     for split, paths in manifests.items():
         cuts[split] = []
         for path in paths:
-            cuts[split] += _utterances(path, list(_read_cuts(path, stored, commands)), scratch)
+            read = list(_read_cuts(path, stored, commands))
+            if split == "train" and settings.untranscribed:
+                _give_empty_texts(read)
+            cuts[split] += _utterances(path, read, scratch)
     if "dev" not in cuts:
         cuts["train"], cuts["dev"] = hold_out_speakers(cuts["train"], settings, folder)
     return Corpus(cuts)
@@ -155,6 +158,22 @@ def _drop_custom_fields(track: Entry) -> None:
         owner.pop("alignment", None)
 
 
+def _give_empty_texts(cuts: Sequence[tuple[int, Any]]) -> None:
+    """Make speech without a transcript an utterance. A cut with no supervision is one, whole."""
+    from lhotse import SupervisionSegment
+
+    for _, cut in cuts:
+        tracks = [track.cut for track in cut.tracks] if hasattr(cut, "tracks") else [cut]
+        heard = [track for track in tracks if hasattr(track, "recording")]  # Not padding.
+        if heard and not cut.supervisions:
+            first = heard[0]
+            first.supervisions = [
+                SupervisionSegment(cut.id, first.recording_id, 0.0, first.duration, first.channel)
+            ]
+        for said in (said for track in heard for said in track.supervisions):
+            said.text = said.text or ""
+
+
 def _utterances(manifest: Path, cuts: Sequence[tuple[int, Any]], scratch: Path) -> list[Any]:
     """A cut for each supervision. It keeps its cut's id if it is that cut's only one."""
     spans = _spans(manifest, cuts)
@@ -197,7 +216,8 @@ def _spans(manifest: Path, cuts: Sequence[tuple[int, Any]]) -> list[_Span]:
                     best.setdefault(span.identity, []).append(span)
     if untranscribed:
         logger.warning(
-            "%s: the speech of %s has no transcript, in whole or in part, and that is left out",
+            "%s: the speech of %s has no transcript, in whole or in part, and that is left out; "
+            "corpus.untranscribed=true keeps it in a training set",
             *(manifest, listing(untranscribed)),
         )
     spans = [min(copies, key=lambda span: round(span.missing, 3)) for copies in best.values()]

@@ -59,6 +59,14 @@ def load_features(path: Path) -> dict[str, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
+class TokenTargets:
+    """A teacher's U best tokens for an utterance, and its log P [U + 1, C] along them."""
+
+    tokens: list[int]
+    log_p: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Utterance:
     """Features [3 T, F] with what is known of them."""
 
@@ -66,6 +74,7 @@ class Utterance:
     features: np.ndarray
     text: str = ""
     alignment: Alignment | None = None
+    targets: TokenTargets | None = None  # In place of the text, if it has no transcript.
 
     @property
     def num_frames(self) -> int:
@@ -81,9 +90,13 @@ class Split:
     text: Path
 
     def load(self) -> list[Utterance]:
+        """The utterances that have a transcript."""
         texts = read_transcripts(self.text, "text")
-        features = load_features(self.features)
-        return [Utterance(name, rows, " ".join(texts[name])) for name, rows in features.items()]
+        return [
+            Utterance(name, rows, " ".join(texts[name]))
+            for name, rows in load_features(self.features).items()
+            if name in texts
+        ]
 
 
 @dataclass(frozen=True, eq=False)

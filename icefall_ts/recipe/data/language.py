@@ -57,7 +57,8 @@ def prepare_lang(
     """
     texts, counts = _training_text(sentences)
     source = _lexicon_source(lexicon, corpus_lexicon)
-    entries = pronounce(counts, source, settings.missing_words == "derive")
+    words = [*counts, *"".join(settings.alphabet.split())]  # As a word, a letter gets its token.
+    entries = pronounce(words, source, settings.missing_words == "derive")
     known = {entry.word for entry in entries}
     unknown = _unknown_words(counts, known, settings, "the training set", f"the lexicon {source}")
     prepare_phone_lang(folder, entries, silence_probability=settings.silence_probability)

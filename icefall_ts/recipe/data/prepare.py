@@ -2,7 +2,6 @@
 
 import json
 import logging
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -21,13 +20,12 @@ from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora import CORPORA, SPLITS
 from icefall_ts.recipe.corpora.corpus import evenly_spaced, segment_cuts
 from icefall_ts.recipe.corpora.loading import source_of
+from icefall_ts.recipe.data import untranscribed
 from icefall_ts.recipe.data.references import GLM, STM
 from icefall_ts.recipe.runner.tasks import hash_file
 from icefall_ts.recipe.settings.data import CorpusSettings
 
 logger = logging.getLogger(__name__)
-
-_AT_ANOTHER_SPEED = re.compile(r"_sp\d+\.\d+$")  # As lhotse ends the id of such a copy.
 
 
 def prepare_corpus(
@@ -36,6 +34,7 @@ def prepare_corpus(
     """Write {split}.jsonl.gz (lhotse cuts), {split}.txt, sentences.txt and summary.json.
 
     Where there are any, it adds the corpus's lexicon.txt and lm.arpa, and test.stm and test.glm.
+    Untranscribed utterances are in train.jsonl.gz but not in train.txt or sentences.txt.
 
     Args:
         source: the corpus's folder. As a string it is no input, but where to put synthetic speech.
@@ -77,11 +76,13 @@ def prepare_corpus(
             "minutes": round(sum(cut.duration for cut in cuts) / 60, 2),
         }
         if split == "train":
-            write_text(folder / "sentences.txt", _sentences(cuts))
+            if settings.has_untranscribed:
+                summary[split] |= untranscribed.set_apart(folder, cuts, settings)
+            write_text(folder / "sentences.txt", _sentences(_transcribed(cuts)))
             cuts = _at_speeds(cuts, settings.speeds)
         manifest = "".join(json.dumps(cut.to_dict()) + "\n" for cut in cuts)
         write_text(folder / f"{split}.jsonl.gz", manifest)
-        texts = {cut.id: cut.supervisions[0].text.split() for cut in cuts}
+        texts = {cut.id: cut.supervisions[0].text.split() for cut in _transcribed(cuts)}
         write_transcripts(folder / f"{split}.txt", texts)
     if corpus.lexicon:
         write_lexicon(folder / "lexicon.txt", corpus.lexicon)
@@ -94,12 +95,16 @@ def in_case(text: str, letter_case: str) -> str:
     return {"keep": text, "upper": text.upper(), "lower": text.lower()}[letter_case]
 
 
+def _transcribed(cuts: Sequence[Any]) -> list[Any]:
+    return [cut for cut in cuts if cut.supervisions[0].text is not None]
+
+
 def _sentences(cuts: Sequence[Any]) -> str:
     """The text for language models. A copy at another speed would only distort their counts."""
     names = {cut.id for cut in cuts}
 
     def is_a_copy(name: str) -> bool:
-        original = _AT_ANOTHER_SPEED.sub("", name)
+        original = untranscribed.AT_ANOTHER_SPEED.sub("", name)
         return original != name and original in names
 
     return "".join(f"{cut.supervisions[0].text}\n" for cut in cuts if not is_a_copy(cut.id))

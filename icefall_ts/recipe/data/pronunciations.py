@@ -10,6 +10,8 @@ from icefall_ts.compile.prepare import grapheme_lexicon
 from icefall_ts.errors import require
 from icefall_ts.formats.lexicon import Pronunciation, read_lexicon
 from icefall_ts.formats.word_table import word_set
+from icefall_ts.recipe.data.letters import letter_lexicon
+from icefall_ts.recipe.settings.data import LETTERS
 
 CMUDICT, GRAPHEMES = "cmudict", "graphemes"
 
@@ -27,13 +29,15 @@ def pronounce(words: Iterable[str], source: Path | str, derive: bool) -> list[Pr
     """A lexicon for `words`. It lacks those that cannot be pronounced.
 
     Args:
-        source: `GRAPHEMES`; `CMUDICT`, without stress, in any letter case; or a lexicon file, all
-            of whose words are kept.
+        source: `GRAPHEMES`; `LETTERS`; `CMUDICT`, without stress, in any letter case; or a lexicon
+            file, all of whose words are kept.
         derive: build missing words from known ones, as `_derive` does.
     """
     wanted = sorted(set(words))
     if source == GRAPHEMES:
         return grapheme_lexicon(wanted)
+    if source == LETTERS:
+        return letter_lexicon(wanted)
     lexicon = [] if source == CMUDICT else read_lexicon(source)
     known = _cmudict() if source == CMUDICT else _by_lower_case(lexicon)
     listed = word_set(entry.word for entry in lexicon)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from icefall_ts import combine
-from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.decode import read_lattices, write_lattices
 from icefall_ts.formats.ctm import TimedWord, read_ctm
 from icefall_ts.formats.documents import read_json
@@ -18,7 +17,7 @@ from icefall_ts.progress import progress
 from icefall_ts.recipe.data.batches import Utterance, plain_batches
 from icefall_ts.recipe.decoding.searching import Search, SearchSpec, load_speech
 from icefall_ts.recipe.decoding.tuning import Tuning, plain, timed, write_hypotheses
-from icefall_ts.recipe.models.system import load_tree
+from icefall_ts.recipe.models.system import load_compiler, load_tree
 from icefall_ts.recipe.runner.cost import costed
 
 WEIGHTS = "weights.npz"
@@ -127,7 +126,7 @@ def cross_adapt(
     tree, topology = load_tree(spec.systems[0].tree), decoder.graph.topology
     for path in [*(lang / name for name in ("tokens.txt", "words.txt", "L.pt")), token_lm]:
         write_bytes(folder / "lang" / path.name, read_bytes(path))
-    compiler = MmiTrainingGraphCompiler(folder / "lang", topology=topology, tree=tree)
+    compiler = load_compiler(folder / "lang", topology=topology, tree=tree)
     loss = LFMMILoss(compiler, acoustic_scale=spec.weights[0])
     heard, utterances = read_transcripts(hypotheses, "text"), load_speech(features)
     cuts = (json.loads(line) for _, line in read_lines(manifest))

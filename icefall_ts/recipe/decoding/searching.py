@@ -1,13 +1,14 @@
 """The tasks that compile decoding graphs and search them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from icefall_ts.compile.decoding import DecodingGraph, WordGraph
+from icefall_ts.compile.transducer import transducer_graph
 from icefall_ts.decode import (
     BeamSearch,
     Lattice,
@@ -27,9 +28,12 @@ from icefall_ts.recipe.data.batches import (
 )
 from icefall_ts.recipe.decoding.tuning import Tuning
 from icefall_ts.recipe.models.hardware import Hardware
-from icefall_ts.recipe.models.system import TrainedSystem, load_tree
+from icefall_ts.recipe.models.system import TrainedSystem, load_compiler, load_tree
+from icefall_ts.recipe.models.transducer import Transducer
 from icefall_ts.recipe.runner.cost import costed
 from icefall_ts.recipe.settings.experiment import LatticeSettings
+from icefall_ts.recipe.settings.limits import STAMPED_IF_SET
+from icefall_ts.teachers import Retiming
 
 _AT_ONCE = 256  # Utterances whose frame scores are in memory.
 _KEPT_BYTES = 2**28
@@ -49,12 +53,19 @@ def compile_graph(folder: Path, words: Path, topology: str, trees: Sequence[Path
     graph.save(folder / "graph.npz")
 
 
+def compile_transducer_graph(folder: Path, words: Path) -> None:
+    """Write graph.npz, whose states know the last token."""
+    transducer_graph(WordGraph.load(words)).save(folder / "graph.npz")
+
+
 @dataclass(frozen=True)
 class SearchSpec:
     """The files of one search: of one system, or of several jointly.
 
     Attributes:
         weights: multiply each system's scores.
+        retime: whether each system is first warped to the timing of the first one.
+        retiming_lang: with it, they are compared by their posteriors of phones in its denominator.
     """
 
     systems: Sequence[TrainedSystem]
@@ -63,6 +74,8 @@ class SearchSpec:
     beams: LatticeSettings
     hardware: Hardware
     rescoring_lm: Path | None = None
+    retime: bool = field(default=False, metadata=STAMPED_IF_SET)
+    retiming_lang: Path | None = field(default=None, metadata=STAMPED_IF_SET)
 
 
 class Search:
@@ -73,6 +86,7 @@ class Search:
         self.models = [each.load_model(spec.hardware.device) for each in spec.systems]
         self._search = BeamSearch(self.graph, frame_shift=FRAME_SHIFT, **vars(spec.beams))
         self._lm = read_arpa(spec.rescoring_lm) if spec.rescoring_lm else None
+        self._retiming = _retiming(spec, self.graph.topology) if spec.retime else None
 
     def run(
         self, utterances: Sequence[Utterance], folder: Path
@@ -91,11 +105,21 @@ class Search:
         for first in range(0, len(everything), _AT_ONCE):
             utterances = everything[first : first + _AT_ONCE]
             scores = [_frame_scores(m, utterances, self._given.hardware) for m in self.models]
+            if self._retiming:
+                scores = self._retiming.corpus(scores)
             for name, result in self._search.decode_corpus(scores, self._given.weights):
                 lattice = result.lattice
                 if self._lm:
                     lattice = rescore_lm(lattice, self._lm, self.graph)
                 yield name, lattice, [system[name] for system in scores]
+
+
+def _retiming(spec: SearchSpec, topology: str) -> Retiming:
+    if spec.retiming_lang is None:
+        return Retiming("first")
+    trees = [load_tree(system.tree) for system in spec.systems]
+    compiler = load_compiler(spec.retiming_lang, topology=topology, tree=trees[0])
+    return Retiming("first", compiler, trees)
 
 
 def load_speech(features: Path) -> list[Utterance]:
@@ -106,11 +130,13 @@ def load_speech(features: Path) -> list[Utterance]:
 def search(folder: Path, spec: SearchSpec, features: Path, tuning: Tuning) -> None:
     """Write lattices.npz, and the words that `tuning` takes from them.
 
-    On a small dev set a single system also leaves scores.npz, to try a search without it.
+    On a small dev set a single system also leaves scores.npz, to try a search without it. A
+    transducer does not, since its scores are a table for each frame.
     """
     decoder, utterances = Search(spec), load_speech(features)
     size = 4 * sum(utterance.num_frames for utterance in utterances) * decoder.graph.num_outputs[0]
     keeps = tuning.transcripts is not None and len(spec.systems) == 1 and size < _KEPT_BYTES
+    keeps = keeps and not isinstance(decoder.models[0], Transducer)
     lattices, kept = {}, {}
     decoder.warm_up(utterances)
     with costed(folder):

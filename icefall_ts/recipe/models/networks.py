@@ -2,7 +2,8 @@
 
 A network is made by `Network(num_features, num_outputs, settings)`. Its `forward` takes
 zero-padded features [B, 3 T, F] and their lengths [B], and gives unnormalised scores [B, T, C] and
-their lengths, which are a third of the features', rounded up.
+their lengths, which are a third of the features', rounded up. In a causal network, output frame t
+depends on the feature frames up to 3 t + 2, which are its own, and on no later one.
 """
 
 import importlib
@@ -17,6 +18,7 @@ from torch import Tensor, nn
 from icefall_ts.errors import InputError
 from icefall_ts.recipe.models.hybrid import FeedForward
 from icefall_ts.recipe.models.tandem import Tandem
+from icefall_ts.recipe.models.transducer import Transducer
 from icefall_ts.recipe.settings.training import ModelSettings
 
 SUBSAMPLING = 3
@@ -32,9 +34,12 @@ class Tdnn(nn.Module):
     def __init__(self, num_features: int, num_outputs: int, settings: ModelSettings) -> None:
         super().__init__()
         self.dropout = settings.dropout
-        width = settings.width
-        self.front = _layer(num_features, width, taps=3 * SUBSAMPLING, stride=SUBSAMPLING)
-        self.layers = nn.ModuleList(_layer(width, width, dilation=d) for d in settings.dilations)
+        width, causal = settings.width, settings.causal
+        self.front = _layer(num_features, width, 3 * SUBSAMPLING, SUBSAMPLING, causal=causal)
+        self.layers = nn.ModuleList(
+            _layer(width, width, dilation=dilation, causal=causal)
+            for dilation in settings.dilations
+        )
         self.output = _flat_start(width, num_outputs)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,14 +58,15 @@ class CnnTdnn(Tdnn):
 
     def __init__(self, num_features: int, num_outputs: int, settings: ModelSettings) -> None:
         super().__init__(num_features, num_outputs, settings)
-        self.front = _FrequencyFront(num_features, settings.width)
+        self.front = _FrequencyFront(num_features, settings.width, settings.causal)
 
 
 class _FrequencyFront(nn.Module):
     """The feature frames around each output frame are the channels. Each layer halves the bins."""
 
-    def __init__(self, bins: int, width: int) -> None:
+    def __init__(self, bins: int, width: int, causal: bool = False) -> None:
         super().__init__()
+        self.ahead = 0 if causal else SUBSAMPLING  # Feature frames, beyond the output frame's own.
         self.layers = nn.Sequential(
             _layer(3 * SUBSAMPLING, _FRONT_CHANNELS, taps=5, stride=2, padding=2),
             _layer(_FRONT_CHANNELS, _FRONT_CHANNELS, taps=5, stride=2, padding=2),
@@ -70,7 +76,7 @@ class _FrequencyFront(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         """[B, width, 1, T] from [B, F, 1, 3 T]."""
         frames, taps = features[:, :, 0].transpose(1, 2), 3 * SUBSAMPLING
-        padded = nn.functional.pad(frames, (0, 0, SUBSAMPLING, SUBSAMPLING))
+        padded = nn.functional.pad(frames, (0, 0, 2 * SUBSAMPLING - self.ahead, self.ahead))
         # These are the windows of `unfold`, which ONNX has only for a fixed length.
         starts = padded.size(1) - taps + 1
         shifted = [padded[:, tap : tap + starts : SUBSAMPLING] for tap in range(taps)]
@@ -97,7 +103,9 @@ class TdnnLstm(nn.Module):
             for _ in range(size):
                 taps = 3 if self.layers else 5
                 stride = SUBSAMPLING if len(self.layers) + 1 == self.full_rate else 1
-                self.layers.append(_layer(inputs, settings.width, taps, stride))
+                self.layers.append(
+                    _layer(inputs, settings.width, taps, stride, causal=settings.causal)
+                )
                 inputs = settings.width
             self.layers.append(_ProjectedLstm(inputs, settings.cells, settings.projection))
             inputs = 2 * settings.projection
@@ -159,7 +167,12 @@ NETWORKS: dict[str, Callable[[int, int, ModelSettings], nn.Module]] = {
 
 def make_network(num_features: int, num_outputs: int, settings: ModelSettings) -> nn.Module:
     """A network with random weights. Its `description` is what a checkpoint needs to rebuild it."""
-    network: Any = _construct(num_features, num_outputs, settings)
+    network: Any
+    if settings.is_transducer:
+        encoder = _construct(num_features, settings.joiner_width, settings)
+        network = Transducer(encoder, settings.joiner_width, num_outputs)
+    else:
+        network = _construct(num_features, num_outputs, settings)
     sizes = {"num_features": num_features, "num_outputs": num_outputs}
     network.description = sizes | asdict(settings)
     return network
@@ -235,14 +248,22 @@ class _TimeDelay(nn.Conv2d):
 
 
 def _layer(
-    inputs: int, outputs: int, taps: int = 3, stride: int = 1, dilation: int = 1, padding: int = 0
+    inputs: int,
+    outputs: int,
+    taps: int = 3,
+    stride: int = 1,
+    dilation: int = 1,
+    padding: int = 0,
+    causal: bool = False,
 ) -> nn.Module:
     """A convolution over the last axis. It is 2-D to run channels-last, which is faster."""
-    padding = padding or dilation * (taps - stride) // 2
+    context = dilation * (taps - stride)  # The frames that it sees beside its own.
+    padding = 0 if causal else padding or context // 2
     kind = _TimeDelay if stride == 1 else nn.Conv2d
     convolution = kind(inputs, outputs, (1, taps), (1, stride), (0, padding), (1, dilation))
     convolution.weight.data = convolution.weight.data.to(memory_format=torch.channels_last)
-    return nn.Sequential(convolution, nn.ReLU(), nn.BatchNorm2d(outputs))
+    all_in_the_past = [nn.ZeroPad2d((context, 0, 0, 0))] if causal else []
+    return nn.Sequential(*all_in_the_past, convolution, nn.ReLU(), nn.BatchNorm2d(outputs))
 
 
 def _flat_start(inputs: int, outputs: int) -> nn.Module:

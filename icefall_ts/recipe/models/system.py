@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from torch import nn
 
+from icefall_ts.compile import MmiTrainingGraphCompiler
+from icefall_ts.compile.unknown_words import unknown_words_reported
 from icefall_ts.recipe.models.checkpoints import load_model
 from icefall_ts.trees import Tree
 
@@ -23,3 +26,9 @@ class TrainedSystem:
 
 def load_tree(path: Path | None) -> Tree | None:
     return Tree.load(path) if path else None
+
+
+def load_compiler(lang: Path, **options: Any) -> MmiTrainingGraphCompiler:
+    """The compiler of an experiment's lang directory, whose unknown words stage 1 has reported."""
+    with unknown_words_reported():
+        return MmiTrainingGraphCompiler(lang, **options)

@@ -17,7 +17,7 @@ from icefall_ts.recipe.data.prepare import prepare_corpus
 from icefall_ts.recipe.data.pronunciations import CMUDICT, GRAPHEMES
 from icefall_ts.recipe.models.networks import NETWORKS, import_network
 from icefall_ts.recipe.runner.tasks import Task
-from icefall_ts.recipe.settings.data import BPE, CORPUS, TRAIN, LangSettings
+from icefall_ts.recipe.settings.data import BPE, CORPUS, LETTERS, TRAIN, LangSettings
 from icefall_ts.recipe.settings.experiment import Settings
 
 PREPARE = 1
@@ -106,7 +106,8 @@ def _plan_lang(
     if settings.lexicon == BPE:
         model = named_file("lang.bpe_model", settings.bpe_model) if settings.bpe_model else None
         return language.prepare_word_piece_lang, {"model": model, "settings": stamped}, words
-    words["lexicon"] = named_file("lang.lexicon", settings.lexicon, CORPUS, BPE, CMUDICT, GRAPHEMES)
+    kinds = CORPUS, BPE, CMUDICT, GRAPHEMES, LETTERS
+    words["lexicon"] = named_file("lang.lexicon", settings.lexicon, *kinds)
     return language.prepare_lang, {"corpus_lexicon": data / "lexicon.txt", **words}, words
 
 

@@ -1,11 +1,15 @@
 """The tasks of an experiment up to its trained models: what each is given, and where it writes."""
 
 import graphlib
+import hashlib
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from icefall_ts.errors import InputError
+from icefall_ts.recipe.data import untranscribed
 from icefall_ts.recipe.decoding import searching
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.system import TrainedSystem
@@ -13,11 +17,12 @@ from icefall_ts.recipe.plan.data import DataFiles, named_file
 from icefall_ts.recipe.runner.tasks import Task
 from icefall_ts.recipe.settings.experiment import (
     ON_LATTICES,
+    ON_TOKENS,
     DecodingSettings,
     LatticeSettings,
     Settings,
 )
-from icefall_ts.recipe.training import clustering, derived
+from icefall_ts.recipe.training import clustering, derived, pretrained
 from icefall_ts.recipe.training.train import train_system
 
 PREPARE, FLAT_START, TREES, MMI, STUDENTS, DEV, TEST = range(1, 8)
@@ -26,12 +31,13 @@ PREPARE, FLAT_START, TREES, MMI, STUDENTS, DEV, TEST = range(1, 8)
 def graph_folder(settings: Settings, name: str) -> str:
     """Where the decoding graph of a system or of a joint search lies.
 
-    Those with the same topology and trees share the graph of the first of them.
+    Those with the same topology, trees and head share the graph of the first of them.
     """
 
-    def needs(each: str) -> tuple[str, list[str]]:
+    def needs(each: str) -> tuple[str, list[str], str]:
         members = settings.combinations[each].systems if each in settings.combinations else [each]
-        return settings.system_topology(members[0]), [settings.systems[m].tree for m in members]
+        trees = [settings.systems[member].tree for member in members]
+        return settings.system_topology(members[0]), trees, settings.systems[members[0]].model.head
 
     joint = [
         n for n, each in settings.combinations.items() if each.method in ("joint", "log-linear")
@@ -44,6 +50,21 @@ def statistics_folder(settings: Settings, group: str) -> str:
     """Where the statistics lie that an entry of `trees` is grown from."""
     tree = settings.trees[group]
     return f"statistics/{settings.tree_topology(group)}-{tree.context}-{tree.statistics}"
+
+
+def targets_folder(teacher: str) -> str:
+    """Where a pretrained teacher's targets lie. The hash parts two teachers of one last name."""
+    last_name = re.sub(r"[^\w-]", "-", Path(teacher).name)
+    return f"targets/{last_name}-{hashlib.sha256(teacher.encode()).hexdigest()[:6]}"
+
+
+def _name_or_folder(teacher: str) -> Path | str:
+    """As a `Path`, a folder's files are watched for changes."""
+    if (folder := Path(teacher).expanduser()).is_dir():
+        return folder.resolve()
+    if not re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", teacher):
+        raise InputError(f"pretrained: {teacher} is no folder, and no name of a Hugging Face model")
+    return teacher
 
 
 class Plan:
@@ -91,18 +112,22 @@ class Plan:
         words = self.add(
             stage, "word-graph", searching.compile_words, lang=data.decoding_lang, lm=data.lm
         )
-        graph = self.add(
-            stage,
-            graph_folder(settings, name),
-            searching.compile_graph,
-            words=words / "graph.npz",
-            topology=settings.system_topology(members[0]),
-            trees=[system.tree for system in systems],
-        )
+        folder, lg = graph_folder(settings, name), words / "graph.npz"
+        if settings.systems[members[0]].model.is_transducer:
+            graph = self.add(stage, folder, searching.compile_transducer_graph, words=lg)
+        else:
+            topology, trees = settings.system_topology(members[0]), [s.tree for s in systems]
+            graph = self.add(
+                stage, folder, searching.compile_graph, words=lg, topology=topology, trees=trees
+            )
         scales = [w * settings.systems[m].decoding.acoustic_scale for w, m in zip(weights, members)]
-        return searching.SearchSpec(
+        spec = searching.SearchSpec(
             systems, scales, graph / "graph.npz", beams, self.hardware, data.rescoring_lm
         )
+        if name in settings.combinations and settings.combinations[name].retime:
+            are_posteriors = all(settings.systems[m].criterion in ON_TOKENS for m in members)
+            return replace(spec, retime=True, retiming_lang=None if are_posteriors else data.lang)
+        return spec
 
     def _aligner(self, topology: str) -> TrainedSystem:
         return self.trained(self.settings.aligner_of(topology) or self.settings.aligner)
@@ -145,6 +170,24 @@ class Plan:
             features=self.data.splits["train"].features,
         )
         return folder / "lattices.npz"
+
+    def _untranscribed(self, name: str) -> dict[str, Path]:
+        """What a system learns from on the training speech that has no transcripts."""
+        system, corpus = self.settings.systems[name], self.data.manifests["train"].parent
+        if system.held_back:
+            return {"held_back": corpus / untranscribed.HELD_BACK}
+        if not system.pretrained:
+            return {}
+        targets = self.add(
+            MMI,
+            targets_folder(system.pretrained),
+            pretrained.store_token_targets,
+            teacher=_name_or_folder(system.pretrained),
+            manifest=corpus / untranscribed.MANIFEST,
+            tokens=self.data.lang / "tokens.txt",
+            hardware=Hardware.choose(self.hardware.device, self.settings.training.precision),
+        )
+        return {"targets": targets}
 
     def _add_trees(self, group: str) -> None:
         tree, topology = self.settings.trees[group], self.settings.tree_topology(group)
@@ -210,7 +253,7 @@ class Plan:
         own = replace(system, tree="", topology="auto", teachers=(), init="", listed=True)
         aligns = name == settings.aligner_of(topology)
         self.add(
-            STUDENTS if system.teachers else FLAT_START if aligns else MMI,
+            STUDENTS if system.teachers or system.pretrained else FLAT_START if aligns else MMI,
             folder,
             train_system,
             settings=replace(own, decoding=DecodingSettings()),
@@ -221,5 +264,6 @@ class Plan:
             teachers=[self.trained(teacher) for teacher in system.teachers],
             init=self.trained(system.init).model if system.init else None,
             lattices=lattices,
+            **self._untranscribed(name),
             **data,
         )

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.formats.documents import read_json
-from icefall_ts.recipe.plan.training import statistics_folder
+from icefall_ts.recipe.plan.training import statistics_folder, targets_folder
 from icefall_ts.recipe.runner.cost import cost_of
 from icefall_ts.recipe.settings.experiment import ON_LATTICES, CombinationSettings, Settings
 from icefall_ts.trees import Tree, TreeStats, tree_divergence
@@ -26,6 +26,8 @@ _CRITERIA = {
     "lattice-kl": "lattice KL ({combine})",
     "arc-kl": "arc KL ({marks})",
     "ctc": "CTC",
+    "transducer": "transducer loss",
+    "pretrained-kl": "token KL to {pretrained} where untranscribed",
     "ctc-frame-kl": "CTC frame KL ({combine})",
     "token-kl": "token KL ({combine})",
     "maximum-likelihood": "maximum likelihood",
@@ -46,6 +48,8 @@ def describe_system(root: Path, settings: Settings, name: str) -> dict[str, Any]
     if combination := settings.combinations.get(name):
         members = list(combination.systems)
         text = _METHODS[combination.method].format(size=len(members), systems=members)
+        if combination.retime:
+            text += ", retimed"
         return {"description": text, "members": members} | total
     history = read_json(root / f"models/{name}/history.json")
     described = {
@@ -71,8 +75,16 @@ def _description(settings: Settings, name: str) -> str:
         parts = [system.init + f" at epoch {epoch}" * bool(system.checkpoint)]
     else:
         parts = [_CRITERIA[system.criterion].format(**vars(system))]
+        if system.pretrained and not system.teacher_weight:
+            parts = [f"transcripts by {system.pretrained} where untranscribed"]
         if system.retime != "none":
             parts.append("retimed")
+        if system.held_back:
+            parts.append("with the held-back transcripts")
+        if system.model.is_transducer and system.criterion != "transducer":
+            parts.append("transducer")
+        if system.model.causal:
+            parts.append("causal")
         parts.append(f"from {system.init}" if system.init else f"{system.tree} tree")
         if not system.init:
             parts += [topology] * (topology != settings.topology)
@@ -97,6 +109,8 @@ def _total_training_cost(root: Path, settings: Settings, name: str) -> float:
         group = settings.group_of(system.tree)
         if group and settings.trees[group].method == "directed":
             searches |= {f"lattices/{earlier}" for earlier in settings.trees[group].systems}
+        if system.pretrained:
+            searches.add(targets_folder(system.pretrained))
         if system.criterion in ON_LATTICES:
             searches.add(f"lattices/{system.init}")
         elif system.criterion == "word-kl":

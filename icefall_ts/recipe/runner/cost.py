@@ -11,9 +11,12 @@ _COST = "cost.json"
 
 
 @contextmanager
-def costed(folder: Path) -> Iterator[None]:
-    """Write the seconds that the block takes, in all threads, to the folder's cost.json."""
-    start = time.process_time()
+def costed(folder: Path, resumes: bool = False) -> Iterator[None]:
+    """Write the seconds that the block takes, in all threads, to the folder's cost.json.
+
+    If it `resumes` earlier work, they are added to those that are there.
+    """
+    start = time.process_time() - (cost_of(folder) if resumes else 0.0)
     yield
     seconds = round(time.process_time() - start, 3)
     write_json(folder / _COST, {"cpu_seconds": seconds})

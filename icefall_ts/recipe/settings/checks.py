@@ -16,6 +16,7 @@ from icefall_ts.recipe.settings.experiment import (
     SystemSettings,
 )
 from icefall_ts.recipe.settings.schema import Key, Layers
+from icefall_ts.recipe.settings.token_checks import check_models, check_untranscribed
 
 CRITERION_SETTINGS = {name for names in CRITERIA.values() for name in names}
 
@@ -43,6 +44,8 @@ def check_settings(settings: Settings, layers: Layers) -> None:
         _check_decoding(system.decoding, ("systems", name, "decoding"), layers)
     for name in settings.combinations:
         _check_combination(settings, name, layers)
+    check_models(settings, layers)
+    check_untranscribed(settings, layers)
     in_order(_needs(settings, layers), layers)
 
 

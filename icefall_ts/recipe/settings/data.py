@@ -13,6 +13,9 @@ CORPUS, TRAIN = "corpus", "train"
 BPE = "bpe"
 """The lexicon that spells words in sentencepiece units."""
 
+LETTERS = "letters"
+"""The lexicon that spells words in their letters, after a mark of the word's start."""
+
 
 @dataclass(frozen=True)
 class CorpusSettings:
@@ -21,6 +24,10 @@ class CorpusSettings:
     test_utterances: Whole = 0  # The same for each of dev and test.
     letter_case: Literal["keep", "upper", "lower"] = "keep"
     speeds: tuple[Annotated[float, Range(0.5, 2)], ...] = (1.0,)  # A training copy at each.
+    # Whether training utterances without text are kept, as speech for a teacher to hear.
+    untranscribed: bool = field(default=False, metadata=STAMPED_IF_SET)
+    # Keep the transcripts of only so much training speech, and hold back the rest; 0 for all.
+    transcribed_hours: NonNegative = field(default=0.0, metadata=STAMPED_IF_SET)
     # Files for the test set: a Kaldi segmentation, and NIST's reference and word mapping.
     segments: str = ""
     stm: str = ""
@@ -43,6 +50,10 @@ class CorpusSettings:
     min_awd: NonNegative = 0.165  # The average word duration, in seconds.
     max_awd: NonNegative = 0.66
 
+    @property
+    def has_untranscribed(self) -> bool:
+        return self.untranscribed or self.transcribed_hours > 0
+
     def set_name(self, split: str) -> str:
         return getattr(self, f"{split}_set") or split
 
@@ -55,7 +66,8 @@ class FeatureSettings:
 
 @dataclass(frozen=True)
 class LangSettings:
-    lexicon: str = CORPUS  # Or cmudict, graphemes, bpe or a file. CMUdict, if the corpus has none.
+    # Or cmudict, graphemes, letters, bpe or a file. CMUdict, if the corpus has none.
+    lexicon: str = CORPUS
     missing_words: Literal["unknown", "derive"] = "unknown"
     max_unknown: Fraction = 0.2  # The share of a set's words that may be out of vocabulary.
     phone_lm_order: Annotated[int, Range(1, 6)] = 2
@@ -65,6 +77,8 @@ class LangSettings:
     vocab_size: Annotated[int, Range(5, 100_000)] = field(default=500, metadata=STAMPED_IF_SET)
     bpe_model: str = field(default="", metadata=STAMPED_IF_SET)
     dir: str = field(default="", metadata=STAMPED_IF_SET)  # An icefall lang directory to use.
+    # Of the lexicon `letters`: those that are tokens even if no transcript has them.
+    alphabet: str = field(default="", metadata=STAMPED_IF_SET)
 
     @property
     def has_word_pieces(self) -> bool:

@@ -30,6 +30,12 @@ MONOPHONE = "monophone"
 STOCK_MMI = "icefall-mmi"
 """The criterion that icefall's own compiler and loss compute, on k2."""
 
+TRANSDUCER = "transducer"
+"""A transducer's own loss, and the `model.head` that makes one."""
+
+PRETRAINED_KL = "pretrained-kl"
+"""Token KL to a pretrained model on untranscribed speech, and the own loss on the rest."""
+
 OwnTopology = Literal["auto", "chain", "ctc", "three-state"]
 Size = Annotated[int, Range(1, 1000)]
 
@@ -50,9 +56,11 @@ CRITERIA: dict[str, tuple[str, ...]] = {
     "lattice-mpe": (*_SCALES, "mmi_weight"),
     "lattice-kl": (*_SCALES, *_TAUGHT, "combine"),
     "arc-kl": (*_SCALES, *_TAUGHT, "combine", "marks"),
-    "ctc": (),
+    "ctc": ("held_back",),
+    TRANSDUCER: ("held_back",),
     "ctc-frame-kl": (*_TAUGHT, "combine", "retime"),
     "token-kl": (*_TAUGHT, "combine"),
+    PRETRAINED_KL: ("pretrained", "teacher_weight", "temperature"),
     "maximum-likelihood": (),
     "none": ("checkpoint",),
 }
@@ -60,7 +68,7 @@ CRITERIA: dict[str, tuple[str, ...]] = {
 
 ON_LATTICES = ("lattice-mmi", "lattice-smbr", "lattice-mpe", "lattice-kl", "arc-kl")
 ON_FRAMES = ("cross-entropy", "frame-kl", "maximum-likelihood")
-ON_TOKENS = ("ctc", "ctc-frame-kl", "token-kl")
+ON_TOKENS = ("ctc", TRANSDUCER, "ctc-frame-kl", "token-kl", PRETRAINED_KL)
 CTC_TOPOLOGY_ONLY = (STOCK_MMI, *ON_TOKENS)
 """The criteria that know only the CTC topology, with no tree."""
 
@@ -136,6 +144,10 @@ class SystemSettings:
     temperature: Positive = 1.0
     # Whose timing the teachers are warped to: the first one's, or the student's.
     retime: Literal["none", "first", "student"] = field(default="none", metadata=STAMPED_IF_SET)
+    # A Hugging Face model's name or folder. Its stored targets count in its place.
+    pretrained: str = field(default="", compare=False)
+    # Whether it also trains on the transcripts beyond `corpus.transcribed_hours`.
+    held_back: bool = field(default=False, metadata=STAMPED_IF_SET)
     hypotheses: Literal["n-best", "samples"] = "n-best"
     num_hypotheses: Size = 8  # From each teacher.
     # It chooses the lattices that training is given, and those files count in its place.
@@ -173,6 +185,9 @@ class CombinationSettings:
     criterion: Literal["likelihood", "large-margin"] = "likelihood"  # Of log-linear weights.
     variance: Positive = 0.001  # Of their prior.
     stiffness: Positive = 1000.0  # Holds the transforms of cross-adaptation near the identity.
+    retime: bool = (
+        False  # Whether a joint search first warps each system to the first one's timing.
+    )
 
 
 @dataclass(frozen=True)

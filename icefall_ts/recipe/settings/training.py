@@ -30,6 +30,15 @@ class ModelSettings:
     activation: Literal["relu", "sigmoid"] = "relu"
     bottleneck: Whole = 0  # The width of a linear layer before the last hidden one.
     components: Annotated[int, Range(1, 1024)] = 4  # Gaussians for each output.
+    # Whether no output depends on a later frame than its own.
+    causal: bool = field(default=False, metadata=STAMPED_IF_SET)
+    # What follows the network: its own output layer, or a stateless predictor and a joiner.
+    head: Literal["linear", "transducer"] = field(default="linear", metadata=STAMPED_IF_SET)
+    joiner_width: Count = field(default=64, metadata=STAMPED_IF_SET)
+
+    @property
+    def is_transducer(self) -> bool:
+        return self.head == "transducer"
 
 
 @dataclass(frozen=True)

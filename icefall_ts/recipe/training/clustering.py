@@ -11,7 +11,7 @@ import torch
 from scipy.fft import dct
 
 from icefall_ts import trees
-from icefall_ts.compile import MmiTrainingGraphCompiler, state_occupancy
+from icefall_ts.compile import state_occupancy
 from icefall_ts.compile.vocabulary import Vocabulary
 from icefall_ts.decode import mbr_decode, read_lattices
 from icefall_ts.errors import InputError
@@ -20,7 +20,7 @@ from icefall_ts.progress import progress
 from icefall_ts.recipe.data.batches import Split, Utterance, plain_batches
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import SUBSAMPLING
-from icefall_ts.recipe.models.system import TrainedSystem, load_tree
+from icefall_ts.recipe.models.system import TrainedSystem, load_compiler, load_tree
 from icefall_ts.recipe.settings.experiment import TreeSettings
 from icefall_ts.scoring.wer import listing
 from icefall_ts.trees import Tree, TreeStats, load_alignments, save_alignments
@@ -37,7 +37,7 @@ def align(
     folder: Path, system: TrainedSystem, hardware: Hardware, train: Split, lang: Path, topology: str
 ) -> None:
     """Write train.npz, the Viterbi alignments of a monophone system."""
-    compiler = MmiTrainingGraphCompiler(lang, topology=topology)
+    compiler = load_compiler(lang, topology=topology)
     model, utterances = system.load_model(hardware.device), train.load()
     alignments = {}
     for batch in progress(plain_batches(utterances), "alignment", unit="batch"):
@@ -70,7 +70,7 @@ class AlignedSpeech:
 
     def statistics(self, weights: Mapping[str, np.ndarray] | None = None) -> TreeStats:
         """With `weights`, each frame counts as much as they say."""
-        compiler = MmiTrainingGraphCompiler(self.lang, topology=self.topology)
+        compiler = load_compiler(self.lang, topology=self.topology)
         width, alignments = _CONTEXT_WIDTHS[self.context], load_alignments(self.alignments)
         stats = TreeStats(compiler.tokens, width, compiler.topology.num_states)
         by_name = {utterance.name: utterance for utterance in self.train.load()}
@@ -140,7 +140,7 @@ def build_trees(
 
 def intersect(folder: Path, members: Sequence[Path | None], lang: Path, topology: str) -> None:
     """Write the tree whose leaves are the intersect states of `members`."""
-    compiler = MmiTrainingGraphCompiler(lang, topology=topology)
+    compiler = load_compiler(lang, topology=topology)
     fitted = [compiler.topology.fit(load_tree(path), compiler.tokens) for path in members]
     _save(trees.intersect_trees(fitted)[0], folder, folder.name)
 

@@ -1,8 +1,6 @@
 """The training criteria, each as a function from a batch and its scores to a loss."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,32 +11,19 @@ from icefall_ts import losses
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.decode import TrainingLattice, nbest_paths, read_lattices, sample_paths
 from icefall_ts.engine.scores import Scores
-from icefall_ts.losses.overflow import OverflowSkippingLoss
 from icefall_ts.recipe.data.batches import Batch, Utterance
+from icefall_ts.recipe.data.letters import are_letters
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.hybrid import FeedForward, log_state_priors
-from icefall_ts.recipe.models.system import TrainedSystem, load_tree
+from icefall_ts.recipe.models.system import TrainedSystem
 from icefall_ts.recipe.settings.experiment import ON_LATTICES, ON_TOKENS, STOCK_MMI, SystemSettings
-from icefall_ts.recipe.training.ctc import ctc_loss
+from icefall_ts.recipe.training.base import Criterion, Taught, Teachers
+from icefall_ts.recipe.training.on_tokens import token_criterion
 from icefall_ts.recipe.training.stock import StockMmiLoss
-from icefall_ts.trees import Alignment, Tree
+from icefall_ts.trees import Alignment
 
 # Their scores are log posteriors over priors, which a penalty on size would only flatten.
 _NORMALISED = ("feed-forward", "tandem")
-
-
-class Criterion:
-    """Gives the loss summed over a batch, and leaves the counts behind it in `loss.metrics`."""
-
-    def __init__(self, loss: OverflowSkippingLoss) -> None:
-        self.loss = loss
-
-    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
-        """Numerators are held to the batch's alignments, where it has them."""
-        return self.loss(scores, batch.texts, alignments=batch.alignments)
-
-    def prepare(self, model: nn.Module) -> None:
-        """Set what the model needs before its first update."""
 
 
 class Mmi(Criterion):
@@ -64,13 +49,13 @@ def make_criterion(
         utterances: the training set, for the state priors.
         lattices: the student's for a lattice criterion, and each teacher's for word KL.
     """
-    name, training, ensemble = settings.criterion, settings.training, _Teachers(teachers, hardware)
+    name, training, ensemble = settings.criterion, settings.training, Teachers(teachers, hardware)
     taught: dict[str, Any] = {
         "weights": settings.weights or None,
         "teacher_weight": settings.teacher_weight,
     }
     if name in ON_TOKENS:
-        return _OnTokens(ctc_loss(settings), ensemble, compiler)
+        return token_criterion(compiler, settings, ensemble)
     if name in ("cross-entropy", "frame-kl"):
         alignments = [u.alignment for u in utterances if u.alignment is not None]
         return _OnFrames(compiler, settings, ensemble, alignments)
@@ -114,70 +99,39 @@ def make_criterion(
     return _OnLattices(loss, ensemble, lattices[0])
 
 
-@dataclass
-class _Teachers:
-    """Teachers that hear the same augmented features as the student."""
-
-    systems: Sequence[TrainedSystem]
-    hardware: Hardware
-
-    @cached_property
-    def trees(self) -> list[Tree | None]:
-        return [load_tree(system.tree) for system in self.systems]
-
-    def load(self) -> list[nn.Module]:
-        return [system.load_model(self.hardware.device) for system in self.systems]
+def dev_criterion(compiler: MmiTrainingGraphCompiler, settings: SystemSettings) -> Criterion:
+    """Minus the log posterior of the transcript: LF-MMI, where a graph can give that."""
+    has_letters = settings.criterion in ON_TOKENS and are_letters(compiler.lang)
+    if settings.model.is_transducer or has_letters:
+        return token_criterion(compiler, SystemSettings("ctc"), Teachers([], Hardware()))
+    return Mmi(compiler)
 
 
-class _Taught(Criterion):
-    def __init__(self, loss: OverflowSkippingLoss, teachers: _Teachers) -> None:
-        super().__init__(loss)
-        self._models, self._hardware = teachers.load(), teachers.hardware
-
-    @torch.no_grad()
-    def _teachers(self, batch: Batch) -> list[Scores]:
-        return [self._hardware.score(m, batch.features, batch.lengths) for m in self._models]
-
-
-class _OnSequences(_Taught):
+class _OnSequences(Taught):
     def __call__(self, scores: Scores, batch: Batch) -> Tensor:
-        teachers = self._teachers(batch)
+        teachers = self.teachers.score(batch)
         return self.loss(scores, batch.texts, teachers=teachers, alignments=batch.alignments)
 
 
-class _OnTokens(_Taught):
-    """CTC and its students. Each word has one pronunciation, and no silence comes between."""
-
-    def __init__(
-        self, loss: OverflowSkippingLoss, teachers: _Teachers, compiler: MmiTrainingGraphCompiler
-    ) -> None:
-        super().__init__(loss, teachers)
-        self._compiler = compiler
-
-    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
-        tokens = self._compiler.texts_to_ids(batch.texts)
-        return self.loss(scores, tokens, teachers=self._teachers(batch) or None)
-
-
-class _OnLattices(_Taught):
-    def __init__(self, loss: losses.SequenceLoss, teachers: _Teachers, lattices: Path) -> None:
+class _OnLattices(Taught):
+    def __init__(self, loss: losses.SequenceLoss, teachers: Teachers, lattices: Path) -> None:
         super().__init__(loss, teachers)
         self._lattices = {n: TrainingLattice(each) for n, each in read_lattices(lattices).items()}
 
     def __call__(self, scores: Scores, batch: Batch) -> Tensor:
         lattices = [self._lattices[utterance.name] for utterance in batch.utterances]
-        taught = {"teachers": self._teachers(batch)} if self._models else {}
+        taught = {"teachers": self.teachers.score(batch)} if self.teachers.models else {}
         return self.loss(scores, batch.texts, lattices, **taught)
 
 
-class _OnFrames(_Taught):
+class _OnFrames(Taught):
     """Cross-entropy and frame KL. Scores are scaled likelihoods, so the priors go back on."""
 
     def __init__(
         self,
         compiler: MmiTrainingGraphCompiler,
         settings: SystemSettings,
-        teachers: _Teachers,
+        teachers: Teachers,
         alignments: Sequence[Alignment],
     ) -> None:
         topology, tokens = compiler.topology, compiler.tokens
@@ -211,7 +165,7 @@ class _OnFrames(_Taught):
     def __call__(self, scores: Scores, batch: Batch) -> Tensor:
         student, *teachers = (
             each.with_log_probs(each.log_probs + log_prior)
-            for each, log_prior in zip([scores, *self._teachers(batch)], self._log_priors)
+            for each, log_prior in zip([scores, *self.teachers.score(batch)], self._log_priors)
         )
         return self.loss(student, batch.texts, teachers=teachers, alignments=batch.alignments)
 

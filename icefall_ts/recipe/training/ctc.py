@@ -9,13 +9,13 @@ from icefall_ts.engine.scores import Scores
 from icefall_ts.losses import FrameKLLoss, TokenKLLoss
 from icefall_ts.losses.overflow import OverflowSkippingLoss
 from icefall_ts.losses.teacher_checks import teacher_weights
-from icefall_ts.recipe.settings.experiment import SystemSettings
+from icefall_ts.recipe.settings.experiment import TRANSDUCER, SystemSettings
 from icefall_ts.teachers import Retiming
 
 
 def ctc_loss(settings: SystemSettings) -> OverflowSkippingLoss:
     """The loss of a criterion of `ON_TOKENS`. Each takes (scores, tokens, teachers=[...])."""
-    if settings.criterion == "ctc":
+    if settings.criterion in ("ctc", TRANSDUCER):
         return TokenKLLoss(teacher_weight=0.0)
     if settings.criterion == "ctc-frame-kl":
         return _FrameKLWithCtc(settings)

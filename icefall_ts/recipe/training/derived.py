@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import nn
 
-from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.recipe.data.batches import Split, plain_batches
@@ -15,7 +14,7 @@ from icefall_ts.recipe.models.checkpoints import load_model, save_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.hybrid import FeedForward
 from icefall_ts.recipe.models.networks import make_network
-from icefall_ts.recipe.models.system import TrainedSystem, load_tree
+from icefall_ts.recipe.models.system import TrainedSystem, load_compiler, load_tree
 from icefall_ts.recipe.models.tandem import Tandem
 from icefall_ts.recipe.runner.cost import costed
 from icefall_ts.recipe.settings.training import ModelSettings
@@ -45,7 +44,7 @@ def fit_tandem(
     topology: str,
 ) -> None:
     """Write a tandem system on the bottleneck of `source`, trained by maximum likelihood."""
-    compiler = MmiTrainingGraphCompiler(lang, topology=topology, tree=load_tree(source.tree))
+    compiler = load_compiler(lang, topology=topology, tree=load_tree(source.tree))
     aligned = load_alignments(alignments)
     utterances = [utterance for utterance in train.load() if utterance.name in aligned]
     sizes = utterances[0].features.shape[1], compiler.num_outputs

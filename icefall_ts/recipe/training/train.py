@@ -11,18 +11,19 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.errors import MissingDependencyError, require
 from icefall_ts.formats.documents import write_json
 from icefall_ts.progress import progress
+from icefall_ts.recipe.data import untranscribed
 from icefall_ts.recipe.data.batches import Epoch, Split
 from icefall_ts.recipe.models.checkpoints import read_checkpoint, save_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import make_network
-from icefall_ts.recipe.models.system import TrainedSystem, load_tree
+from icefall_ts.recipe.models.system import TrainedSystem, load_compiler, load_tree
 from icefall_ts.recipe.settings.experiment import SystemSettings
 from icefall_ts.recipe.training import ranks
-from icefall_ts.recipe.training.criteria import Mmi, make_criterion
+from icefall_ts.recipe.training.criteria import dev_criterion, make_criterion
+from icefall_ts.recipe.training.pretrained import load_token_targets
 from icefall_ts.recipe.training.trainer import Log, Trainer
 from icefall_ts.teachers import average_checkpoints
 from icefall_ts.trees import load_alignments
@@ -45,19 +46,27 @@ def train_system(
     teachers: Sequence[TrainedSystem],
     init: Path | None = None,
     lattices: Sequence[Path] = (),
+    targets: Path | None = None,
+    held_back: Path | None = None,
 ) -> None:
     """Train to model.pt and history.json, or go on from the last epoch-N.pt.
 
     Args:
         init: a checkpoint of the same network to start from, in place of random weights.
         lattices: of the training set, for the criteria that need them.
+        targets, held_back: a pretrained teacher's stored targets, or the true transcripts, with
+            which the utterances that `train` has no text for are trained on too.
     """
     # A BPE lang directory has one spelling for each word, and no lexicon of its own for that.
     unique = "uniq_lexicon.txt" if (lang / "uniq_lexicon.txt").exists() else "lexicon.txt"
-    compiler = MmiTrainingGraphCompiler(
-        lang, unique, device=hardware.device, topology=topology, tree=load_tree(tree)
+    compiler = load_compiler(
+        lang, uniq_filename=unique, device=hardware.device, topology=topology, tree=load_tree(tree)
     )
     utterances, held_out = train.load(), dev.load()
+    if targets:
+        utterances += untranscribed.with_targets(train, load_token_targets(targets))
+    if held_back:
+        utterances += untranscribed.with_held_back_texts(train, held_back)
     if alignments:
         aligned = load_alignments(alignments)  # The aligner has named those that it left out.
         utterances = [
@@ -93,7 +102,7 @@ def train_system(
                 workers=workers,
             )
             record = trainer.train_epoch(batches, epoch, log)
-            record["dev_mmi"] = trainer.evaluate(Mmi(compiler), held_out)
+            record["dev_mmi"] = trainer.evaluate(dev_criterion(compiler, settings), held_out)
             log("dev/mmi", record["dev_mmi"], trainer.updates)
             spent = ranks.summed({"cpu_seconds": _cpu_seconds() - start})
             history.append(record | {"cpu_seconds": round(spent["cpu_seconds"], 3)})

@@ -1,4 +1,4 @@
-# Plain CTC and its students, at the size of comparison.yaml. Words come from the beam search.
+# CTC, transducers and their students, at the size of comparison.yaml, decoded by the beam search.
 #   ./run.sh --config conf/ctc.yaml --exp-dir exp/ctc
 corpus: {train_utterances: 500}
 topology: ctc
@@ -33,5 +33,37 @@ systems:
     teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
   student: {criterion: token-kl, combine: product, temperature: 2, training: {epochs: 10}}
 
+  transducer:
+    criterion: transducer
+    decoding: {word_penalties: [-3, -2, -1, 0, 1, 2]}
+  transducer-student:
+    criterion: token-kl
+    combine: product
+    temperature: 2
+    teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
+    model: {head: transducer}
+    decoding: {word_penalties: [-3, -2, -1, 0, 1, 2]}
+
+  # Students that cannot look ahead, of teachers that can.
+  causal: {criterion: ctc, model: {causal: true}}
+  causal-frame: {criterion: ctc-frame-kl, temperature: 2, teachers: teacher-1, model: {causal: true}}
+  causal-retimed:
+    criterion: ctc-frame-kl
+    temperature: 2
+    teachers: teacher-1
+    retime: student
+    teacher_weight: 0.5  # Its own CTC loss lets it find a timing of its own.
+    model: {causal: true}
+  causal-token:
+    criterion: token-kl
+    combine: product
+    temperature: 2
+    teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
+    model: {causal: true}
+
 combinations:
-  joint: null
+  joint: {}
+  joint-retimed:
+    method: joint
+    retime: true
+    systems: [teacher-1, teacher-2, teacher-3, teacher-4]

@@ -1,0 +1,84 @@
+"""Checks of what only some systems can do: transducers, causal networks, untranscribed speech."""
+
+from collections.abc import Iterable
+
+from icefall_ts.recipe.settings.data import LETTERS
+from icefall_ts.recipe.settings.experiment import PRETRAINED_KL, TRANSDUCER, Settings
+from icefall_ts.recipe.settings.schema import Key, Layers
+
+_CAUSAL_NETWORKS = ("tdnn", "cnn-tdnn", "tdnn-lstm")
+_FOR_TRANSDUCERS = (TRANSDUCER, "token-kl", PRETRAINED_KL, "none")
+
+
+def check_models(settings: Settings, layers: Layers) -> None:
+    """Raise where a causal network or a transducer is asked for what it cannot give."""
+    for name, system in settings.systems.items():
+        key, model = ("systems", name), system.model
+        if model.causal and model.network not in _CAUSAL_NETWORKS:
+            networks = ", ".join(_CAUSAL_NETWORKS)
+            raise layers.error((*key, "model", "causal"), f"is only for {networks}")
+        if system.criterion == TRANSDUCER and not model.is_transducer:
+            raise layers.error((*key, "model", "head"), f"must be {TRANSDUCER} for that criterion")
+        if model.is_transducer and system.criterion not in _FOR_TRANSDUCERS:
+            raise layers.error(
+                key,
+                f"is a transducer, which {system.criterion} cannot train; choose from "
+                f"{', '.join(_FOR_TRANSDUCERS[:-1])}",
+            )
+        if model.is_transducer and settings.lang.has_word_pieces:
+            raise layers.error(key, "is a transducer, which takes phones or letters, not BPE units")
+        searches_for_words = system.criterion == "word-kl" and system.hypothesis_lm == "decoding"
+        if system.criterion != "token-kl" and not searches_for_words:
+            use = "teaches only by token-kl, or by word-kl with the LM of decoding"
+            _refuse_transducers(settings, system.teachers, (*key, "teachers"), use, layers)
+    _refuse_transducers(settings, [settings.aligner], ("aligner",), "cannot align", layers)
+    for name, tree in settings.trees.items():
+        key = ("trees", name, "systems")
+        _refuse_transducers(settings, tree.systems, key, "has no HMM states for a tree", layers)
+    for name in settings.combinations:
+        _check_combination(settings, name, layers)
+
+
+def _check_combination(settings: Settings, name: str, layers: Layers) -> None:
+    combination, key = settings.combinations[name], ("combinations", name)
+    method, members = combination.method, combination.systems
+    if combination.retime and method != "joint":
+        raise layers.error((*key, "retime"), f"is not read by {method}, only by joint")
+    all_transducers = all(settings.systems[member].model.is_transducer for member in members)
+    if method == "joint" and (combination.retime or not all_transducers):
+        use = "is searched jointly only with transducers, and without retime; try the method mbr"
+        _refuse_transducers(settings, members, (*key, "systems"), use, layers)
+    elif method in ("log-linear", "cross-adaptation"):
+        searched = members if method == "log-linear" else members[1:]
+        use = f"{method} cannot search; try the method mbr"
+        _refuse_transducers(settings, searched, (*key, "systems"), use, layers)
+
+
+def _refuse_transducers(
+    settings: Settings, names: Iterable[str], key: Key, use: str, layers: Layers
+) -> None:
+    for name in names:
+        if settings.systems[name].model.is_transducer:
+            raise layers.error(key, f"names the transducer {name}, which {use}")
+
+
+def check_untranscribed(settings: Settings, layers: Layers) -> None:
+    """Raise unless the corpus has the speech and the units that its systems need."""
+    corpus, has_letters = settings.corpus, settings.lang.lexicon == LETTERS
+    if settings.lang.alphabet and not has_letters:
+        raise layers.error(("lang", "alphabet"), f"is read only with lang.lexicon={LETTERS}")
+    for name, system in settings.systems.items():
+        key = ("systems", name)
+        if system.criterion == PRETRAINED_KL and not system.pretrained:
+            raise layers.error((*key, "pretrained"), "must name a Hugging Face model or its folder")
+        if system.criterion == PRETRAINED_KL and not corpus.has_untranscribed:
+            raise layers.error(
+                key,
+                "learns from untranscribed speech; set corpus.untranscribed=true to keep the cuts "
+                "without text, or corpus.transcribed_hours to hold transcripts back",
+            )
+        if system.held_back and not (corpus.transcribed_hours and has_letters):
+            raise layers.error(
+                (*key, "held_back"),
+                f"needs corpus.transcribed_hours, and lang.lexicon={LETTERS} to spell new words",
+            )
