@@ -64,7 +64,8 @@ class WordLmGraphs:
 
         # The pronunciations [P], in order of word id.
         entries = sorted(
-            (vocabulary.word_ids[w], *rest) for w, *rest in vocabulary.pronunciations[1:]
+            (vocabulary.word_ids[word], tokens, weight)
+            for word, tokens, weight in vocabulary.pronunciations[1:]
         )
         self._words = np.array([word for word, _, _ in entries])
         self._weights = np.array([weight for _, _, weight in entries])

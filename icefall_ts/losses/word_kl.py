@@ -125,7 +125,8 @@ class WordKLLoss(SequenceLoss):
             model = given if isinstance(given, ArpaModel) else read_arpa(given)
             return WordLmGraphs(compiler, model, self.graph_scale)
 
-        return compiler.derived(("word LM", given, self.graph_scale), build)
+        name = given if isinstance(given, ArpaModel) else str(given)
+        return compiler.derived(("word LM", name, self.graph_scale), build)
 
     def _word_ids(self, text: str) -> Sentence:
         return self._compiler.word_ids(text, spell=self.word_lm is None)

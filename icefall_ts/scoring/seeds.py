@@ -165,7 +165,7 @@ def _variance(tables: Sequence[np.ndarray], shares: np.ndarray) -> _Variance:
         seeds.append(_Variance(rates.var(ddof=1) / size, size - 1))
         interaction = residuals.var(axis=0, ddof=1).sum() / size
         interactions.append(_Variance(interaction, (size - 1) * unit_freedom))
-    units = _Variance(by_unit @ by_unit, unit_freedom)
+    units = _Variance(float(by_unit @ by_unit), unit_freedom)
     between_seeds, counted_twice = (sum(v.value for v in part) for part in (seeds, interactions))
     # No part of the variance is negative, so it is at least what either spread shows.
     total = max(units.value + between_seeds - counted_twice, units.value, between_seeds)

@@ -143,6 +143,9 @@ def test_what_the_lm_lacks_is_dropped_and_reported(lang, caplog):
     assert loss[0] > 0 and loss[1:].tolist() == [0, 0] and gradient(loss.sum(), x).isfinite().all()
     assert (loss_fn.metrics["dropped_hypotheses"], loss_fn.metrics["dropped"]) == (1, 2)
     assert "the word LM lacks 'NEW'" in caplog.text and "gave no hypothesis" in caplog.text
+    untranscribed = WordKLLoss(compiler, word_lm=lang / "1.arpa", reduction="none")
+    assert untranscribed(Scores(x, [6] * 3), teachers=[[["NEW"], [], ["A"]]]).abs().max() < 1e-5
+    assert untranscribed.metrics["dropped"] == 2
 
 
 def test_bad_options_are_named(lang):
