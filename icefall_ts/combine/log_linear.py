@@ -66,7 +66,10 @@ class LogLinearModel:
         )
 
     def label_weights(self, graph: DecodingGraph) -> np.ndarray:
-        """[systems, labels], for joint decoding with `lm_weight` as the search's `lm_scale`."""
+        """[systems, labels]: the weights of a joint search, as in equations 16 and 17.
+
+        Give them to `BeamSearch.decode`, with `lm_weight` as the search's `lm_scale`.
+        """
         self.check(graph, len(self.weights))
         return self.weights[:, graph.phones]
 
