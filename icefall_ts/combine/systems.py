@@ -1,7 +1,6 @@
 """What every combination of hypotheses needs: weights, and who takes part in each utterance."""
 
 import logging
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -14,6 +13,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.word_table import word_set
 from icefall_ts.progress import progress_if_slow
 from icefall_ts.scoring.wer import all_utterances, listing, with_ids_of
+from icefall_ts.weights import checked_weights
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -36,11 +36,7 @@ def participants(
     The weights of the others add up to one.
     """
     _check_is_list(systems)
-    weights = [1.0] * len(systems) if weights is None else weights
-    if len(weights) != len(systems):
-        raise InputError(f"{len(weights)} weights for {len(systems)} systems")
-    if not (min(weights) >= 0 and 0 < sum(weights) < math.inf):
-        raise InputError(f"weights must be zero or more, and not all zero: {list(weights)}")
+    weights = checked_weights(weights, len(systems), "system")
     systems = [with_ids_of(systems[0], system) for system in systems]
     names = all_utterances(systems)
     for number, system in enumerate(systems, start=1):

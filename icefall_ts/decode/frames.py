@@ -9,6 +9,7 @@ from torch import Tensor
 
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
+from icefall_ts.weights import check_weight_rows
 
 METHODS = ("log-linear", "linear")
 _MAX_FRAME_DIFFERENCE = 3
@@ -105,9 +106,9 @@ def weight_table(weights: Any, method: str, num_systems: int, num_labels: int) -
             f"expected weights [{num_systems}], one a system, or [{num_systems}, {num_labels}], "
             f"one a system and label, not {list(table.shape)}"
         )
-    if not table.isfinite().all() or not table.any() or (method == "linear" and table.min() < 0):
-        raise InputError("weights must be finite, not all zero, and for a linear mix not negative")
-    return table.reshape(num_systems, -1).expand(-1, num_labels)
+    table = table.reshape(num_systems, -1)
+    check_weight_rows(table.tolist(), "system", may_be_negative=method == "log-linear")
+    return table.expand(-1, num_labels)
 
 
 def mix(log_probs: Sequence[Tensor], maps: Tensor, weights: Tensor, method: str) -> Tensor:

@@ -1,7 +1,6 @@
 """Checks that teachers' scores and weights fit one another and the student."""
 
-import math
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
+from icefall_ts.weights import checked_weights
 
 LENGTH_TOLERANCE = 3
 """Front ends round lengths differently. Beyond this many frames, the frame rates must differ."""
@@ -32,33 +32,17 @@ def naming_teacher(index: int) -> Iterator[None]:
 
 def teacher_weights(weights: Sequence[float] | Tensor | None, count: int) -> list[float]:
     """λ_m: equal by default, and summing to one."""
-    try:
-        values = [1.0] * count if weights is None else [float(weight) for weight in weights]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"weights must be a list of numbers, not {weights!r}") from error
-    if len(values) != count:
-        raise InputError(f"{len(values)} weights were given for {count} teachers")
-    for index, value in enumerate(values):
-        if not 0 <= value < math.inf:
-            raise InputError(
-                f"teacher {index + 1} has weight {value}; weights must be finite and not negative"
-            )
-    if not any(values):
-        raise InputError("at least one teacher needs a weight above zero")
+    values = checked_weights(weights, count, "teacher")
+    if not values:
+        raise InputError("at least one teacher is needed")
     return [value / sum(values) for value in values]
 
 
 def check_weights(weights: Sequence[float] | Tensor | None, count: int | None = None) -> None:
     """Refuse weights before any teacher is seen. `count` is the number of teachers, if known."""
-    if weights is None:
-        return
-    if (
-        isinstance(weights, str)
-        or not isinstance(weights, Sized)
-        or getattr(weights, "ndim", 1) != 1
-    ):
+    if isinstance(weights, Iterator):  # The check would use it up.
         raise InputError(f"weights must be a list of numbers, not {weights!r}")
-    teacher_weights(weights, len(weights) if count is None else count)
+    checked_weights(weights, count, "teacher")
 
 
 def check_combine(combine: str) -> None:
