@@ -77,6 +77,9 @@ def load_alignments(path: PathLike) -> dict[str, Alignment]:
             if len(counts) != len(ids) or counts.min(initial=0) < 0 or counts.sum() != len(part):
                 raise ValueError("its sizes disagree")
             pieces.append(np.split(part, np.cumsum(counts)[:-1]))
-        return {name: Alignment(*arrays) for name, *arrays in zip(ids, *pieces)}
+        return {
+            name: Alignment(phones, position, states)
+            for name, phones, position, states in zip(ids, *pieces)
+        }
     except (AttributeError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path}: damaged alignments: {error}") from error

@@ -32,9 +32,9 @@ def intersect_trees(trees: Sequence[Tree]) -> tuple[Tree, np.ndarray]:
     sets = [[_bits(question) for question in tree.questions] for tree in trees]
     anyone = (1 << len(phones)) - 1
     leaves: dict[tuple[int, ...], int] = {}
-    for root in itertools.product(range(1, len(phones)), range(num_states)):
-        links = [int(tree.roots[root]) for tree in trees]
-        stack = [] if NO_LEAF in links else [(builder.root(*root), links, [anyone, anyone])]
+    for phone, state in itertools.product(range(1, len(phones)), range(num_states)):
+        links = [int(tree.roots[phone, state]) for tree in trees]
+        stack = [] if NO_LEAF in links else [(builder.root(phone, state), links, [anyone, anyone])]
         while stack:
             slot, links, possible = stack.pop()
             for model, tree in enumerate(trees):

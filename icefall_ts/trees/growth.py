@@ -112,7 +112,9 @@ def grow_forest(
 
     def draw(choices: int) -> Tree:
         return grow_tree(
-            *(stats, num_leaves, asked),
+            stats,
+            num_leaves,
+            asked,
             n_best=choices,
             seed=int(seeds.integers(2**32)),
             min_count=min_count,
@@ -222,7 +224,8 @@ def _assemble(stats: TreeStats, roots: list[_Node], table: np.ndarray) -> Tree:
     """Number the leaves in order of phone and state."""
     builder = TreeBuilder(stats.phones, stats.context_width, stats.num_states)
     slots = itertools.product(range(1, len(stats.phones)), range(stats.num_states))
-    stack = [(builder.root(*slot), root) for slot, root in zip(slots, roots)][::-1]
+    stack = [(builder.root(phone, state), root) for (phone, state), root in zip(slots, roots)]
+    stack.reverse()
     num_leaves = 0
     while stack:
         slot, node = stack.pop()

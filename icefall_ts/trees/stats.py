@@ -99,10 +99,10 @@ class TreeStats:
     def load(cls, path: PathLike) -> "TreeStats":
         """Read what `save` stored."""
         stored = read_archive(path, "tree_stats", _FORMAT_VERSION)
-        header = [stored[name] for name in ("phones", "context_width", "num_states")]
+        phones, width, num_states = stored["phones"], stored["context_width"], stored["num_states"]
         contexts, states, moments = (stored[name] for name in ("contexts", "states", "moments"))
         try:
-            stats = cls(*header)
+            stats = cls(phones, width, num_states)
             if moments.shape[1] % 2 == 0 or not np.isfinite(moments).all():
                 raise ValueError("its moments are not a count, sums and squares")
             if len(states):

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,17 +13,29 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.archive import read_archive, write_archive
 from icefall_ts.formats.files import PathLike, normalise
 from icefall_ts.formats.word_table import WordTable
+from icefall_ts.trees.event_maps import read_tables, write_tables
+from icefall_ts.trees.tables import (
+    LEFT,
+    MAX_STATES,
+    NO_LEAF,
+    RIGHT,
+    Slot,
+    TableBuilder,
+    TreeTables,
+    centre_position,
+)
 
-LEFT, RIGHT = 0, 1
-"""The neighbour that a node asks about."""
-
-NO_LEAF = -(2**31)
-"""The root of a phone and state that do not exist."""
-
-MAX_STATES = 64
-"""The most HMM states that a file may give a phone."""
-
-Slot = tuple[list[int], int]
+__all__ = [
+    "LEFT",
+    "MAX_STATES",
+    "NO_LEAF",
+    "RIGHT",
+    "Slot",
+    "Tree",
+    "TreeBuilder",
+    "centre_position",
+    "phone_ids",
+]
 
 _FORMAT_VERSION = 1
 
@@ -31,16 +43,6 @@ _FORMAT_VERSION = 1
 def phone_ids(phones: Sequence[str]) -> WordTable[int]:
     """The index of each symbol. "<eps>", the edge of an utterance, is 0."""
     return WordTable({"<eps>": 0} | {phone: index for index, phone in enumerate(phones)})
-
-
-def centre_position(context_width: int) -> int:
-    """Where the centre phone stands in a monophone, left-biphone or triphone context."""
-    if context_width not in (1, 2, 3):
-        raise InputError(
-            "context_width must be 1 (monophone), 2 (left biphone) or 3 (triphone), "
-            f"not {context_width!r}"
-        )
-    return min(context_width - 1, 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,17 +132,14 @@ class Tree:
             num_states: the number of pdf classes of a phone. Kaldi keeps it in the topology, so
                 by default it is the most that the tree's questions tell apart.
         """
-        from icefall_ts.trees.kaldi import import_tree  # That module builds on this one.
-
-        return import_tree(tree_path, phones_path, num_states)
+        return cls(**read_tables(tree_path, phones_path, num_states)._asdict())
 
     def to_kaldi(
         self, tree_path: PathLike, phones_path: PathLike | None = None, binary: bool = True
     ) -> None:
         """Write Kaldi's tree format, and the phones.txt that goes with it."""
-        from icefall_ts.trees.kaldi import export_tree
-
-        export_tree(self, tree_path, phones_path, binary)
+        tables = TreeTables(**{name: getattr(self, name) for name in TreeTables._fields})
+        write_tables(tables, tree_path, phones_path, binary)
 
     @property
     def num_states(self) -> int:
@@ -201,8 +200,8 @@ class Tree:
         if missing:
             raise InputError(f"the tree lacks {len(missing)} of the phones: {missing[:10]}")
         old = [0] + [self._phone_ids[phone] for phone in phones[1:]]
-        parts = self.roots[old], self.nodes, self.questions[:, old]
-        return Tree(tuple(phones), self.context_width, self.num_leaves, *parts)
+        roots, questions = self.roots[old], self.questions[:, old]
+        return replace(self, phones=tuple(phones), roots=roots, questions=questions)
 
     def __repr__(self) -> str:
         context = ("monophone", "left-biphone", "triphone")[self.context_width - 1]
@@ -212,33 +211,11 @@ class Tree:
         )
 
 
-class TreeBuilder:
-    """Makes a `Tree` from the top down. A *slot* is a list and an index that await a link."""
-
-    def __init__(self, phones: Sequence[str], context_width: int, num_states: int) -> None:
-        self._phones, self._context_width = tuple(phones), context_width
-        self._roots = [[NO_LEAF] * num_states for _ in phones]
-        self._nodes: list[list[int]] = []
-        self._questions: dict[bytes, int] = {}
-
-    def root(self, phone: int, state: int) -> Slot:
-        return self._roots[phone], state
-
-    def ask(self, slot: Slot, side: int, members: np.ndarray) -> tuple[Slot, Slot]:
-        """Put a question, bool [P], in a slot. Returns the slots for yes and for no."""
-        question = self._questions.setdefault(members.tobytes(), len(self._questions))
-        node = [side, question, NO_LEAF, NO_LEAF]
-        slot[0][slot[1]] = len(self._nodes)
-        self._nodes.append(node)
-        return (node, 2), (node, 3)
-
-    def answer(self, slot: Slot, leaf: int) -> None:
-        slot[0][slot[1]] = ~leaf
+class TreeBuilder(TableBuilder):
+    """Makes a `Tree` from the top down, by `root`, `ask` and `answer`."""
 
     def finish(self, num_leaves: int) -> Tree:
-        questions = np.frombuffer(b"".join(self._questions), dtype=bool)
-        parts = np.array(self._roots), np.array(self._nodes), questions
-        return Tree(self._phones, self._context_width, num_leaves, *parts)
+        return Tree(**self.tables(num_leaves)._asdict())
 
 
 @kernel

@@ -151,10 +151,10 @@ def test_kaldi_swedish(shared, tmp_path):
 @given(
     st.sampled_from(["text", "binary"]), st.integers(0, 200), st.binary(max_size=4), st.booleans()
 )
-def test_damaged_kaldi_trees(folder, name, place, patch, cut):
+def test_damaged_kaldi_trees(folder, name, position, patch, cut):
     data = (folder / name).read_bytes()
-    rest = b"" if cut else data[place + len(patch) :]
-    (folder / "damaged").write_bytes(data[:place] + patch + rest)
+    rest = b"" if cut else data[position + len(patch) :]
+    (folder / "damaged").write_bytes(data[:position] + patch + rest)
     with contextlib.suppress(InputError):
         assert Tree.from_kaldi(folder / "damaged", folder / "phones.txt").num_leaves > 0
 
