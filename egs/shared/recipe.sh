@@ -1,8 +1,9 @@
 # shellcheck shell=bash
 # What every recipe's run.sh shares. A run.sh sets `corpus` and `here`, defines `describe` and
-# `fetch_corpus URL` (stage 0), sources this file, and calls `run_recipe "$@"`.
+# `fetch_corpus URL` (stage 0), sources this file, and calls `run_recipe "$@"`. It may also set
+# `default_stop_stage`.
 
-: "${corpus:?}" "${here:?}"
+: "${corpus:?}" "${here:?}" "${default_stop_stage:=8}"
 
 usage() {
   cat <<END
@@ -11,8 +12,9 @@ Usage: $0 [--stage N] [--stop-stage N] [OPTION...]
 $(describe)
 
   --stage N, --stop-stage N   0 gets the corpus, 1 to 7 are those of 'icefall-ts run --help', and
-                              8 exports a system to EXP_DIR/export
+                              8 exports a system to EXP_DIR/export (default: 0 to $default_stop_stage)
   --corpus-dir DIR            where the corpus lies (default: download/$corpus)
+  --dl-dir DIR                the same as --corpus-dir DIR/$corpus
   --exp-dir DIR               where to work (default: exp/$corpus)
   --export NAME               the system that stage 8 exports (default: student)
   --network NAME              tdnn, tdnn-lstm, or your own as package.module:Class
@@ -30,18 +32,20 @@ fail() {
 }
 
 parse_options() {
-  stage=0 stop_stage=8 world_size=1 url='' network='' export=student options=() whole_run=true
+  stage=0 stop_stage='' world_size=1 url='' network='' export=student options=() whole_run=true
   corpus_dir=$here/download/$corpus exp_dir=$here/exp/$corpus
-  local name number
+  local name number dl_dir
   while [ $# -gt 0 ]; do
     case ${1%%=*} in
       -h | --help) usage && exit ;;
-      --stage | --stop-stage | --corpus-dir | --exp-dir | --export | --network | --world-size | --url)
+      --stage | --stop-stage | --corpus-dir | --dl-dir | --exp-dir | --export | --network \
+        | --world-size | --url)
         [[ $1 != *=* ]] || set -- "${1%%=*}" "${1#*=}" "${@:2}"
         [ $# -ge 2 ] || fail "$1 needs a value"
         [ "$1" != --export ] || export_asked=true
         name=${1#--}
         printf -v "${name//-/_}" %s "$2"
+        [ "$1" != --dl-dir ] || corpus_dir=$dl_dir/$corpus
         shift 2
         continue ;;
       --show-settings) showing=true ;;
@@ -50,6 +54,9 @@ parse_options() {
     options+=("$1")
     shift
   done
+  # Asking for the export, by its stage or by a system, is reason enough to reach it.
+  [[ $stage != 8 && -z $export_asked ]] || default_stop_stage=8
+  stop_stage=${stop_stage:-$default_stop_stage}
   for number in "$stage" "$stop_stage" "$world_size"; do
     [[ $number =~ ^-?(0|[1-9][0-9]*)$ ]] || fail "expected a whole number, not '$number'"
   done
