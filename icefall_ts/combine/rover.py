@@ -26,7 +26,7 @@ _PAUSE = 1.0
 # What NIST's rover charges for putting a word beside "no word".
 _BESIDE_NO_WORD = 1
 
-# What each system says at one place, in the order that settles ties; None is no word.
+# What each system says in one slot, in the order that settles ties; None is no word.
 _Slot = dict[int, TimedWord | None]
 
 
@@ -125,17 +125,17 @@ def _align(hypotheses: list[list[TimedWord]]) -> list[_Slot]:
     """The word transition network, by the costs of NIST's rover."""
     slots: list[_Slot] = []
     for count, words in enumerate(hypotheses):
-        held = [word.word if word else "" for slot in slots for word in slot.values()]
-        place = np.repeat(np.arange(len(slots)), count)
-        substitution = np.array([SCLITE_SUBSTITUTION if w else _BESIDE_NO_WORD for w in held])
-        pairing = word_pairing(held, [word.word for word in words], substitution)
-        deletion = np.array([SCLITE_GAP if word else SCLITE_NO_WORD for word in held])
+        entries = [word.word if word else "" for slot in slots for word in slot.values()]
+        slot_of = np.repeat(np.arange(len(slots)), count)
+        substitution = np.array([SCLITE_SUBSTITUTION if w else _BESIDE_NO_WORD for w in entries])
+        pairing = word_pairing(entries, [word.word for word in words], substitution)
+        deletion = np.array([SCLITE_GAP if word else SCLITE_NO_WORD for word in entries])
         insertion = np.full(len(words), SCLITE_GAP)
         earlier, slots = slots, []
-        for i, j in align_costs(pairing, deletion, insertion, (place, place + 1)):
+        for i, j in align_costs(pairing, deletion, insertion, (slot_of, slot_of + 1)):
             new = {count: None if j is None else words[j]}
             slots.append(
-                new | dict.fromkeys(range(count)) if i is None else earlier[place[i]] | new
+                new | dict.fromkeys(range(count)) if i is None else earlier[slot_of[i]] | new
             )
     return slots
 

@@ -39,7 +39,8 @@ def _weigh_alike(ours: Graph, theirs: Graph) -> bool:
     """Whether a few random frames give one log Z, as they do unless a graph has been edited."""
     frames = np.random.default_rng(0).normal(size=(1, 4, max(ours.num_labels, theirs.num_labels)))
     scores = Scores(torch.from_numpy(frames.repeat(2, axis=0)), [4, 4])
-    return math.isclose(*forward_backward([ours, theirs], scores).log_z.tolist(), abs_tol=1e-4)
+    our_log_z, their_log_z = forward_backward([ours, theirs], scores).log_z.tolist()
+    return math.isclose(our_log_z, their_log_z, abs_tol=1e-4)
 
 
 class _Converter(MmiTrainingGraphCompiler):

@@ -12,7 +12,7 @@ import torch
 
 from icefall_ts.compile.expand import Expansion, expand, expand_for_one
 from icefall_ts.compile.lang import Lang
-from icefall_ts.compile.spelling import Speller
+from icefall_ts.compile.spelling import NumeratorComposer
 from icefall_ts.compile.topology import Topology
 from icefall_ts.compile.unknown_words import VocabularyWatch, spelling_model
 from icefall_ts.engine import EPSILON, Graph, Scores, viterbi
@@ -72,7 +72,7 @@ class MmiTrainingGraphCompiler:
         self._pieces = spelling_model(self.lang) if spell_unknown else None
         self._first_token_word = max(self.lang.words.values()) + 1
         self._watch = VocabularyWatch(self.lang, oov, spell_unknown)
-        self._speller(1.0)  # Reads L and P, so that a bad directory fails now.
+        self._composer(1.0)  # Reads L and P, so that a bad directory fails now.
 
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, computed once: recipes make a new loss for every batch, but not a compiler."""
@@ -136,7 +136,7 @@ class MmiTrainingGraphCompiler:
         self, sentences: Sequence[Sequence[int]], graph_scale: float = 1.0
     ) -> tuple[Graph, np.ndarray]:
         """One graph for distinct word-id sequences, and [S] the one that ends in each state."""
-        token_graph, endings = self._speller(graph_scale)(sentences)
+        token_graph, endings = self._composer(graph_scale)(sentences)
         return expand_for_one(token_graph, self.topology, self._fitted_tree, endings)
 
     def token_numerator(self, tokens: Sequence[int] | np.ndarray) -> Graph:
@@ -149,8 +149,10 @@ class MmiTrainingGraphCompiler:
         self, scores: Scores, texts: Sequence[str], graph_scale: float = 1.0
     ) -> list[Alignment | None]:
         """The Viterbi alignment of each utterance, or None where its numerator has no path."""
-        spelt = [self._speller(graph_scale)([self.word_ids(text)])[0] for text in texts]
-        expansions = [expand(g, self.tokens, self.topology, [self._fitted_tree]) for g in spelt]
+        token_graphs = [self._composer(graph_scale)([self.word_ids(text)])[0] for text in texts]
+        expansions = [
+            expand(g, self.tokens, self.topology, [self._fitted_tree]) for g in token_graphs
+        ]
         paths = viterbi([each.graph.relabelled(each.state_maps[0]) for each in expansions], scores)
         return [
             _alignment(each, path.arcs) if path else None for each, path in zip(expansions, paths)
@@ -180,13 +182,15 @@ class MmiTrainingGraphCompiler:
             return f"{frames} frames are too few for its {len(text.split())} words"
         return None
 
-    def _speller(self, graph_scale: float) -> Speller:
-        def build() -> Speller:
+    def _composer(self, graph_scale: float) -> NumeratorComposer:
+        def build() -> NumeratorComposer:
             if self._pieces is None:
-                return Speller(self.lang, graph_scale)
-            return Speller(self.lang.with_tokens_as_words(self._first_token_word), graph_scale)
+                return NumeratorComposer(self.lang, graph_scale)
+            return NumeratorComposer(
+                self.lang.with_tokens_as_words(self._first_token_word), graph_scale
+            )
 
-        return self.derived(("speller", graph_scale), build)
+        return self.derived(("composer", graph_scale), build)
 
     def _numerator(self, words: tuple[int, ...], graph_scale: float) -> Graph:
         graph = self._numerators.get((words, graph_scale))

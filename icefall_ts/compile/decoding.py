@@ -85,9 +85,16 @@ class DecodingGraph:
         endings = np.append(words.endings, -1).astype(np.int32)[full.origin]
         graph, kept = _shortened(full, endings)
         sizes = tuple(hmm.num_outputs(tree, tokens) for tree in each)
-        tables = full.state_maps, full.phones, full.states
         return cls(
-            graph, endings[kept], full.enters[kept], *tables, sizes, hmm.name, words.vocabulary
+            graph,
+            endings=endings[kept],
+            enters=full.enters[kept],
+            state_maps=full.state_maps,
+            phones=full.phones,
+            states=full.states,
+            num_outputs=sizes,
+            topology=hmm.name,
+            vocabulary=words.vocabulary,
         )
 
     def save(self, path: PathLike) -> None:

@@ -89,8 +89,17 @@ def _in_context(
 ) -> tuple[products.ArcTable, np.ndarray]:
     graph.epsilon_depth  # noqa: B018  Raises on a cycle of epsilon arcs.
     endings = np.zeros(graph.num_states, dtype=np.int32) if endings is None else endings
-    parts = graph.src, graph.dst, graph.label, graph.weight, graph.final
-    return products.add_context(*parts, endings, graph.start, width, num_tokens)
+    return products.add_context(
+        graph.src,
+        graph.dst,
+        graph.label,
+        graph.weight,
+        graph.final,
+        endings,
+        graph.start,
+        width,
+        num_tokens,
+    )
 
 
 def _with_hmms(

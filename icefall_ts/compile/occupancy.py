@@ -32,8 +32,10 @@ def state_occupancy(
     topology, steps = compiler.topology, np.arange(len(alignment.phones))
     first = 1 - centre_position(context_width)
     triphones = Alignment(alignment.phones, steps, 0 * steps).contexts(3)
-    triphones[:, 0] *= context_width > 1
-    triphones[:, 2] *= context_width > 2
+    if context_width < 2:
+        triphones[:, 0] = 0
+    if context_width < 3:
+        triphones[:, 2] = 0
     triphones = np.unique(triphones, axis=0)
 
     final = np.append(np.full(len(steps), -np.inf), 0.0)

@@ -52,7 +52,7 @@ def empty_rows() -> tuple[list[Row], list[tuple[int, int, float]]]:
 
 @kernel
 def number(numbers: dict[int, int], keys: list[int], key: int) -> int:
-    """The place of `key` in `keys`, to which it is added if it is new."""
+    """The index of `key` in `keys`, to which it is added if it is new."""
     if key not in numbers:
         numbers[key] = len(keys)
         keys.append(key)
@@ -117,7 +117,7 @@ def add_hmms(units: ArcTable, labels: np.ndarray, steps: np.ndarray) -> ArcTable
     """Replace each unit by its HMM; `labels` is [unit, state] and `steps` is the topology's.
 
     An HMM is built from its exit backwards, and shares every step that loops on the same label
-    and leads to the same place.
+    and leads to the same state.
     """
     rows, finals = empty_rows()
     num_states, shared = len(units.final), {np.int64(-1): -1}

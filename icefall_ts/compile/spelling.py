@@ -30,7 +30,7 @@ def _sorted(graph: Graph, lookup: np.ndarray) -> _Sorted:
     return _Sorted(key[order], dst, token, graph.weight[order], graph.final, graph.start)
 
 
-class Speller:
+class NumeratorComposer:
     """Composes word sequences with L and P, as icefall's numerators do."""
 
     def __init__(self, lang: Lang, graph_scale: float = 1.0) -> None:
@@ -56,9 +56,9 @@ class Speller:
                     children.append({})
             ends[node] = index
         # Word 0 stands for an arc of L that puts out no word, and so stays at its node.
-        steps = [(0, node, *sum(each.items(), ())) for node, each in enumerate(children)]
-        offsets = np.cumsum([0, *map(len, steps)]) // 2
-        table = np.array([value for step in steps for value in step]).reshape(-1, 2)
+        steps = [[(0, node), *each.items()] for node, each in enumerate(children)]
+        offsets = np.cumsum([0] + [len(each) for each in steps])
+        table = np.array([(word, child) for each in steps for word, child in each])
         ending = np.array([ends.get(node, -1) for node in range(len(children))])
         arcs = _compose(self._lexicon, self._lm, offsets, table, ending)
         return Graph(arcs.src, arcs.dst, arcs.label, arcs.weight, arcs.final), arcs.endings
@@ -85,24 +85,24 @@ def _compose(
     states = [lexicon.start * lm_size + lm.start]
     state_ids = {states[0]: 0}
     rows, finals = empty_rows()
-    unspelt, backed_off = [(0, 0, 0.0)], [(0, 0.0)]
+    pending, backed_off = [(0, 0, 0.0)], [(0, 0.0)]
     here = 0
     while here < len(states):
         rest, history = divmod(states[here], lm_size)
         # Everywhere that epsilon arcs lead, in P and in L; both lists grow as they are read.
         backed_off.clear()
         backed_off.append((history, 0.0))
-        lm_final, place = -math.inf, 0
-        while place < len(backed_off):
-            state, so_far = backed_off[place]
-            lm_final, place = np.logaddexp(lm_final, so_far + lm.final[state]), place + 1
+        lm_final, index = -math.inf, 0
+        while index < len(backed_off):
+            state, so_far = backed_off[index]
+            lm_final, index = np.logaddexp(lm_final, so_far + lm.final[state]), index + 1
             for a in _find(lm, state, 0):
                 backed_off.append((lm.dst[a], so_far + lm.weight[a]))
-        unspelt.clear()
-        unspelt.append((rest // lexicon_size, rest % lexicon_size, 0.0))
+        pending.clear()
+        pending.append((rest // lexicon_size, rest % lexicon_size, 0.0))
         first_row, final, sentence = len(rows), -math.inf, 0
-        while unspelt:
-            node, state, so_far = unspelt.pop()
+        while pending:
+            node, state, so_far = pending.pop()
             if ending[node] >= 0 and lexicon.final[state] > -math.inf:
                 final = np.logaddexp(final, so_far + lexicon.final[state] + lm_final)
                 sentence = ending[node]
@@ -110,12 +110,12 @@ def _compose(
                 for a in _find(lexicon, state, steps[step, 0]):
                     token, weight = lexicon.token[a], so_far + lexicon.weight[a]
                     if token == EPSILON:
-                        unspelt.append((steps[step, 1], lexicon.dst[a], weight))
+                        pending.append((steps[step, 1], lexicon.dst[a], weight))
                         continue
-                    spelt = (steps[step, 1] * lexicon_size + lexicon.dst[a]) * lm_size
+                    lexicon_part = (steps[step, 1] * lexicon_size + lexicon.dst[a]) * lm_size
                     for shorter, back_off in backed_off:
                         for b in _find(lm, shorter, token):
-                            there = number(state_ids, states, spelt + lm.dst[b])
+                            there = number(state_ids, states, lexicon_part + lm.dst[b])
                             total = weight + back_off + lm.weight[b]
                             # An n-gram and its back-off often lead to one state: merge them.
                             if len(rows) > first_row and rows[-1][1:3] == (there, token):
@@ -124,3 +124,6 @@ def _compose(
         finals.append((here, sentence, final))
         here += 1
     return collect(rows, finals, len(states))
+
+
+Speller = NumeratorComposer  # Its released name.

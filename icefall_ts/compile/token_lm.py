@@ -143,9 +143,9 @@ def write_token_lm(
 
 def _estimate(stream: np.ndarray, back_off: int, order: int, min_count: int) -> Fst:
     """`stream` is all utterances with _EDGE around each. Tokens are the ids below `back_off`."""
-    events = np.arange(1, len(stream))  # The places of the predicted tokens.
+    events = np.arange(1, len(stream))  # The positions of the predicted tokens.
     history = stream[events - 1]
-    # For each place, the state of the longest history so far that ends there.
+    # For each position, the state of the longest history so far that ends there.
     state_after = np.zeros(len(stream), dtype=np.int64)
     num_states, arcs = 1, []  # src, dst, token, probability
 
@@ -153,12 +153,15 @@ def _estimate(stream: np.ndarray, back_off: int, order: int, min_count: int) -> 
     tokens = np.arange(back_off)
     seen = np.bincount(stream[events], minlength=back_off) + 1.0
     src, token, probability = np.zeros_like(tokens), tokens, seen / seen.sum()
-    place = np.full(back_off, len(stream) - 1)  # No history ends at the last place.
-    place[stream[:-1]] = np.arange(len(stream) - 1)
+    position = np.full(back_off, len(stream) - 1)  # No history ends at the last position.
+    position[stream[:-1]] = np.arange(len(stream) - 1)
 
     for _ in range(1, order):
         grams, first, gram_of_event, counts = np.unique(
-            history * back_off + stream[events], True, True, True
+            history * back_off + stream[events],
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
         )
         kept, owner = counts >= min_count, grams // back_off
         if not kept.any():
@@ -178,13 +181,13 @@ def _estimate(stream: np.ndarray, back_off: int, order: int, min_count: int) -> 
         # The n-grams of the order below lead to the states that were just made.
         is_state = state_of[history] >= 0
         state_after[events[is_state] - 1] = state_of[history[is_state]]
-        arcs.append((src, state_after[place], token, probability))
-        src, token, place = state_of[owner[kept]], grams[kept] % back_off, events[first[kept]]
+        arcs.append((src, state_after[position], token, probability))
+        src, token, position = state_of[owner[kept]], grams[kept] % back_off, events[first[kept]]
         probability = counts[kept] / total[owner[kept]]
 
         going_on = stream[events] != _EDGE
         events, history = events[going_on] + 1, gram_of_event[going_on]
-    arcs.append((src, state_after[place], token, probability))
+    arcs.append((src, state_after[position], token, probability))
 
     src, dst, token, probability = map(np.concatenate, zip(*arcs))
     renumber = np.arange(num_states)

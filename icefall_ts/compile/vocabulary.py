@@ -57,7 +57,8 @@ class Vocabulary:
                     raise InputError(f"{path}: {word!r} has {token!r}, no token of tokens.txt")
             token_ids = tuple(ids[token] for token in tokens)
             entries.append((words.spelling(word), token_ids, math.log(probability)))
-        return cls(tuple(lang.tokens), lang.words, tuple(entries), *optional_silence(lang))
+        silence, probability = optional_silence(lang)
+        return cls(tuple(lang.tokens), lang.words, tuple(entries), silence, probability)
 
     @cached_property
     def variants(self) -> WordTable[list[int]]:
@@ -84,7 +85,7 @@ class Vocabulary:
 
     @property
     def pause_weights(self) -> tuple[float, float]:
-        """The log probabilities of no silence and of silence, at each place where it may be."""
+        """The log probabilities of no silence and of silence, wherever it may come."""
         chance = self.silence_probability
         return math.log1p(-chance), math.log(chance) if chance else -math.inf
 
@@ -99,7 +100,8 @@ class Vocabulary:
         if self.silence:
             arcs.append((src, spare, self.silence, -1, self.pause_weights[1]))
             arcs.append((spare, dst, EPSILON, 2 * pronunciation + 1, 0.0))
-        return arcs, spare + bool(self.silence)
+            spare += 1
+        return arcs, spare
 
     def check_endings(self, endings: np.ndarray, graph: Graph) -> None:
         """Raise unless `endings` holds one of our endings, or -1, for each arc."""
@@ -118,8 +120,8 @@ class Vocabulary:
         entries = tuple((str(w), tuple(t), float(p)) for w, t, p in stored["pronunciations"])
         if not all(word in stored["word_ids"] for word, _, _ in entries[1:]):
             raise InputError("a pronunciation's word has no id")
-        silence = int(stored["silence"]), float(stored["silence_probability"])
-        return cls(tuple(stored["tokens"]), stored["word_ids"], entries, *silence)
+        silence, probability = int(stored["silence"]), float(stored["silence_probability"])
+        return cls(tuple(stored["tokens"]), stored["word_ids"], entries, silence, probability)
 
 
 def optional_silence(lang: Lang) -> tuple[int, float]:

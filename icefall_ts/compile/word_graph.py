@@ -84,7 +84,7 @@ class WordGraph:
                 len(missing),
                 len(wanted),
                 name,
-                " ".join(missing[:10]) + " ..." * (len(missing) > 10),
+                " ".join(missing[:10]) + (" ..." if len(missing) > 10 else ""),
             )
         with tempfile.TemporaryDirectory(prefix="icefall_ts-") as folder:
             fst = read_fst(_compose(vocabulary, model, words, Path(folder)))
@@ -131,7 +131,8 @@ def spell_out(
             raise InputError(f"the lattice has the word {word!r}, which the lexicon lacks")
         for pronunciation in vocabulary.variants[word]:
             spelling, spare = vocabulary.spell(pronunciation, src, dst, spare)
-            arcs += [(*arc[:4], arc[4] + score * (arc[0] == src)) for arc in spelling]
+            for tail, head, token, ending, weight in spelling:
+                arcs.append((tail, head, token, ending, weight + score if tail == src else weight))
     tails, heads, tokens, endings, weights = map(np.array, zip(*arcs))
     final = np.where(np.arange(spare) == end, end_weight, -np.inf)
     return WordGraph(Graph(tails, heads, tokens, weights, final, start), endings, vocabulary)
@@ -139,7 +140,9 @@ def spell_out(
 
 def stored_graph(stored: dict[str, Any]) -> Graph:
     """The graph among the fields of an archive."""
-    return Graph(*(stored[name] for name in ("src", "dst", "label", "weight", "final", "start")))
+    return Graph(
+        **{key: stored[key] for key in ("src", "dst", "label", "weight", "final", "start")}
+    )
 
 
 def _compose(vocabulary: Vocabulary, model: ArpaModel, words: list[str], folder: Path) -> Path:
@@ -176,9 +179,12 @@ def _grammar(model: ArpaModel, words: list[str], folder: Path) -> Path:
         allowed[:, 0] |= begins[rows[:, 0]]
         allowed[:, -1] |= ends[rows[:, -1]]
         kept.append(allowed.all(axis=1))
-    parts = (model.ngrams, model.log_probs, model.backoffs)
-    tables = ([table[keep] for table, keep in zip(part, kept)] for part in parts)
-    write_arpa(folder / "lm.arpa", ArpaModel([names.get(w, w) for w in model.words], *tables))
+    ngrams, log_probs, backoffs = (
+        [table[keep] for table, keep in zip(by_order, kept)]
+        for by_order in (model.ngrams, model.log_probs, model.backoffs)
+    )
+    numbered = [names.get(word, word) for word in model.words]
+    write_arpa(folder / "lm.arpa", ArpaModel(numbered, ngrams, log_probs, backoffs))
     symbols = ["<eps>", *names.values(), "#0", BEGIN, END]
     write_symbols(folder / "words.txt", {symbol: i for i, symbol in enumerate(symbols)})
     files = [str(folder / name) for name in ("lm.arpa", "G.fst", "words.txt")]

@@ -216,31 +216,33 @@ def _tokens(transcript: Sequence[str], is_reference: bool) -> list[tuple[str, bo
         elif opened:
             closing[opened.pop()] = brace.start()
 
-    def opens_alternation(place: int) -> bool:
-        if place not in closing:
-            if is_reference and text[place : place + 2].strip() == "{":
+    def opens_alternation(position: int) -> bool:
+        if position not in closing:
+            if is_reference and text[position : position + 2].strip() == "{":
                 raise InputError("the reference has a { without a }")
             return False
-        end = closing[place]
+        end = closing[position]
         ends_a_word = text[end + 1 : end + 2] in ("", " ", "}", "/")
-        return text.find("/", place, end) >= 0 or (is_reference and ends_a_word)
+        return text.find("/", position, end) >= 0 or (is_reference and ends_a_word)
 
     tokens: list[tuple[str, bool]] = []
     ends: list[int] = []  # Where each open alternation closes.
-    place = 0
-    while place < len(text):
-        token, is_markup = text[place], True
-        if token == "{" and opens_alternation(place):
-            ends.append(closing[place])
-        elif ends and place == ends[-1]:
+    position = 0
+    while position < len(text):
+        token, is_markup = text[position], True
+        if token == "{" and opens_alternation(position):
+            ends.append(closing[position])
+        elif ends and position == ends[-1]:
             ends.pop()
         elif token != " " and not (token == "/" and ends):
             word = (
-                _IN_ALTERNATION.match(text, place, ends[-1]) if ends else _WORD.match(text, place)
+                _IN_ALTERNATION.match(text, position, ends[-1])
+                if ends
+                else _WORD.match(text, position)
             )
             token = word[0] if word else token
             is_markup = token == "@"
         if token != " ":
             tokens.append((token, is_markup))
-        place += len(token)
+        position += len(token)
     return tokens

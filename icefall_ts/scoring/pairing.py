@@ -122,16 +122,18 @@ def _supervision_order(
     texts = {index: _letters(supervision.words) for index, supervision in enumerate(supervisions)}
     wanted = [_letters(entry.words) for entry in claimed]
     order: dict[int, int] = {}
-    for place, text in enumerate(wanted):
+    for position, text in enumerate(wanted):
         index = next((index for index in texts if texts[index] == text), None)
         if index is not None:
-            order[place] = index
+            order[position] = index
             del texts[index]
-    for place, text in enumerate(wanted):
-        if place not in order:
-            order[place] = max(texts, key=lambda i: SequenceMatcher(None, texts[i], text).ratio())
-            del texts[order[place]]
-    return [order[place] for place in range(count)]
+    for position, text in enumerate(wanted):
+        if position not in order:
+            order[position] = max(
+                texts, key=lambda i: SequenceMatcher(None, texts[i], text).ratio()
+            )
+            del texts[order[position]]
+    return [order[position] for position in range(count)]
 
 
 def _letters(words: Sequence[str]) -> str:

@@ -68,8 +68,10 @@ def matched_pairs(
     ref: Transcripts, first: Transcripts, second: Transcripts, *, ignore_case: bool = False
 ) -> MatchedPairs:
     """The test of Gillick and Cox (1989), on sclite's alignments as in NIST's sc_stats."""
-    counts = (word_errors(ref, h, ignore_case=ignore_case, sclite=True) for h in (first, second))
-    return MatchedPairs.from_counts(*counts)
+    ours, theirs = (
+        word_errors(ref, h, ignore_case=ignore_case, sclite=True) for h in (first, second)
+    )
+    return MatchedPairs.from_counts(ours, theirs)
 
 
 def bootstrap_interval(
@@ -170,17 +172,17 @@ def _errors(counts: ErrorCounts) -> list[int]:
 
 def _segment_differences(first: Sequence[Pair], second: Sequence[Pair]) -> Iterator[int]:
     """For each segment of one utterance that has errors, the first's less the second's."""
-    ours, theirs = _errors_by_place(first), _errors_by_place(second)
+    ours, theirs = _errors_by_position(first), _errors_by_position(second)
     if len(ours) != len(theirs):
         # The systems chose alternatives of different lengths, so no boundary is common to both.
         if sum(ours) or sum(theirs):
             yield sum(ours) - sum(theirs)
         return
     difference, is_open, good_words = 0, False, 0
-    for place, (a, b) in enumerate(zip(ours, theirs)):
+    for position, (a, b) in enumerate(zip(ours, theirs)):
         if a or b:
             difference, is_open, good_words = difference + a - b, True, 0
-        elif place % 2:
+        elif position % 2:
             good_words += 1
             if is_open and good_words == _BOUNDARY_WORDS:
                 yield difference
@@ -189,8 +191,8 @@ def _segment_differences(first: Sequence[Pair], second: Sequence[Pair]) -> Itera
         yield difference
 
 
-def _errors_by_place(pairs: Sequence[Pair]) -> list[int]:
-    """[2N + 1]: insertions in the gaps at even places, and errors on the N words at odd ones."""
+def _errors_by_position(pairs: Sequence[Pair]) -> list[int]:
+    """[2N + 1]: insertions in the gaps at even positions, and errors on the N words at odd ones."""
     errors = [0]
     for ref, hyp in pairs:
         if ref is None:

@@ -18,7 +18,8 @@ def stm_errors(
     ignore_case: bool = False,
 ) -> ErrorCounts:
     """The errors of `read_ctm`'s words against `read_stm`'s segments, by the rules of sclite -D."""
-    return word_errors(*by_segment(segments, recordings), ignore_case=ignore_case, markup=True)
+    ref, hyp = by_segment(segments, recordings)
+    return word_errors(ref, hyp, ignore_case=ignore_case, markup=True)
 
 
 def by_segment(
@@ -53,14 +54,14 @@ def by_segment(
     ref: dict[str, list[str]] = {}
     hyp = {"_".join(key): [w.word for w in heard[key]] for key in heard if key not in spoken}
     for key, channel in spoken.items():
-        words, place = heard.get(key, []), 0
+        words, position = heard.get(key, []), 0
         for segment in channel:
             # sclite keeps the ends in single precision, which decides a middle right on one.
             with np.errstate(over="ignore"):
                 end = math.inf if segment is channel[-1] else float(np.float32(segment.end))
-            first = place
-            while place < len(words) and words[place].middle < end:
-                place += 1
+            first = position
+            while position < len(words) and words[position].middle < end:
+                position += 1
             if segment.is_ignored:
                 continue
             name = f"{'_'.join(key)}_{segment.speaker}_{segment.start:.2f}-{segment.end:.2f}"
@@ -68,5 +69,5 @@ def by_segment(
                 name += "+"
             ref[name] = list(segment.words)
             if words or not recordings.get(segment.recording, True):
-                hyp[name] = [word.word for word in words[first:place]]
+                hyp[name] = [word.word for word in words[first:position]]
     return ref, hyp

@@ -225,7 +225,8 @@ def all_utterances(systems: Sequence[Collection[str]]) -> list[str]:
 def listing(names: Sequence[str]) -> str:
     """Utterance ids for a message: how many, and the first few."""
     shown = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-    return f"{len(names)} utterance{'s' * (len(names) != 1)} ({shown})"
+    noun = "utterance" if len(names) == 1 else "utterances"
+    return f"{len(names)} {noun} ({shown})"
 
 
 def _warn_of_case(counts: ErrorCounts) -> None:

@@ -68,9 +68,9 @@ def write_timed(rng, ref, hyp, labels=("<o,f0>",), tails=("",), spell=str, open_
         recording, start = f"Rec{index // 5:03}", 10 * (index % 5)
         end = "inf" if open_ended and (index % 5 == 4 or index == last) else start + 10
         stm.append(f"{recording} A 7 {start} {end} {rng.choice(labels)} {' '.join(words)}")
-        for place, word in enumerate(hyp[name]):
+        for position, word in enumerate(hyp[name]):
             step = 10 / len(hyp[name])
-            times = f"{start + (place + 0.613) * step:.3f} {0.9 * step:.3f}"
+            times = f"{start + (position + 0.613) * step:.3f} {0.9 * step:.3f}"
             ctm.append(f"{spell(recording + ' A')} {times} {word} {rng.choice(tails)}")
     Path("ref").write_text("\n".join(stm) + "\n", encoding="utf-8")
     Path("hyp").write_text("\n".join(ctm) + "\n", encoding="utf-8")
