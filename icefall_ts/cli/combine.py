@@ -80,16 +80,20 @@ def _mbr(args: argparse.Namespace) -> None:
     from icefall_ts.combine import mbr_combine
 
     systems = [_lattices(args, path) for path in args.systems]
-    scales = args.lm_scale, args.acoustic_scale, args.word_penalty
-    emit_hypotheses(args, mbr_combine(systems, args.weights, *scales))
+    found = mbr_combine(
+        systems, args.weights, args.lm_scale, args.acoustic_scale, args.word_penalty
+    )
+    emit_hypotheses(args, found)
 
 
 def _cnc(args: argparse.Namespace) -> None:
     from icefall_ts.combine import cnc_combine
 
     systems = [_networks(args, path) for path in args.systems]
-    scales = args.lm_scale, args.acoustic_scale, args.word_penalty
-    emit_hypotheses(args, cnc_combine(systems, args.weights, *scales))
+    found = cnc_combine(
+        systems, args.weights, args.lm_scale, args.acoustic_scale, args.word_penalty
+    )
+    emit_hypotheses(args, found)
 
 
 def _rover(args: argparse.Namespace) -> None:

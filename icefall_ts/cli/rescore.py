@@ -35,19 +35,23 @@ def register(commands: Any) -> None:
     lm.set_defaults(run=_rescore_lm)
 
     acoustic = kinds.add_parser("acoustic", help="by another acoustic model, with any tree")
-    acoustic.add_argument(
-        "lattices", metavar="LATTICES", help="word lattices in any format that can be read"
-    )
-    acoustic.add_argument("scores", nargs="+", metavar="SCORES", help="the new model's .npz file")
-    acoustic.add_argument("--lang-dir", required=True, help="the new model's lang directory")
-    add_model_options(acoustic)
-    acoustic.add_argument("--graph", help="the graph that made the lattices, if it is ours")
-    add_search_options(acoustic)
-    acoustic.add_argument("--words", metavar="FILE", help="words.txt, to spell integer word ids")
+    _add_acoustic_arguments(acoustic, "the new model's .npz file")
     acoustic.add_argument(
         "-o", "--output", required=True, metavar="LATTICES", help="the file to write"
     )
     acoustic.set_defaults(run=_rescore_acoustic)
+
+    systems = kinds.add_parser("systems", help="by each of several models, to combine the results")
+    _add_acoustic_arguments(systems, ".npz file of each system; give --tree and -o once for each")
+    systems.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        action="append",
+        metavar="LATTICES",
+        help="the file to write for a system",
+    )
+    systems.set_defaults(run=_rescore_by_systems)
 
     log_linear = commands.add_parser("log-linear", help="learn and apply phone-dependent weights")
     actions = log_linear.add_subparsers(title="actions", metavar="ACTION", required=True)
@@ -80,18 +84,36 @@ def register(commands: Any) -> None:
     show.set_defaults(run=_show)
 
 
-def _each_lattice(args: argparse.Namespace, systems: list[Any], change: Any) -> None:
-    """Write change(name, lattice, [each system's scores]) for each lattice."""
-    from icefall_ts.decode.lattice_io import read_lattices, warn_of_empty, write_lattices
+def _add_acoustic_arguments(parser: argparse.ArgumentParser, scores_help: str) -> None:
+    parser.add_argument(
+        "lattices", metavar="LATTICES", help="word lattices in any format that can be read"
+    )
+    parser.add_argument("scores", nargs="+", metavar="SCORES", help=scores_help)
+    parser.add_argument("--lang-dir", required=True, help="the new model's lang directory")
+    add_model_options(parser)
+    parser.add_argument("--graph", help="the graph that made the lattices, if it is ours")
+    add_search_options(parser)
+    parser.add_argument("--words", metavar="FILE", help="words.txt, to spell integer word ids")
 
-    words = word_table(args)
-    lattices = read_lattices(args.lattices, words, args.frame_shift)
+
+def _read_lattices(args: argparse.Namespace, systems: list[Any]) -> dict[str, Any]:
+    """The lattices, if each system has scores for all of them."""
+    from icefall_ts.decode.lattice_io import read_lattices, warn_of_empty
+
+    lattices = read_lattices(args.lattices, word_table(args), args.frame_shift)
     warn_of_empty(lattices)
     for number, system in enumerate(systems):
         for name in lattices:
             if name not in system:
                 raise InputError(f"{args.scores[number]}: has no scores for utterance {name}")
-    changed = {}
+    return lattices
+
+
+def _each_lattice(args: argparse.Namespace, systems: list[Any], change: Any) -> None:
+    """Write change(name, lattice, [each system's scores]) for each lattice."""
+    from icefall_ts.decode.lattice_io import write_lattices
+
+    lattices, changed = _read_lattices(args, systems), {}
     for name, lattice in progress(lattices.items(), "rescoring", unit="utterance"):
         try:
             changed[name] = change(name, lattice, [system[name] for system in systems])
@@ -99,7 +121,7 @@ def _each_lattice(args: argparse.Namespace, systems: list[Any], change: Any) -> 
             if str(error).startswith(f"utterance {name}"):
                 raise
             raise InputError(f"utterance {name}: {error}") from error
-    write_lattices(args.output, changed, words=words)
+    write_lattices(args.output, changed, words=word_table(args))
 
 
 def _rescore_lm(args: argparse.Namespace) -> None:
@@ -124,6 +146,31 @@ def _rescore_acoustic(args: argparse.Namespace) -> None:
         args.lang_dir, args.topology, load_trees(args.tree), graph, **search_options(args)
     )
     _each_lattice(args, systems, lambda name, old, x: rescorer.rescore(old, x, name).lattice)
+
+
+def _rescore_by_systems(args: argparse.Namespace) -> None:
+    from icefall_ts.compile.decoding import DecodingGraph
+    from icefall_ts.decode.lattice_io import write_lattices
+    from icefall_ts.decode.rescore import cross_rescore
+    from icefall_ts.formats.frame_scores import read_frame_scores
+
+    count = len(args.scores)
+    if len(args.output) != count or len(set(args.output)) != count:
+        raise InputError(f"{count} systems need -o {count} times, each with another file")
+    if args.tree and len(args.tree) != count:
+        raise InputError(f"{count} systems need --tree {count} times, or not at all")
+    systems = [read_frame_scores(path) for path in args.scores]
+    rescored = cross_rescore(
+        _read_lattices(args, systems),
+        systems,
+        args.lang_dir,
+        args.topology,
+        trees=load_trees(args.tree) if args.tree else None,
+        decoded_with=DecodingGraph.load(args.graph) if args.graph else None,
+        **search_options(args),
+    )
+    for path, lattices in zip(args.output, rescored):
+        write_lattices(path, lattices, words=word_table(args))
 
 
 def _train(args: argparse.Namespace) -> None:

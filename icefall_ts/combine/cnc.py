@@ -35,7 +35,8 @@ def cnc_combine(
         for index, output, weight in present:
             with naming(name):
                 if isinstance(output, Lattice):
-                    output = mbr_decode(output, *scales[index]).network
+                    lm, acoustic, penalty = scales[index]
+                    output = mbr_decode(output, lm, acoustic, penalty).network
                 merged = _merge(merged, output, weight / (so_far + weight)) if so_far else output
             vocabularies[index].update(*output.slots)
             so_far += weight

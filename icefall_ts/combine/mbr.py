@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from icefall_ts.combine.systems import in_one_spelling, participants, per_system, warn_of_spelling
-from icefall_ts.decode.lattice import Lattice
+from icefall_ts.decode.lattice import Lattice, Scales
 from icefall_ts.decode.mbr import MbrResult, Mixture
 from icefall_ts.scoring.wer import naming
 
@@ -34,7 +34,7 @@ def mbr_combine(
         with naming(name):
             results[name] = Mixture(
                 [lattice for _, lattice, _ in present],
-                [lattice.scores(*scales[index]) for index, lattice, _ in present],
+                [scales[index].of(lattice) for index, lattice, _ in present],
                 [weight for _, _, weight in present],
             ).decode()
     return results
@@ -45,12 +45,9 @@ def system_scales(
     lm_scale: float | Sequence[float],
     acoustic_scale: float | Sequence[float],
     word_penalty: float | Sequence[float],
-) -> list[tuple[float, float, float]]:
-    """(lm_scale, acoustic_scale, word_penalty) of each system."""
-    return list(
-        zip(
-            per_system("lm_scale", lm_scale, count),
-            per_system("acoustic_scale", acoustic_scale, count),
-            per_system("word_penalty", word_penalty, count),
-        )
-    )
+) -> list[Scales]:
+    """The scales of each system."""
+    lm = per_system("lm_scale", lm_scale, count)
+    acoustic = per_system("acoustic_scale", acoustic_scale, count)
+    penalty = per_system("word_penalty", word_penalty, count)
+    return [Scales(lm[index], acoustic[index], penalty[index]) for index in range(count)]

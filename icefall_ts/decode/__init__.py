@@ -11,7 +11,7 @@ from icefall_ts.decode.lattice_io import (
 from icefall_ts.decode.mbr import MbrResult, bayes_risk, mbr_decode
 from icefall_ts.decode.nbest import nbest_lattice, nbest_paths, sample_paths
 from icefall_ts.decode.oracle import oracle_errors, oracle_path
-from icefall_ts.decode.rescore import AcousticRescorer, rescore_lm
+from icefall_ts.decode.rescore import AcousticRescorer, cross_rescore, rescore_lm
 from icefall_ts.decode.search import BeamSearch, Decoded
 from icefall_ts.decode.training_lattice import LatticeGenerator, TrainingLattice
 
@@ -26,6 +26,7 @@ __all__ = [
     "MbrResult",
     "TrainingLattice",
     "bayes_risk",
+    "cross_rescore",
     "lattices_from_k2",
     "lattices_to_k2",
     "mbr_decode",

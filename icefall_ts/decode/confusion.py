@@ -83,9 +83,9 @@ class ConfusionNetwork:
         """The posterior of each reference word in the slot aligned with it; 0 if none is."""
         slots = self.respelled(normalise).slots
         return [
-            0.0 if slot is None else slots[slot].get(normalise(reference[place]), 0.0)
-            for slot, place in self.align(reference)
-            if place is not None
+            0.0 if slot is None else slots[slot].get(normalise(reference[index]), 0.0)
+            for slot, index in self.align(reference)
+            if index is not None
         ]
 
     def respelled(self, spell: Callable[[str], str]) -> "ConfusionNetwork":
@@ -125,8 +125,8 @@ def _same_word(first: ConfusionNetwork, second: ConfusionNetwork) -> PairingCost
         counts = keys.searchsorted(words + columns.stop) - starts
         found = np.arange(counts.sum()) + np.repeat(starts + counts - counts.cumsum(), counts)
         products = np.repeat(weights, counts) * posteriors[found]
-        places = keys[found] - np.repeat(words, counts) - columns.start
-        return np.bincount(places, products, columns.stop - columns.start)
+        slots = keys[found] - np.repeat(words, counts) - columns.start
+        return np.bincount(slots, products, columns.stop - columns.start)
 
     return probabilities
 

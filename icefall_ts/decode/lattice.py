@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from icefall_ts.decode.sweep import AcyclicGraph
 from icefall_ts.engine import structure
-from icefall_ts.engine.jit import kernel
 from icefall_ts.errors import InputError
 
 
@@ -187,7 +188,7 @@ class Lattice:
         """[A]: the scaled log score of each arc."""
         with np.errstate(over="ignore", invalid="ignore"):
             total = acoustic_scale * self.acoustic + lm_scale * self.lm
-            total -= word_penalty * self.has_word
+            total -= np.where(self.has_word, word_penalty, 0.0)
             if not np.isfinite(np.abs(total).sum()):
                 raise InputError(
                     f"lm_scale {lm_scale}, acoustic_scale {acoustic_scale} and word_penalty "
@@ -197,12 +198,11 @@ class Lattice:
 
     def forward(self, scores: np.ndarray, best: bool = False) -> np.ndarray:
         """[S]: the log total, or the best, of the paths into each state under `scores` [A]."""
-        return _sweep(self.src, self.dst, self._one_per_arc(scores), self.num_states, best)
+        return self._graph.forward(self._one_per_arc(scores), best=best).score
 
     def backward(self, scores: np.ndarray, best: bool = False) -> np.ndarray:
         """[S]: the log total, or the best, of the paths from each state to the end."""
-        last, scores = self.num_states - 1, self._one_per_arc(scores)[::-1].copy()
-        return _sweep(last - self.dst[::-1], last - self.src[::-1], scores, last + 1, best)[::-1]
+        return self._graph.backward(self._one_per_arc(scores), best=best).score
 
     def path(self, arcs: ArrayLike, scores: np.ndarray) -> Hypothesis:
         """The hypothesis that takes `arcs`, scored by `scores` [A]."""
@@ -255,9 +255,21 @@ class Lattice:
         scores = self.scores(lm_scale, acoustic_scale, word_penalty)
         keep = self._through(scores, True) >= -beam - 1e-9
         keep[self.best_path_under(scores).arcs] = True  # Whatever the rounding.
-        lm = np.where(keep, self.lm, -np.inf)
-        arcs = (self.src, self.dst, self.words, self.acoustic, lm)
-        return Lattice.from_arcs(*arcs, {self.num_states - 1: 0.0}, 0, self.times, self.alignments)
+        return Lattice.from_arcs(
+            self.src,
+            self.dst,
+            self.words,
+            self.acoustic,
+            lm=np.where(keep, self.lm, -np.inf),
+            finals={self.num_states - 1: 0.0},
+            times=self.times,
+            alignments=self.alignments,
+        )
+
+    @cached_property
+    def _graph(self) -> AcyclicGraph:
+        starts, ends = ([], []) if self.is_empty else ([0], [self.num_states - 1])
+        return AcyclicGraph(self.src, self.dst, self.num_states, starts, ends)
 
     def _through(self, scores: np.ndarray, best: bool) -> np.ndarray:
         """[A]: the log score of the paths through each arc, less that of all paths."""
@@ -271,6 +283,18 @@ class Lattice:
 
     def __repr__(self) -> str:
         return f"Lattice({self.num_states} states, {self.num_arcs} arcs)"
+
+
+class Scales(NamedTuple):
+    """The arguments by which the methods of a `Lattice` weigh its arcs."""
+
+    lm_scale: float = 1.0
+    acoustic_scale: float = 1.0
+    word_penalty: float = 0.0
+
+    def of(self, lattice: Lattice) -> np.ndarray:
+        """[A]: the scaled log score of each arc."""
+        return lattice.scores(self.lm_scale, self.acoustic_scale, self.word_penalty)
 
 
 def _check_arcs(
@@ -301,18 +325,3 @@ def _useful_arcs(
     src, dst, states = src[arcs], dst[arcs], np.arange(last + 1)
     reached = structure.reachable(src, dst, states == first)
     return arcs[reached[src] & structure.reachable(dst, src, states == last)[dst]]
-
-
-@kernel
-def _sweep(
-    src: np.ndarray, dst: np.ndarray, scores: np.ndarray, num_states: int, best: bool
-) -> np.ndarray:
-    """Forward scores from state 0. All arcs into a state must come before those that leave it."""
-    alpha = np.empty(num_states)
-    for state in range(num_states):
-        alpha[state] = -np.inf if state else 0.0
-    for a in range(len(src)):
-        new, old = alpha[src[a]] + scores[a], alpha[dst[a]]
-        high, low = (new, old) if new > old else (old, new)
-        alpha[dst[a]] = high if best or low == -np.inf else high + np.log1p(np.exp(low - high))
-    return alpha

@@ -144,7 +144,11 @@ def _read_file(path: Path, frame_shift: float) -> Iterator[tuple[str, Lattice]]:
         records = slf.parse_slf(text, path)
     elif is_nbest(text) or format_suffix(path) == "nbest":
         for name, entries in parse_nbest(text, path).items():
-            yield name, nbest_lattice(*zip(*entries)) if entries else Lattice.empty()
+            if entries:
+                hypotheses, acoustic, lm = zip(*entries)
+                yield name, nbest_lattice(hypotheses, acoustic, lm)
+            else:
+                yield name, Lattice.empty()
         return
     else:
         records = kaldi_lattice.parse_text(text, path)
@@ -160,9 +164,10 @@ def _lattice(r: LatticeArcs, frame_shift: float) -> Lattice:
     if not 0 < frame_shift < math.inf:
         raise InputError(f"the frame shift must be above zero, not {frame_shift}")
     alignments = r.alignments if any(map(len, r.alignments or ())) else None
-    arcs = (r.src, r.dst, r.words, r.acoustic, r.lm)
     try:
-        lattice = Lattice.from_arcs(*arcs, r.finals, r.start, r.times, alignments)
+        lattice = Lattice.from_arcs(
+            r.src, r.dst, r.words, r.acoustic, r.lm, r.finals, r.start, r.times, alignments
+        )
     except InputError as error:
         raise InputError(f"{r.where}: utterance {r.name!r}: {error}") from None
     if lattice.alignments is None:

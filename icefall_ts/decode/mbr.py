@@ -30,17 +30,14 @@ import numpy as np
 
 from icefall_ts.decode.confusion import ConfusionNetwork, Span, timed_words
 from icefall_ts.decode.lattice import Lattice
-from icefall_ts.decode.mbr_band import band, state_places
-from icefall_ts.engine.jit import kernel
+from icefall_ts.decode.mbr_band import band, state_positions
+from icefall_ts.decode.mbr_recursion import ROUNDING, accumulate
 from icefall_ts.errors import InputError
 from icefall_ts.formats.ctm import TimedWord
 from icefall_ts.scoring.word_edits import check_length
 
-_DELTA = 1e-6
-_ROUNDING = 1e-10  # Costs and posteriors this close are equal.
 _MAX_ITERATIONS = 100
 _MAX_CELLS = 1 << 24  # The largest D that is kept whole.
-_FILLS, _STAYS_EMPTY, _NO_SLOT = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -108,7 +105,7 @@ class _Statistics:
         slot, word: [K], each word that some path puts into a slot, in order of slot and word.
         posterior: [K].
         timing: [K, 2], starts and ends, weighted by posterior.
-        places: for each lattice, those of its states if it needs a band, and otherwise None.
+        positions: for each lattice, those of its states if it needs a band, and otherwise None.
     """
 
     slots: np.ndarray
@@ -117,12 +114,12 @@ class _Statistics:
     posterior: np.ndarray
     timing: np.ndarray
     risk: float
-    places: list[np.ndarray | None]
+    positions: list[np.ndarray | None]
 
     def likeliest(self) -> np.ndarray:
-        """[Q]: the likeliest word of each slot. What it holds now stays unless it is beaten."""
-        is_held = self.word == self.slots[self.slot]
-        merit = self.posterior + np.where(is_held, _ROUNDING, 0.0)
+        """[Q]: the likeliest word of each slot. Its present word stays unless it is beaten."""
+        is_present = self.word == self.slots[self.slot]
+        merit = self.posterior + np.where(is_present, ROUNDING, 0.0)
         order = np.lexsort((-merit, self.slot))
         return self.word[order[np.searchsorted(self.slot, np.arange(len(self.slots)))]]
 
@@ -176,8 +173,8 @@ class Mixture:
                 break
             # After n of the old words, and so 2 n slots, come this many of the new ones.
             moved = np.append(0, np.cumsum(likeliest > 0))[::2]
-            places = [None if old is None else moved[old] for old in current.places]
-            current = self._align(likeliest, places)
+            positions = [None if old is None else moved[old] for old in current.positions]
+            current = self._align(likeliest, positions)
         return self._result(current)
 
     def judge(self, words: Sequence[str]) -> MbrResult:
@@ -189,41 +186,44 @@ class Mixture:
 
     def _align_words(self, words: Sequence[str]) -> _Statistics:
         words = [word for word in words if word]
-        places = [
-            state_places(member.lattice, member.scores, words)
+        positions = [
+            state_positions(member.lattice, member.scores, words)
             if member.lattice.num_states * 2 * len(words) > _MAX_CELLS
             else None
             for member in self._members
         ]
-        return self._align(self._numbers(words), places)
+        return self._align(self._numbers(words), positions)
 
-    def _align(self, words: np.ndarray, places: list[np.ndarray | None]) -> _Statistics:
+    def _align(self, words: np.ndarray, positions: list[np.ndarray | None]) -> _Statistics:
         num_words = int(np.count_nonzero(words))
         slots = np.zeros(2 * num_words + 1, np.int64)
         slots[1::2] = words[words > 0]
-        # Rows of (slot, word, posterior, weighted start, weighted end). No path at all counts as
-        # no words.
-        found = [np.zeros((len(slots), 5))]
-        found[0][:, 0], found[0][:, 2] = np.arange(len(slots)), 0.0 if self._members else 1.0
-        unplaced = 0.0
-        for (lattice, _, numbers, share, weight), placed in zip(self._members, places):
+        # Each slot gets an entry for ε. No path at all counts as no words.
+        num_slots, num_ids = len(slots), len(self._ids)
+        keys, sums = [np.arange(num_slots) * num_ids], [np.zeros((num_slots, 3))]
+        empty = np.zeros(num_slots) if self._members else np.ones(num_slots)
+        without_slot = 0.0
+        for member, own_positions in zip(self._members, positions):
+            lattice = member.lattice
             first = np.zeros(lattice.num_states, np.int64)
-            end = first + len(slots) + 1
-            if placed is not None:
-                first, end = band(lattice, placed, num_words)
-            times = np.zeros(lattice.num_states) if lattice.times is None else lattice.times
-            rows, without_slot = _accumulate(
-                lattice.src, lattice.dst, numbers, share, times, weight, slots, first, end
+            end = first + num_slots + 1
+            if own_positions is not None:
+                first, end = band(lattice, own_positions, num_words)
+            found = accumulate(
+                lattice, member.words, member.share, member.weight, slots, first, end
             )
-            found.append(rows)
-            unplaced += without_slot
-        rows = np.concatenate(found)
-        keys = rows[:, 0].astype(np.int64) * len(self._ids) + rows[:, 1].astype(np.int64)
-        keys, group = np.unique(keys, return_inverse=True)
-        sums = np.stack([np.bincount(group, column) for column in rows[:, 2:].T], axis=1)
-        slot, word = np.divmod(keys, len(self._ids))
-        risk = float(sums[word != slots[slot], 0].sum() + unplaced)
-        return _Statistics(slots, slot, word, sums[:, 0], sums[:, 1:], risk, places)
+            keys.append(found.slot * num_ids + found.word)
+            sums.append(found.sums)
+            empty += found.empty
+            without_slot += found.without_slot
+        sums[0][:, 0] = empty
+
+        distinct, entry = np.unique(np.concatenate(keys), return_inverse=True)
+        posterior, starts, ends = (np.bincount(entry, column) for column in np.concatenate(sums).T)
+        slot, word = np.divmod(distinct, num_ids)
+        risk = float(posterior[word != slots[slot]].sum() + without_slot)
+        timing = np.stack([starts, ends], axis=1)
+        return _Statistics(slots, slot, word, posterior, timing, risk, positions)
 
     def _result(self, statistics: _Statistics) -> MbrResult:
         vocabulary, posterior = list(self._ids), np.minimum(statistics.posterior, 1.0).tolist()
@@ -231,20 +231,20 @@ class Mixture:
         numbers = statistics.word.tolist()
         slots, slot_times, words, confidences, word_times = [], [], [], [], []
         span = (0.0, 0.0)
-        for q, held in enumerate(statistics.slots.tolist()):
+        for q, present in enumerate(statistics.slots.tolist()):
             entries = {numbers[k]: k for k in range(bounds[q], bounds[q + 1]) if posterior[k]}
             row = {word: posterior[k] for word, k in entries.items()}
-            if max(row.values()) - row.get(held, 0.0) <= _ROUNDING:
-                row[held] = max(row.values())
-            ranked = sorted(row, key=lambda w: (-row[w], w != held))
+            if max(row.values()) - row.get(present, 0.0) <= ROUNDING:
+                row[present] = max(row.values())
+            ranked = sorted(row, key=lambda w: (-row[w], w != present))
             if spoken := [w for w in ranked if w]:
                 start, end = (statistics.timing[entries[spoken[0]]] / row[spoken[0]]).tolist()
                 span = (start, end)
                 slots.append({vocabulary[w]: row[w] for w in ranked})
                 slot_times.append(span)
-            if held:
-                words.append(vocabulary[held])
-                confidences.append(row.get(held, 0.0))
+            if present:
+                words.append(vocabulary[present])
+                confidences.append(row.get(present, 0.0))
                 word_times.append(span)
         return MbrResult(
             tuple(words),
@@ -253,97 +253,3 @@ class Mixture:
             tuple(word_times) if self._timed else None,
             ConfusionNetwork(tuple(slots), tuple(slot_times) if self._timed else None),
         )
-
-
-@kernel
-def _extend(
-    before: np.ndarray, word: int, slots: np.ndarray, row: np.ndarray, choice: np.ndarray
-) -> None:
-    """Fill `row` and `choice` for an arc with `word`, or none, out of a state with D `before`.
-
-    All four begin at the first column of that state. `row` may reach beyond its last.
-    """
-    without_slot = 1 + _DELTA if word else 0.0
-    row[0], choice[0] = before[0] + without_slot, _NO_SLOT
-    for q in range(1, len(row)):
-        best = np.inf
-        if word and q <= len(before):
-            best, choice[q] = before[q - 1] + (word != slots[q - 1]), _FILLS
-        if q < len(before) and before[q] + without_slot < best - _ROUNDING:
-            best, choice[q] = before[q] + without_slot, _NO_SLOT
-        may_stay_empty = word or q >= len(before)
-        if may_stay_empty and row[q - 1] + (slots[q - 1] != 0) < best - _ROUNDING:
-            best, choice[q] = row[q - 1] + (slots[q - 1] != 0), _STAYS_EMPTY
-        row[q] = best
-
-
-@kernel
-def _accumulate(
-    src: np.ndarray,
-    dst: np.ndarray,
-    word: np.ndarray,
-    share: np.ndarray,
-    times: np.ndarray,
-    weight: float,
-    slots: np.ndarray,
-    first: np.ndarray,
-    end: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """The rows that one lattice adds in `Mixture._align`, and the weight of words without a slot.
-
-    State s has the columns from first[s] to before end[s], and column q is cell origin[s] + q.
-    """
-    origin, num_cells = np.zeros(len(times), np.int64), 0
-    for s in range(len(times)):
-        origin[s], num_cells = num_cells - first[s], num_cells + end[s] - first[s]
-    distance, mass = np.zeros(num_cells), np.zeros(num_cells)
-    row, choice = np.zeros(len(slots) + 1), np.zeros(len(slots) + 1, np.int64)
-
-    def extend(a: int) -> None:
-        s, d = src[a], dst[a]
-        before = distance[origin[s] + first[s] : origin[s] + end[s]]
-        _extend(before, word[a], slots[first[s] :], row[first[s] : end[d]], choice[first[s] :])
-
-    for q in range(end[0]):
-        distance[q] = q // 2
-    for a in range(len(src)):
-        extend(a)
-        for q in range(first[dst[a]], end[dst[a]]):
-            distance[origin[dst[a]] + q] += share[a] * row[q]
-
-    # For a slot and a word in it: the posterior, and the starts and ends weighted by it.
-    filled = {(0, 0): (0.0, 0.0, 0.0)}
-    empty, unplaced = np.zeros(len(slots)), 0.0
-    mass[-1] = weight
-    for a in range(len(src) - 1, -1, -1):
-        s, d = src[a], dst[a]
-        extend(a)
-        carried = 0.0
-        for q in range(end[d] - 1, first[s] - 1, -1):
-            here = carried + (share[a] * mass[origin[d] + q] if q >= first[d] else 0.0)
-            carried = 0.0
-            if here == 0.0:
-                continue
-            if choice[q] == _NO_SLOT:
-                mass[origin[s] + q] += here
-                unplaced += here if word[a] else 0.0
-            elif choice[q] == _STAYS_EMPTY:
-                empty[q - 1] += here
-                carried = here
-            else:
-                mass[origin[s] + q - 1] += here
-                key = (q - 1, word[a])
-                total, starts, ends = filled.get(key, (0.0, 0.0, 0.0))
-                filled[key] = (total + here, starts + here * times[s], ends + here * times[d])
-    carried = 0.0
-    for q in range(end[0] - 1, 0, -1):  # The slots before a path's first word stay empty.
-        carried += mass[q]
-        empty[q - 1] += carried
-
-    rows = np.zeros((len(slots) + len(filled), 5))
-    for k in range(len(slots)):
-        rows[k, 0], rows[k, 2] = k, empty[k]
-    for k, (key, sums) in enumerate(filled.items(), len(slots)):
-        rows[k, 0], rows[k, 1] = key
-        rows[k, 2], rows[k, 3], rows[k, 4] = sums
-    return rows, unplaced

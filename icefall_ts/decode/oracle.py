@@ -93,9 +93,11 @@ def _closest(
         best, best_origin = (np.inf, 0.0), 0
         for q in range(size):
             best = (best[0] + 1, best[1])  # A deletion after the arc.
-            for p in range(max(q - (word[a] != 0), 0), q + 1):
-                wrong = word[a] != (0 if p == q else ref[p])
-                candidate = (errors[s, p] + wrong, cost[s, p] - scores[a])
+            # The arc's word takes reference word q - 1, or none.
+            for p in range(q - 1 if word[a] and q else q, q + 1):
+                taken = 0 if p == q else ref[p]
+                error = 0.0 if word[a] == taken else 1.0
+                candidate = (errors[s, p] + error, cost[s, p] - scores[a])
                 if candidate < best:
                     best, best_origin = candidate, p
             if best < (errors[d, q], cost[d, q]):

@@ -18,12 +18,12 @@ def prefetch(array: Any, index: int) -> None:
 def _llvm_prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0]).data
-        place = builder.gep(data, [context.cast(builder, args[1], index, types.intp)])
+        address = builder.gep(data, [context.cast(builder, args[1], index, types.intp)])
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
         options = [word(option) for option in (_READ, _KEEP_IN_ALL_CACHES, _DATA)]
-        builder.call(hint, [builder.bitcast(place, cgutils.voidptr_t), *options])
+        builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *options])
         return context.get_dummy_value()
 
     return types.none(array, index), generate

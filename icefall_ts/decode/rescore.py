@@ -1,7 +1,7 @@
 """Giving a lattice the scores of another language model or another acoustic model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -16,6 +16,8 @@ from icefall_ts.decode.search import BeamSearch, Decoded
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import BEGIN, END, ArpaModel, History
 from icefall_ts.formats.files import PathLike
+from icefall_ts.progress import progress_if_slow
+from icefall_ts.trees.tree import Tree
 
 # Where a sentence may be in an LM's graph: each history, with its score relative to the best.
 _Routes = tuple[tuple[History, float], ...]
@@ -76,7 +78,7 @@ def rescore_lm(
         [lattice.words[arc] for arc in arcs],
         lattice.acoustic[arcs],
         lm,
-        {state: step(*context, END)[0] for context, state in copies[-1].items()},
+        {state: step(history, routes, END)[0] for (history, routes), state in copies[-1].items()},
         times=None if lattice.times is None else lattice.times[origins],
         alignments=None if lattice.alignments is None else [lattice.alignments[a] for a in arcs],
     )
@@ -129,6 +131,51 @@ class AcousticRescorer:
         return spell_out(self._vocabulary, arcs, lattice.num_states - 1)
 
 
+def cross_rescore(
+    lattices: Mapping[str, Lattice],
+    systems: Sequence[Mapping[str, Any]],
+    lang_dir: PathLike,
+    topology: str | Sequence[str] = "ctc",
+    trees: Sequence[Tree | None] | None = None,
+    decoded_with: DecodingGraph | None = None,
+    **search_options: Any,
+) -> list[dict[str, Lattice]]:
+    """One system's lattices as each of several systems scores them, ready to be combined.
+
+    This is the common lattice pass of Breslin and Gales (2009), section 8.3. Each system searches
+    the lattices on its own, as an `AcousticRescorer`, whose other arguments these are.
+
+    Args:
+        systems: For each system, its scores [T, C] by utterance id.
+        topology: One for all systems, or one for each.
+        trees: Each system's `Tree`, or None if it has no context, which is the default.
+    """
+    if isinstance(systems, Mapping) or not systems:
+        raise InputError("rescoring needs a list of systems, each with its scores by utterance id")
+    topologies = [topology] * len(systems) if isinstance(topology, str) else topology
+    trees = [None] * len(systems) if trees is None else trees
+    for what, given in (("topologies", topologies), ("trees", trees)):
+        if not isinstance(given, Sequence) or len(given) != len(systems):
+            raise InputError(f"{len(systems)} systems need a list of {len(systems)} {what}")
+    for number, scores in enumerate(systems, start=1):
+        for name in lattices:
+            if name not in scores:
+                raise InputError(f"system {number} has no scores for utterance {name}")
+
+    rescored: list[dict[str, Lattice]] = []
+    for number, (scores, own_topology, tree) in enumerate(zip(systems, topologies, trees), start=1):
+        rescorer = AcousticRescorer(lang_dir, own_topology, tree, decoded_with, **search_options)
+        rescored.append({})
+        for name in progress_if_slow(lattices, f"rescoring by system {number}", unit="utterance"):
+            try:
+                rescored[-1][name] = rescorer.rescore(lattices[name], scores[name], name).lattice
+            except InputError as error:
+                # To its own search, every system is the first.
+                cause = str(error).removeprefix(f"utterance {name}: ").replace("system 1", "it")
+                raise InputError(f"system {number}, utterance {name}: {cause}") from error
+    return rescored
+
+
 def _best_route(model: ArpaModel, routes: _Routes, word: str) -> tuple[float, _Routes]:
     """What a word adds to the best path through a graph whose back-off arcs are always open."""
     reached: dict[History, float] = {}
@@ -147,7 +194,8 @@ def _lexicon_weights(lattice: Lattice, graph: DecodingGraph) -> np.ndarray:
     phones = graph.phones[label[starts]].tolist()
     bounds = np.searchsorted(arc[starts], np.arange(lattice.num_arcs + 1))
     no_pause, pause = vocabulary.pause_weights
-    weights = no_pause * (lattice.has_word.astype(float) + (lattice.src == 0))
+    # Silence may come after each word, and at the start.
+    weights = np.where(lattice.has_word, no_pause, 0.0) + np.where(lattice.src == 0, no_pause, 0.0)
     for a, word in enumerate(lattice.words):
         said = tuple(phones[bounds[a] : bounds[a + 1]])
         if not word:

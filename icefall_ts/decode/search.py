@@ -21,7 +21,7 @@ from icefall_ts.decode.frames import (
     mix,
     weight_table,
 )
-from icefall_ts.decode.lattice import Lattice
+from icefall_ts.decode.lattice import Lattice, Scales
 from icefall_ts.decode.token_passing import SearchGraph, TokenPasser
 from icefall_ts.decode.word_lattice import word_lattice
 from icefall_ts.errors import InputError
@@ -67,6 +67,8 @@ class BeamSearch:
             bounds time and memory when the scores hardly tell words apart.
         frame_shift: seconds from one frame of scores to the next.
         threads: utterances searched at once; by default torch's number of threads.
+        keep_pronunciations: the lattice holds each sequence of pronunciations within its beam, and
+            not only the best one of each word sequence.
     """
 
     def __init__(
@@ -83,6 +85,7 @@ class BeamSearch:
         word_penalty: float = 0.0,
         frame_shift: float = 0.03,
         threads: int | None = None,
+        keep_pronunciations: bool = False,
     ) -> None:
         threads = torch.get_num_threads() if threads is None else threads
         for name, value, valid, rule in (
@@ -103,9 +106,10 @@ class BeamSearch:
         self._beam, self._lattice_beam = float(beam), float(lattice_beam)
         self._active = int(min(min_active, max_active)), int(max_active)
         self._max_density, self._frame_shift, self._threads = int(max_density), frame_shift, threads
-        self._scales = lm_scale, acoustic_scale, word_penalty
+        self._scales = Scales(lm_scale, acoustic_scale, word_penalty)
+        self._keep_pronunciations = keep_pronunciations
         ends_word = graph.vocabulary.word_lengths[np.maximum(graph.endings, 0)] > 0
-        weight = lm_scale * graph.graph.weight - word_penalty * ends_word
+        weight = lm_scale * graph.graph.weight - np.where(ends_word, word_penalty, 0.0)
         final = graph.graph.final.copy()
         final[final > -np.inf] *= lm_scale
         self._layout = SearchGraph.of(graph.graph, len(graph.phones), weight, final)
@@ -173,13 +177,13 @@ class BeamSearch:
                 "the search reached no final state in %d utterance(s), whose words may be cut "
                 "short or missing; a wider beam may help: %s",
                 len(unfinished),
-                " ".join(unfinished[:10]) + " ..." * (len(unfinished) > 10),
+                " ".join(unfinished[:10]) + (" ..." if len(unfinished) > 10 else ""),
             )
 
     def _decode_one(self, systems: list[Tensor], weights: Tensor, method: str) -> Decoded:
         frames = mix(systems, self._maps.expand(len(systems), -1), weights, method).numpy()
         scaled = np.zeros((len(frames), frames.shape[1] + 1), np.float32)
-        np.multiply(frames, self._scales[1], out=scaled[:, :-1])
+        np.multiply(frames, self._scales.acoustic_scale, out=scaled[:, :-1])
         try:
             passer = self._idle.get_nowait()
         except queue.Empty:
@@ -190,10 +194,11 @@ class BeamSearch:
         self._idle.put(passer)
         if states is None:
             return Decoded((), -math.inf, Lattice.empty(), False, self._lattice_beam)
+        max_subsets = max_links // _LINKS_PER_SUBSET
         lattice, reached = word_lattice(
-            states, self.graph, frames, self._frame_shift, max_links // _LINKS_PER_SUBSET
+            states, self.graph, frames, self._frame_shift, max_subsets, self._keep_pronunciations
         )
-        best = lattice.best_path(*self._scales)
+        best = lattice.best_path_under(self._scales.of(lattice))
         reached = self._lattice_beam if reached == beam else reached
         return Decoded(best.words, best.score, lattice, states.complete, reached)
 

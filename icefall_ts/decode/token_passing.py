@@ -3,6 +3,9 @@
 A token is a graph state at a frame, with the best score of any path into it. A link is a graph
 arc between two tokens. Its *slack* is how far it falls short of the best path into the token
 that it enters, so the slacks along a path add up to that path's distance from the best one.
+
+The kernels write an entry first and keep it by `count += int(test)`, because the processor could
+not predict a branch on such a test.
 """
 
 from dataclasses import dataclass
@@ -112,7 +115,7 @@ class TokenPasser:
         Returns None if no path takes every frame. The lattice beam narrows until at most
         `max_links` links, or those of the best path, are left.
         """
-        graph = self.graph
+        graph, (min_active, max_active) = self.graph, active
         self.tokens[0] = (0.0, graph.start, 0)
         frame, begin, num_tokens, num_links = -1, 0, 1, 0
         while True:
@@ -120,7 +123,7 @@ class TokenPasser:
                 graph.arcs, graph.offsets, graph.num_levels, frames,
                 self.slots, self.tokens, self.links, self.due, self.later,
                 frame, begin, num_tokens, num_links,
-                beam, *active, lattice_beam,
+                beam, min_active, max_active, lattice_beam,
             )  # fmt: skip
             if begin == num_tokens:
                 return None
@@ -231,10 +234,10 @@ def _advance(
                 count = 0
                 for i in range(waiting):
                     due[count, 0] = later[i, 0]
-                    count += (later[i, 1] == level) & (tokens[later[i, 0]].score >= cutoff)
+                    count += int((later[i, 1] == level) & (tokens[later[i, 0]].score >= cutoff))
             room = max(new_links, new_tokens) + _AHEAD
             for i in range(count):
-                group = 2 * tokens[due[i, 0]].state + (level >= 0)
+                group = 2 * tokens[due[i, 0]].state + (1 if level >= 0 else 0)
                 due[i, 1], due[i, 2] = offsets[np.uint32(group)], offsets[np.uint32(group + 1)]
                 room += due[i, 2] - due[i, 1]
             if room > len(links):
@@ -253,14 +256,14 @@ def _advance(
                     token = tokens[dst]
                     token.score, token.state, token.frame = score, state, frame + 1
                     later[np.uint32(waiting), 0], later[np.uint32(waiting), 1] = dst, link.level
-                    new_tokens, waiting = new_tokens + 1, waiting + (link.level >= 0)
+                    new_tokens, waiting = new_tokens + 1, waiting + int(link.level >= 0)
                 else:
                     best = tokens[dst].score
                     tokens[dst].score = max(best, score)
-                    score -= _TIE * (score <= best)
+                    score -= _TIE if score <= best else 0.0
                 kept = links[np.uint32(new_links)]
                 kept.score, kept.src, kept.dst, kept.arc = score, link.src, dst, link.arc
-                new_links += score >= tokens[dst].score - lattice_beam
+                new_links += int(score >= tokens[dst].score - lattice_beam)
         frame, begin, num_tokens, num_links = frame + 1, new_begin, new_tokens, new_links
     return frame, begin, num_tokens, num_links
 
@@ -279,8 +282,7 @@ def _extend(
 ) -> tuple[int, float]:
     """Append a link, with a state for its `dst`, for each arc that is due and beats the cutoff.
 
-    Returns where they end, and the cutoff, which rises to `width` below the best. The test of
-    each arc is arithmetic: as a branch it could not be predicted.
+    Returns where they end, and the cutoff, which rises to `width` below the best.
     """
     for i in range(count):
         prefetch(arcs, due[np.uint32(i + _AHEAD), 1])
@@ -290,7 +292,7 @@ def _extend(
             arc, link = arcs[np.uint32(a)], links[np.uint32(end)]
             score = so_far + arc.weight + scores[arc.label]
             link.score, link.src, link.dst, link.arc, link.level = score, src, arc.dst, a, arc.level
-            end += score > cutoff
+            end += int(score > cutoff)
             best = max(best, score)
         cutoff = max(cutoff, best - width)
     return end, cutoff
@@ -317,7 +319,7 @@ def _select(
             best, high = i, tokens[i].score
     within = 0
     for i in range(begin, end):
-        within += tokens[i].score >= high - beam
+        within += int(tokens[i].score >= high - beam)
     wanted = min(max(within, min_active), max_active, end - begin)
 
     span = high - low if wanted > within else min(high - low, beam)
@@ -337,12 +339,12 @@ def _select(
     due[0, 0], count = best, 1
     for i in range(begin, end):
         gap = high - tokens[np.uint32(i)].score
-        place = int(min(gap, span) * per_nat)
-        keep = (i != best) & (gap <= span) & (place <= last_bin)
-        if place == last_bin and keep:
+        own_bin = int(min(gap, span) * per_nat)
+        keep = (i != best) & (gap <= span) & (own_bin <= last_bin)
+        if own_bin == last_bin and keep:
             keep, spare = spare > 0, spare - 1
         due[np.uint32(count), 0] = i
-        count += keep
+        count += int(keep)
     return count, np.inf if count < min_active else width
 
 

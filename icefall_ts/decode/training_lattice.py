@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from icefall_ts.compile.word_graph import WordGraph, spell_out
 from icefall_ts.decode.lattice import Lattice
 from icefall_ts.decode.oracle import oracle_path
 from icefall_ts.decode.search import BeamSearch
+from icefall_ts.decode.transcript_paths import transcript_arcs, without_transcript
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import BEGIN, END, ArpaModel
@@ -21,6 +22,19 @@ from icefall_ts.formats.files import PathLike
 from icefall_ts.trees.tree import Tree
 
 T = TypeVar("T")
+
+
+def check_pronunciations(pronunciations: str) -> None:
+    if pronunciations not in ("all", "best"):
+        raise InputError(f'pronunciations must be "all" or "best", not {pronunciations!r}')
+
+
+class TimedPhone(NamedTuple):
+    """A phone, or a run of blanks with token 0, from its `first` frame to before `end`."""
+
+    token: int
+    first: int
+    end: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +84,14 @@ class TrainingLattice:
         sizes = np.array([len(frames) for frames in self.lattice.alignments or ()])
         return self.lattice.forward(sizes, best=True).astype(np.int64)
 
-    def phones(self, arc: int) -> list[tuple[int, int, int]]:
-        """(token, first frame, frame after the last) of each phone, or run of blanks, of an arc."""
+    def phones(self, arc: int) -> list[TimedPhone]:
+        """The phones and runs of blanks of an arc."""
         assert self.lattice.alignments is not None
-        marks, offset = self.lattice.alignments[arc], int(self.state_frames[self.lattice.src[arc]])
-        starts = np.flatnonzero(marks % 2).tolist()
+        marks = self.lattice.alignments[arc].tolist()
+        offset = int(self.state_frames[self.lattice.src[arc]])
+        starts = [frame for frame, mark in enumerate(marks) if mark % 2]
         return [
-            (int(marks[start]) // 2, offset + start, offset + end)
+            TimedPhone(marks[start] // 2, offset + start, offset + end)
             for start, end in zip(starts, [*starts[1:], len(marks)])
         ]
 
@@ -89,6 +104,10 @@ class TrainingLattice:
 
         return self.derived(("path", *words), find)
 
+    def arcs_of(self, words: Sequence[str]) -> np.ndarray:
+        """The arcs of all the paths that say `words`, as with different pronunciations."""
+        return self.derived(("all paths", *words), lambda: transcript_arcs(self.lattice, words))
+
     def derived(self, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, computed once and kept for as long as this lattice lives."""
         if key not in self._derived:
@@ -97,12 +116,15 @@ class TrainingLattice:
 
 
 class LatticeGenerator:
-    """Decodes training speech with a unigram, which lets more rivals in than a real LM would.
+    """Decodes training speech with a unigram, which admits more competitors than a real LM does.
 
     Args:
         lang_dir, topology, tree: Those of the model that gives the scores.
         texts: The training transcripts, from which the unigram is counted.
         oov: The word that stands in for those that the lexicon lacks.
+        pronunciations: A lattice holds the "best" pronunciation of each word sequence, or "all"
+            that are within its beam. With "all", the transcript has those within the beam of its
+            own best, however far that is behind.
         search_options: For `BeamSearch`.
 
     Attributes:
@@ -116,8 +138,14 @@ class LatticeGenerator:
         topology: str = "ctc",
         tree: Tree | None = None,
         oov: str = "<UNK>",
+        *,
+        pronunciations: str = "best",
         **search_options: Any,
     ) -> None:
+        check_pronunciations(pronunciations)
+        self._all_pronunciations = pronunciations == "all"
+        if self._all_pronunciations:
+            search_options["keep_pronunciations"] = True
         self._vocabulary, self._oov = Vocabulary.from_lang(lang_dir), oov
         self._topology, self._tree, self._options = topology, tree, search_options
         self.language_model = _unigram([self._words(text) for text in texts])
@@ -149,21 +177,21 @@ class LatticeGenerator:
     ) -> TrainingLattice:
         """Add the transcript's best path under `log_probs` [T, C], if the search missed it.
 
-        A transcript that is too long for its frames cannot be added.
+        With all pronunciations, a search of the transcript alone gives its paths, in place of any
+        that the lattice has. A transcript that is too long for its frames cannot be added.
         """
         words = self._words(text)
-        if lattice.path_of(words) is not None:
+        unpruned: dict[str, Any] = {"beam": 1e9, "max_active": 2**40, "threads": 1}
+        if self._all_pronunciations:
+            competitors = without_transcript(lattice.lattice, words)
+        elif lattice.path_of(words) is None:
+            competitors, unpruned["lattice_beam"] = lattice.lattice, 0.0
+        else:
             return lattice
         graph = DecodingGraph.build(self._sentence(words), self._topology, self._tree)
-        exact: dict[str, Any] = {
-            "beam": 1e9,
-            "max_active": 2**40,
-            "lattice_beam": 0.0,
-            "threads": 1,
-        }
-        search = BeamSearch(graph, **self._options | exact)
+        search = BeamSearch(graph, **self._options | unpruned)
         (forced,) = _lattices(search, Scores(log_probs[None], [len(log_probs)]))
-        return TrainingLattice(_side_by_side(lattice.lattice, forced.lattice))
+        return TrainingLattice(_side_by_side(competitors, forced.lattice))
 
     def _words(self, text: str) -> list[str]:
         known = self._vocabulary.variants

@@ -63,6 +63,10 @@ def test_graph_decode_and_rescore(scores, ngrams, tmp_path, capsys):
     run("decode b.graph b.npz -o b.txt")
     assert best_words("second.npz") == read_transcripts("b.txt") != expected
 
+    run("rescore systems lat.npz a.npz b.npz --lang-dir lang --topology chain --tree a.tree "
+        "--tree b.tree --graph a.graph -o by-a.npz -o by-b.npz")  # fmt: skip
+    assert [best_words("by-a.npz"), best_words("by-b.npz")] == [expected, best_words("second.npz")]
+
 
 @pytest.mark.parametrize("criterion", ["likelihood", "large-margin"])
 def test_log_linear(scores, capsys, criterion):
@@ -107,6 +111,8 @@ def test_hlg_for_icefall(k2, scores):
         ("decode joint.npz a.npz missing.npz", "missing.npz: cannot be read"),
         ("decode lg.npz a.npz", "word_graph"),
         ("decode joint.npz a.npz b.npz --beam -1", "beam must be above zero"),
+        ("rescore systems lat a.npz b.npz --lang-dir l -o c", "need -o 2 times"),
+        ("rescore systems lat a.npz b.npz --lang-dir l --tree a.tree -o c -o d", "--tree 2 times"),
         ("combine-frames a.npz b.npz -o c.npz", "different trees"),
     ],
 )

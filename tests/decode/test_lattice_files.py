@@ -209,8 +209,8 @@ PATCHES = [b"", b"\n", b" ", b"-", b"9" * 30, b"nan", b"1e999", b"\xff\xff\xff\x
 @given(st.integers(0, 7), st.floats(0, 1), st.sampled_from(PATCHES) | st.binary(), st.booleans())
 def test_only_input_errors_come_out(samples, which, where, patch, truncate):
     path, data = samples[0], samples[1][which]
-    place = int(where * len(data))
-    path.write_bytes(data[:place] + patch + (b"" if truncate else data[place + len(patch) :]))
+    position = int(where * len(data))
+    path.write_bytes(data[:position] + patch + (b"" if truncate else data[position + len(patch) :]))
     with contextlib.suppress(InputError):
         assert all(isinstance(lattice, Lattice) for lattice in read_lattices(path).values())
     with contextlib.suppress(InputError):

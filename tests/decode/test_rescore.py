@@ -4,8 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from icefall_ts.combine import cnc_combine
 from icefall_ts.compile.decoding import DecodingGraph
-from icefall_ts.decode import AcousticRescorer, BeamSearch, Lattice, rescore_lm
+from icefall_ts.decode import AcousticRescorer, BeamSearch, Lattice, cross_rescore, rescore_lm
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import read_arpa
 from tests.decode import tiny
@@ -62,6 +63,32 @@ def test_another_model_scores_the_same_sentences(word_graph, lang, ngrams, topol
         assert x[np.arange(len(x)), outputs].sum() == pytest.approx(path.acoustic, abs=1e-4)
     lm = tiny.graph_lm(ngrams, result.words)
     assert result.score == pytest.approx(expected[result.words].score + lm, abs=1e-4)
+
+
+def test_systems_with_other_trees_rescore_one_systems_lattices(word_graph, lang, ngrams):
+    graph, lattice, _ = first_pass(word_graph, "chain", lattice_beam=8)
+    lattices, topologies = {"u": lattice, "failed": Lattice.empty()}, ["chain", "ctc"]
+    trees = [tiny.random_tree(5, 2, "chain"), tiny.random_tree(6, 3, "ctc")]
+    sizes = [trees[0].num_leaves, trees[1].num_leaves + 1]
+    frames = [tiny.random_frames(n, FRAMES[t], n) for t, n in zip(topologies, sizes)]
+    systems = [dict.fromkeys(lattices, x) for x in frames]
+    rescored = cross_rescore(lattices, systems, lang, topologies, trees, graph, **EXACT)
+    for own, topology, tree, x in zip(rescored, topologies, trees, frames):
+        expected, found = tiny.all_sentences(topology, [tree], [x]), tiny.sentences(own["u"])
+        assert len(found) > 3 and found.keys() == expected.keys() & tiny.sentences(lattice).keys()
+        for words, path in found.items():
+            total = expected[words].score + tiny.graph_lm(ngrams, words)
+            assert path.score == pytest.approx(total, abs=1e-4)
+        assert own["failed"].is_empty
+    assert cnc_combine(rescored).keys() == lattices.keys()
+
+    for scores, own_trees, message in (
+        (systems, trees[:1], "2 systems need a list of 2 trees"),
+        ([systems[0], {"u": frames[1]}], trees, "system 2 has no scores for utterance failed"),
+        ([systems[0]] * 2, trees, "system 2, utterance u: it gives scores"),
+    ):
+        with pytest.raises(InputError, match=message):
+            cross_rescore(lattices, scores, lang, topologies, own_trees, graph)
 
 
 def test_empty_and_foreign_lattices(word_graph, lang, lm_path):

@@ -166,7 +166,7 @@ def all_sentences(topology, trees, systems, weight=lambda system, phone: 1.0, lm
     found, align = {}, cache(align)
     agenda = [((), (), (), 0.0)]
     while agenda:
-        words, said, places, before = agenda.pop()
+        words, said, word_phones, before = agenda.pop()
         for pause, chance in (((), 1 - SILENCE), (("SIL",), SILENCE)):
             phones, lexicon = said + pause, before + math.log(chance)
             if len(phones) > limit:
@@ -175,12 +175,12 @@ def all_sentences(topology, trees, systems, weight=lambda system, phone: 1.0, lm
                 acoustic, owners = aligned
                 score = acoustic + lm_scale * lexicon
                 if words not in found or score > found[words].score:
-                    frames = [[t for t, i in enumerate(owners) if i in place] for place in places]
+                    frames = [[t for t, i in enumerate(owners) if i in own] for own in word_phones]
                     spans = [(own[0], own[-1] + 1) for own in frames]
                     found[words] = Best(score, acoustic, lexicon, spans)
             for word, tokens, probability in LEXICON[:-1]:
-                place = range(len(phones), len(phones) + len(tokens))
-                longer = (*words, word), phones + tokens, (*places, place)
+                indexes = range(len(phones), len(phones) + len(tokens))
+                longer = (*words, word), phones + tokens, (*word_phones, indexes)
                 agenda.append((*longer, lexicon + math.log(probability)))
     return found
 
