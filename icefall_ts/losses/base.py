@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.overflow import WARNINGS_IN_FULL, OverflowSkippingLoss, worth_a_warning
 from icefall_ts.losses.teacher_checks import padded_to
-from icefall_ts.losses.timing import Alignments, held_to
+from icefall_ts.losses.timing import Alignments, constrained_scores
 
 _log = logging.getLogger("icefall_ts")
 
@@ -52,6 +53,8 @@ class LossBatch:
         outputs: The model's scores as given; `scores` are those times the acoustic scale.
         numerator: The posteriors of the transcripts, once they have been needed.
         terms: For each part of the loss, its weight and its value [B].
+        targets: The teachers', if the loss has them. An utterance without a path in them is
+            dropped.
     """
 
     outputs: Scores
@@ -60,6 +63,7 @@ class LossBatch:
     alignments: Alignments | None
     numerator: Posteriors | None = None
     terms: dict[str, tuple[float, Tensor]] = field(default_factory=dict)
+    targets: functional.SequenceTargets | None = None
 
 
 def _second_output(given: Any, batch: LossBatch) -> Scores:
@@ -73,6 +77,16 @@ def _second_output(given: Any, batch: LossBatch) -> Scores:
     branch = outputs.with_log_probs(padded_to(branch.log_probs, outputs.log_probs.size(1)))
     branch.check_numbers("the cross-entropy branch")
     return branch
+
+
+def _all_finite(batch: LossBatch) -> Tensor:
+    """[B]: whether every part of the loss is finite, and the numerator and targets have a path."""
+    values = [value.detach() for _, value in batch.terms.values()]
+    if batch.numerator is not None:
+        values.append(batch.numerator.log_z.detach())
+    if batch.targets is not None:
+        values.append(batch.targets.offset)
+    return torch.stack(values).abs().amax(dim=0) < math.inf
 
 
 class SequenceLoss(OverflowSkippingLoss):
@@ -157,19 +171,35 @@ class SequenceLoss(OverflowSkippingLoss):
         outputs.check_numbers()
         return LossBatch(outputs, outputs.scaled(self.acoustic_scale), texts, alignments)
 
-    def _held(self, batch: LossBatch) -> Scores:
-        """The scores that numerators see."""
+    def _numerator_scores(self, batch: LossBatch) -> Scores:
+        """The scores, constrained by the alignments if there are any."""
         if batch.alignments is None:
             return batch.scores
-        return held_to(batch.alignments, self.tolerance, batch.scores, self._compiler)
+        return constrained_scores(batch.alignments, self.tolerance, batch.scores, self._compiler)
+
+    _held = _numerator_scores
+
+    def _required_texts(self, batch: LossBatch) -> Sequence[str]:
+        """The texts, for a part of the loss that needs all of them."""
+        needs = f"{type(self).__name__} needs texts with these weights"
+        if batch.texts is None:
+            raise InputError(needs)
+        for utterance, text in enumerate(batch.texts):
+            if text is None:
+                raise InputError(f"{needs}, but utterance {utterance} has none")
+        return batch.texts
 
     def _numerator(self, batch: LossBatch) -> Posteriors:
         if batch.numerator is None:
-            if batch.texts is None:
-                raise InputError(f"{type(self).__name__} needs texts with these weights")
-            graphs = self._compiler.numerators(batch.texts, self.graph_scale)
-            batch.numerator = forward_backward(graphs, self._held(batch), backend=self.backend)
+            graphs = self._compiler.numerators(self._required_texts(batch), self.graph_scale)
+            batch.numerator = forward_backward(
+                graphs, self._numerator_scores(batch), backend=self.backend
+            )
         return batch.numerator
+
+    def _xent_targets(self, batch: LossBatch) -> Tensor:
+        """[B, T, C]: what the cross-entropy regulariser learns."""
+        return self._numerator(batch).occupancy
 
     def _finish(
         self, batch: LossBatch, xent_scores: Any = None, counts: Mapping[str, float] | None = None
@@ -178,7 +208,7 @@ class SequenceLoss(OverflowSkippingLoss):
         outputs = batch.outputs
         if self.xent_weight:
             branch = outputs if xent_scores is None else _second_output(xent_scores, batch)
-            xent = functional.frame_cross_entropy(branch, self._numerator(batch).occupancy)
+            xent = functional.frame_cross_entropy(branch, self._xent_targets(batch))
             batch.terms["xent"] = self.xent_weight, xent
         if self.l2_weight:
             unused = ~outputs.mask[..., None] | outputs.log_probs.isinf()
@@ -186,17 +216,17 @@ class SequenceLoss(OverflowSkippingLoss):
             batch.terms["l2"] = self.l2_weight, squares.double().sum(dim=1) / 2
 
         values = torch.stack([value for _, value in batch.terms.values()])
-        lengths = outputs.lengths.to(values.device)
-        usable = values.isfinite().all(dim=0) & (lengths > 0)
-        if batch.numerator is not None:
-            usable &= batch.numerator.log_z.isfinite()
-        values, frames = values.masked_fill(~usable, 0), (lengths * usable).sum()
-        loss = sum(weight * value for (weight, _), value in zip(batch.terms.values(), values))
-        assert isinstance(loss, Tensor)
+        unusable = ~_all_finite(batch)
+        if not outputs.host_lengths.all():
+            unusable |= (outputs.lengths == 0).to(values.device)
+        values = values.masked_fill(unusable, 0)
+        weighted = [weight * value for (weight, _), value in zip(batch.terms.values(), values)]
+        loss = sum(weighted[1:], weighted[0])
 
+        dropped = unusable.nonzero().flatten().tolist() if holds_data(loss) else []
+        frames = int(np.delete(outputs.host_lengths, dropped).sum())
         if holds_data(loss):
-            dropped = (~usable).nonzero().flatten().tolist()
-            self.metrics = {"frames": frames.item(), "utterances": len(outputs)}
+            self.metrics = {"frames": frames, "utterances": len(outputs)}
             self.metrics.update(counts or {}, dropped=len(dropped), loss=loss.sum().item())
             self.metrics.update(
                 zip((f"{name}_loss" for name in batch.terms), values.sum(1).tolist())
@@ -204,7 +234,7 @@ class SequenceLoss(OverflowSkippingLoss):
             self._warn(batch, dropped)
         if self.reduction == "none":
             return loss
-        return loss.sum() / frames.clamp(min=1) if self.reduction == "mean" else loss.sum()
+        return loss.sum() / max(frames, 1) if self.reduction == "mean" else loss.sum()
 
     def _warn(self, batch: LossBatch, dropped: list[int]) -> None:
         """Warn of the first few dropped utterances, and then whenever their number has doubled."""
@@ -212,11 +242,11 @@ class SequenceLoss(OverflowSkippingLoss):
         for utterance in dropped:
             count = vars(owner)["_dropped"] = vars(owner).get("_dropped", 0) + 1
             if worth_a_warning(count):
-                text = "" if batch.texts is None else f" ({batch.texts[utterance][:60]!r})"
+                text = None if batch.texts is None else batch.texts[utterance]
                 _log.warning(
                     "Dropped utterance %d of the batch%s: %s. %d dropped so far%s.",
                     utterance,
-                    text,
+                    "" if text is None else f" ({text[:60]!r})",
                     self._cause(batch, utterance),
                     count,
                     "; from now on warnings grow rarer" if count == WARNINGS_IN_FULL else "",

@@ -9,12 +9,15 @@ x is a model's frame scores, Z(x) the total weight of a graph's paths under them
 
 For an acoustic scale and a graph scale, pass `scores.scaled(...)` and `graph.scaled(...)`.
 
+Criteria that are added together can share one pass over the denominator: in place of its graph,
+give each the `Posteriors` that `forward_backward` found under the same scores.
+
 Token KL takes next-token distributions, whose equations and recursions are in `next_token`.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -25,11 +28,14 @@ from icefall_ts.engine.job import Backend
 from icefall_ts.engine.log_domain import normalised, widened
 from icefall_ts.engine.posteriors import StateMap, checked_map, transfer_together, with_gradient
 from icefall_ts.errors import InputError
+from icefall_ts.losses.divergence import non_negative
 from icefall_ts.losses.next_token import ctc_next_token, transducer_next_token
 from icefall_ts.losses.teacher_checks import (
     check_combine,
     naming_teacher,
+    padded_to,
     same_frames,
+    shortest_lengths,
     teacher_weights,
 )
 from icefall_ts.losses.tree_map import TreeMap
@@ -50,8 +56,44 @@ __all__ = [
 ]
 
 
+@dataclass(frozen=True)
+class SequenceTargets:
+    """All that sequence KL needs from the teachers.
+
+    Attributes:
+        occupancy: [B, T, C], the teachers' occupancy in the student's outputs.
+        lengths: [B].
+        offset: [B], the part of the KL that the student cannot change; inf if there is no path.
+    """
+
+    occupancy: Tensor
+    lengths: Tensor
+    offset: Tensor
+
+    def fitted_to(self, student: Scores) -> "SequenceTargets":
+        """The targets with the student's padding and device, and no longer than the student."""
+        if self.occupancy.size(2) != student.num_outputs:
+            raise InputError(
+                f"the targets have {self.occupancy.size(2)} outputs and the student has "
+                f"{student.num_outputs}; they were made for another tree"
+            )
+        given = Scores(self.occupancy, self.lengths)
+        try:
+            lengths = shortest_lengths(given.host_lengths, student.host_lengths, "the student")
+        except InputError as error:
+            raise InputError(f"the batch of targets does not fit: {error}") from error
+        device = student.log_probs.device
+        fitted = Scores(padded_to(given.log_probs, student.log_probs.size(1)).to(device), lengths)
+        occupancy = fitted.log_probs
+        if (lengths < given.host_lengths).any():
+            occupancy = occupancy.masked_fill(~fitted.mask[..., None], 0)
+        return replace(
+            self, occupancy=occupancy, lengths=fitted.lengths, offset=self.offset.to(device)
+        )
+
+
 def mmi(
-    den: Graph | Sequence[Graph],
+    den: Graph | Sequence[Graph] | Posteriors,
     num: Sequence[Graph] | Posteriors,
     scores: Scores,
     boost: float = 0.0,
@@ -68,13 +110,18 @@ def mmi(
     """
     if not isinstance(num, Posteriors):
         num = forward_backward(num, scores, backend=backend)
-    if boost:
-        scores = scores.with_log_probs(scores.log_probs.add(num.occupancy, alpha=-boost))
-    return den_scale * forward_backward(den, scores, None, leaky_hmm, backend).log_z - num.log_z
+    if not isinstance(den, Posteriors):
+        if boost:
+            scores = scores.with_log_probs(scores.log_probs.add(num.occupancy, alpha=-boost))
+        den = forward_backward(den, scores, leaky_hmm=leaky_hmm, backend=backend)
+    elif boost:
+        raise InputError("boosting changes the denominator's scores, so give its graph")
+    log_z_den = den.log_z if den_scale == 1 else den_scale * den.log_z
+    return log_z_den - num.log_z
 
 
 def smbr(
-    den: Graph | Sequence[Graph],
+    den: Graph | Sequence[Graph] | Posteriors,
     scores: Scores,
     accuracy: Tensor,
     leaky_hmm: float = 0.0,
@@ -84,15 +131,17 @@ def smbr(
 
     Weng and Yu, (4) and (5), in one forward-backward pass.
     """
-    post = forward_backward(den, scores, None, leaky_hmm, backend, accuracy=accuracy)
-    assert post.expected_accuracy is not None
-    return -post.expected_accuracy
+    if not isinstance(den, Posteriors):
+        den = forward_backward(den, scores, leaky_hmm=leaky_hmm, backend=backend, accuracy=accuracy)
+    if den.expected_accuracy is None:
+        raise InputError("sMBR needs a graph, or posteriors from forward_backward(accuracy=...)")
+    return -den.expected_accuracy
 
 
 def sequence_kl(
-    den: Graph | Sequence[Graph],
+    den: Graph | Sequence[Graph] | Posteriors,
     student: Scores,
-    teachers: Sequence[Scores],
+    teachers: Sequence[Scores] | SequenceTargets,
     student_map: StateMap = None,
     teacher_maps: Sequence[StateMap] | None = None,
     weights: Sequence[float] | Tensor | None = None,
@@ -107,48 +156,41 @@ def sequence_kl(
         KL_m = ⟨γ(x_m), x_m - x⟩ - log Z(x_m) + log Z(x).
 
     An utterance with no path gives 0. Models whose lengths differ by up to three frames are
-    trimmed to the shortest.
+    trimmed to the shortest. The value can be negative only if the backend prunes, or if targets
+    are not exactly those of these frames and this graph.
 
     Args:
-        den: Labelled with intersect states.
+        den: Labelled with intersect states. With targets, the student's own graph will do.
+        teachers: Each one's scores, or the targets that `sequence_targets` made of them.
         student_map, teacher_maps: [L] each, from label to output. The default is the identity.
         weights: λ_m, equal by default, and normalised to sum to one.
         combine: "sum" for Σ_m λ_m KL_m, (30) and (31); "product" for one KL from the single
             teacher Σ_m λ_m x_m, (32).
     """
     student = Scores.of(student)
-    teachers = same_frames(teachers, student)
-    student = student.with_lengths(teachers[0].host_lengths)
-    targets = sequence_targets(
-        den,
-        teachers,
-        student.num_outputs,
-        student_map,
-        teacher_maps,
-        weights,
-        combine,
-        leaky_hmm,
-        backend,
-    )
-    log_z = forward_backward(den, student, student_map, leaky_hmm, backend).log_z
-    kl = kl_to_targets(log_z, student, targets)
-    kl = kl - kl.detach().clamp(max=0)  # Rounding can take a true zero just below it.
-    return kl.masked_fill(targets.offset.isinf(), 0)
-
-
-@dataclass(frozen=True)
-class SequenceTargets:
-    """All that sequence KL needs from the teachers.
-
-    Attributes:
-        occupancy: [B, T, C], the teachers' occupancy in the student's outputs.
-        lengths: [B].
-        offset: [B], the part of the KL that the student cannot change; inf if there is no path.
-    """
-
-    occupancy: Tensor
-    lengths: Tensor
-    offset: Tensor
+    if isinstance(teachers, SequenceTargets):
+        targets = teachers.fitted_to(student)
+    elif isinstance(den, Posteriors):
+        raise InputError("the teachers' scores need the denominator's graph, not its posteriors")
+    else:
+        targets = sequence_targets(
+            den,
+            same_frames(teachers, student),
+            student.num_outputs,
+            student_map,
+            teacher_maps,
+            weights,
+            combine,
+            leaky_hmm,
+            backend,
+        )
+    trimmed = student.with_lengths(targets.lengths)
+    if not isinstance(den, Posteriors):
+        den = forward_backward(den, trimmed, student_map, leaky_hmm, backend)
+    elif trimmed is not student:
+        raise InputError("the student's posteriors cover more frames than the targets; trim them")
+    kl = non_negative(kl_to_targets(den.log_z, trimmed, targets), targets.lengths, den.log_z)
+    return kl.masked_fill(targets.offset == math.inf, 0)
 
 
 def sequence_targets(
@@ -184,15 +226,14 @@ def sequence_targets(
     posteriors = transfer_together(
         den, scores, all_columns, student_map, num_outputs, leaky_hmm, backend
     )
-    occupancy, offsets = None, []
-    for post, weight in zip(posteriors, all_weights):
-        if occupancy is None:
-            occupancy = post.occupancy if weight == 1 else post.occupancy.mul_(weight)
-        else:
-            occupancy.add_(post.occupancy, alpha=weight)
-        offsets.append(weight * (post.expected_score - post.log_z))
-    assert occupancy is not None
-    return SequenceTargets(occupancy, teachers[0].lengths, torch.stack(offsets).sum(dim=0))
+    first = next(posteriors)
+    occupancy, offset = first.occupancy, first.expected_score - first.log_z
+    if all_weights[0] != 1:
+        occupancy, offset = occupancy.mul_(all_weights[0]), offset.mul_(all_weights[0])
+    for post, weight in zip(posteriors, all_weights[1:]):
+        occupancy.add_(post.occupancy, alpha=weight)
+        offset.add_(post.expected_score - post.log_z, alpha=weight)
+    return SequenceTargets(occupancy, teachers[0].lengths, offset)
 
 
 def kl_to_targets(log_z: Tensor, student: Scores, targets: SequenceTargets) -> Tensor:
@@ -241,7 +282,7 @@ def token_kl(student: Tensor, targets: Tensor, counts: Tensor, temperature: floa
     padding = torch.arange(student.size(1), device=student.device) > counts[:, None]
     p = log_p.exp().masked_fill_(padding[..., None], 0)
     kl = with_gradient(inner(p, log_p - log_q.detach()), -p, log_q)
-    kl = kl - kl.detach().clamp(max=0)  # Rounding can take a true zero just below it.
+    kl = non_negative(kl, counts + 1)
     return kl.masked_fill(~(p.any(dim=2) | padding).all(dim=1), math.inf)
 
 

@@ -1,18 +1,34 @@
-"""Sequence criteria whose competing hypotheses come from a word lattice."""
+"""Sequence criteria whose competing hypotheses come from a word lattice.
+
+The notation is that of `timed_arcs`: x is a model's frame scores, s_a the score of arc a, γ_a its
+posterior, and Z the total of a lattice's paths.
+
+    B  utterances       T  frames of the batch          C  outputs of a model
+    A  arcs of all B lattices, split by phone or by word
+    N  arcs of a group  D  frames of its longest arc    K  labels of its HMM
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from icefall_ts.decode.training_lattice import TrainingLattice
+from icefall_ts.decode.training_lattice import TrainingLattice, check_pronunciations
 from icefall_ts.engine import Posteriors, Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses.base import LossBatch, SequenceLoss, in_range
+from icefall_ts.losses.context_arcs import split_arcs
+from icefall_ts.losses.divergence import non_negative
+from icefall_ts.losses.phone_accuracy import (
+    NO_PHONE,
+    fewest_phone_errors,
+    phone_accuracy,
+    word_phones,
+)
 from icefall_ts.losses.teacher_checks import (
     check_combine,
     check_weights,
@@ -20,37 +36,64 @@ from icefall_ts.losses.teacher_checks import (
     same_frames,
     teacher_weights,
 )
-from icefall_ts.losses.timed_arcs import ContextArcs, TimedArcs, split_arcs
+from icefall_ts.losses.timed_arcs import TimedArcs
 from icefall_ts.trees.tree import Tree
 
 
 @dataclass(frozen=True)
-class _Rescored:
+class _Denominator:
     """A batch's lattices under the student's scores.
 
     Attributes:
-        places, states, within: For each group of arcs: where its states are among the outputs,
-            their scores, and their posteriors given the arc.
-        scores: [A], log Z_a(x) + w_a.
+        output_indices, frame_scores: For each group, [N, D, K]: where x lies, and x.
+        within: For each group, the posteriors of the states given the arc.
+        arc_scores: [A], s_a.
         log_z: [B].
     """
 
     lattices: Sequence[TrainingLattice]
+    context_width: int
     arcs: TimedArcs
-    places: list[Tensor]
-    states: list[Tensor]
+    output_indices: list[Tensor]
+    frame_scores: list[Tensor]
     within: list[Posteriors]
-    scores: Tensor
+    arc_scores: Tensor
     log_z: Tensor
+
+
+@dataclass(frozen=True)
+class _Numerator:
+    """The paths of a batch's lattices that say the transcripts.
+
+    Attributes:
+        words: Each transcript, as the lattices spell it.
+        has_arc: For each utterance, whether each of its arcs is on such a path.
+        log_z: [B], -inf if there is none.
+        posteriors: [A], γ_a among those paths.
+    """
+
+    words: list[list[str]]
+    has_arc: list[np.ndarray]
+    log_z: Tensor
+    posteriors: Tensor
+
+
+class _Teacher(NamedTuple):
+    weight: float
+    frame_scores: list[Tensor]  # For each group, [N, D, K].
 
 
 class _LatticeLoss(SequenceLoss):
     """Rescores lattices, and finds the transcripts in them."""
 
-    def __init__(self, graph_compiler: Any, **options: Any) -> None:
+    def __init__(
+        self, graph_compiler: Any, *, pronunciations: str = "best", **options: Any
+    ) -> None:
         super().__init__(graph_compiler, **options)
         if self.leaky_hmm:
             raise InputError("leaky_hmm is for lattice-free criteria; a lattice has no leak")
+        check_pronunciations(pronunciations)
+        self.pronunciations = pronunciations
 
     def _fitted(self, tree: Tree | None) -> Tree:
         compiler = self._compiler
@@ -63,7 +106,7 @@ class _LatticeLoss(SequenceLoss):
         lattices: Sequence[TrainingLattice],
         teacher_trees: Sequence[Tree] = (),
         by_word: bool = False,
-    ) -> _Rescored:
+    ) -> _Denominator:
         compiler, scores, tree = self._compiler, batch.scores, self._fitted(self._compiler.tree)
         if len(lattices) != len(scores) or any(type(x) is not TrainingLattice for x in lattices):
             raise InputError(
@@ -81,25 +124,35 @@ class _LatticeLoss(SequenceLoss):
             members.append(timed.derived(("arcs", width, by_word), build))
             if members[-1].contexts.max(initial=0) >= len(compiler.tokens):
                 raise InputError(f"the lattice of utterance {utterance} has another token table")
-        arcs = TimedArcs(members, scores, compiler.topology, self.graph_scale, self.backend)
-        places = arcs.places(tree, scores.num_outputs)
-        states = arcs.read(scores.log_probs, places)
-        within = arcs.within(states)
-        total = arcs.by_arc([post.log_z for post in within]) + arcs.weights
-        return _Rescored(lattices, arcs, places, states, within, total, arcs.across(total)[0])
 
-    def _reference(self, batch: LossBatch, rescored: _Rescored) -> tuple[Tensor, Tensor]:
-        """log Z [B] of the transcripts' paths, and which arcs [A] are on them, as 1 or 0."""
-        if batch.texts is None:
-            raise InputError(f"{type(self).__name__} needs texts with these weights")
-        compiler, allowed = self._compiler, []
+        arcs = TimedArcs(members, scores, compiler.topology, self.graph_scale, self.backend)
+        output_indices = arcs.output_indices(tree, scores.num_outputs)
+        frame_scores = arcs.read(scores.log_probs, output_indices)
+        within = arcs.within(frame_scores)
+        arc_scores = arcs.arc_scores(within)
+        log_z, _ = arcs.across(arc_scores)
+        return _Denominator(
+            lattices=lattices,
+            context_width=width,
+            arcs=arcs,
+            output_indices=output_indices,
+            frame_scores=frame_scores,
+            within=within,
+            arc_scores=arc_scores,
+            log_z=log_z,
+        )
+
+    def _reference(self, batch: LossBatch, den: _Denominator) -> _Numerator:
+        compiler, sentences, has_arc = self._compiler, [], []
         names = compiler.derived("words", lambda: {i: w for w, i in compiler.lang.words.items()})
-        for timed, arcs, text in zip(rescored.lattices, rescored.arcs.members, batch.texts):
-            path = timed.path_of([names[word] for word in compiler.word_ids(text, spell=False)])
-            allowed.append(np.isin(arcs.origin, [] if path is None else path))
-        others = ~rescored.arcs.tensor(np.concatenate(allowed))
-        log_z, posteriors = rescored.arcs.across(rescored.scores.masked_fill(others, -np.inf))
-        return log_z, posteriors.round()
+        for timed, arcs, text in zip(den.lattices, den.arcs.members, self._required_texts(batch)):
+            words = [names[word] for word in compiler.word_ids(text, spell=False)]
+            found = timed.arcs_of(words) if self.pronunciations == "all" else timed.path_of(words)
+            sentences.append(words)
+            has_arc.append(np.isin(arcs.origin, [] if found is None else found))
+        competitors = ~den.arcs.tensor(np.concatenate(has_arc))
+        log_z, posteriors = den.arcs.across(den.arc_scores.masked_fill(competitors, -np.inf))
+        return _Numerator(sentences, has_arc, log_z, posteriors)
 
     def _cause(self, batch: LossBatch, utterance: int) -> str:
         numerator = batch.numerator
@@ -109,7 +162,14 @@ class _LatticeLoss(SequenceLoss):
 
 
 class LatticeMMILoss(_LatticeLoss):
-    """Minus the log posterior of the transcript's path. `SequenceLoss` lists the options."""
+    """log Z_den - log Z_num: minus the log posterior of the transcript.
+
+    `SequenceLoss` lists more options.
+
+    Args:
+        pronunciations: The numerator is the lattice's "best" path with the transcript's words, or
+            "all" such paths. For several, give `LatticeGenerator` the same option.
+    """
 
     def forward(
         self, dense_fsa_vec: Any, texts: Sequence[str], lattices: Sequence[TrainingLattice]
@@ -120,8 +180,9 @@ class LatticeMMILoss(_LatticeLoss):
             lattices: For each utterance, one that holds its transcript.
         """
         batch = self._batch(dense_fsa_vec, texts, None)
-        rescored = self._rescore(batch, lattices)
-        batch.terms["mmi"] = 1.0, rescored.log_z - self._reference(batch, rescored)[0]
+        den = self._rescore(batch, lattices)
+        num = self._reference(batch, den)
+        batch.terms["mmi"] = 1.0, den.log_z - num.log_z
         return self._finish(batch)
 
 
@@ -129,10 +190,11 @@ class LatticeMBRLoss(_LatticeLoss):
     """Minus the expected accuracy of a lattice's paths. `SequenceLoss` lists more options.
 
     Args:
-        unit: "state" gives sMBR: each frame earns the occupancy of its output on the transcript's
-            path. "phone" gives MPE: each phone earns Povey's approximate accuracy, and silence
-            earns nothing.
-        silence_scale: For sMBR, multiplies what the frames between words earn.
+        unit: "state" gives sMBR: a frame's accuracy is the numerator's occupancy of its output.
+            "phone" gives MPE, with the approximate accuracy of `phone_accuracy`.
+        pronunciations: As in `LatticeMMILoss`. With "all", MPE counts a phone's errors against the
+            pronunciation of the transcript that gives the fewest.
+        silence_scale: For sMBR, multiplies the accuracy of the frames between words.
         mmi_weight: The loss is (1 - mmi_weight) · the above + mmi_weight · MMI.
     """
 
@@ -156,48 +218,65 @@ class LatticeMBRLoss(_LatticeLoss):
     ) -> Tensor:
         """The arguments are those of `LatticeMMILoss.forward`."""
         batch = self._batch(dense_fsa_vec, texts, None)
-        rescored = self._rescore(batch, lattices)
-        arcs, (log_z, reference) = rescored.arcs, self._reference(batch, rescored)
-        in_word = [t.lattice.has_word[each.origin] for t, each in zip(lattices, arcs.members)]
+        den = self._rescore(batch, lattices)
+        num = self._reference(batch, den)
         if self.unit == "state":
-            worth = arcs.tensor(np.where(np.concatenate(in_word), 1.0, self.silence_scale))
-            accuracy = _state_accuracy(rescored, reference * worth, batch.scores)
+            name, accuracy = "smbr", self._expected_state_accuracy(den, num, batch.scores)
+        elif self.pronunciations == "best":
+            name, accuracy = "mpe", _expected_phone_accuracy(den, num)
         else:
-            right = np.split(reference.cpu().numpy() > 0, np.cumsum([*map(len, in_word)])[:-1])
-            accuracy = arcs.tensor(
-                np.concatenate([*map(_phone_accuracy, arcs.members, in_word, right)])
-            )
-        risk = -arcs.expectation(rescored.scores, accuracy).masked_fill(log_z.isinf(), np.inf)
-        batch.terms["smbr" if self.unit == "state" else "mpe"] = 1 - self.mmi_weight, risk
+            name, accuracy = "mpe", _expected_accuracy_over_pronunciations(den, num)
+        batch.terms[name] = 1 - self.mmi_weight, -accuracy.masked_fill(num.log_z.isinf(), np.inf)
         if self.mmi_weight:
-            batch.terms["mmi"] = self.mmi_weight, rescored.log_z - log_z
+            batch.terms["mmi"] = self.mmi_weight, den.log_z - num.log_z
         return self._finish(batch)
 
+    def _expected_state_accuracy(self, den: _Denominator, num: _Numerator, x: Scores) -> Tensor:
+        """[B]: E[Σ_t γ_num(t, output at t)], with γ_num held constant."""
+        arcs = den.arcs
+        scale = np.where(np.concatenate(_in_word(den)), 1.0, self.silence_scale)
+        arc_weights = arcs.by_group(num.posteriors * arcs.tensor(scale))
+        gamma_num = x.log_probs.new_zeros(x.log_probs.numel())  # [B, T, C], flattened.
+        for indices, within, weights in zip(den.output_indices, den.within, arc_weights):
+            occupancy = weights[:, None, None] * within.occupancy
+            gamma_num.index_add_(0, indices.flatten(), occupancy.flatten().to(gamma_num))
+        scored = arcs.within(den.frame_scores, accuracy=arcs.read(gamma_num, den.output_indices))
+        arc_accuracy = arcs.by_arc([each.expected_accuracy for each in scored])
+        return arcs.expectation(den.arc_scores, arc_accuracy)
 
-def _state_accuracy(rescored: _Rescored, reference: Tensor, scores: Scores) -> Tensor:
-    """[A]: what each arc's frames earn on average. `reference` [A] weighs the correct arcs."""
-    arcs, table = rescored.arcs, scores.log_probs.new_zeros(scores.log_probs.numel())
-    for at, post, weight in zip(rescored.places, rescored.within, arcs.by_group(reference)):
-        table.index_add_(
-            0, at.flatten(), (post.occupancy * weight[:, None, None]).flatten().to(table)
+
+def _in_word(den: _Denominator) -> list[np.ndarray]:
+    """For each utterance, whether each of its arcs is a part of a word."""
+    return [
+        timed.lattice.has_word[arcs.origin] for timed, arcs in zip(den.lattices, den.arcs.members)
+    ]
+
+
+def _expected_phone_accuracy(den: _Denominator, num: _Numerator) -> Tensor:
+    """[B]: E[Σ_q A(q)], against the numerator's one path."""
+    # Of the copies of the path's arcs, for each context, only one has the path's own context.
+    on_path, ends = num.posteriors.cpu().numpy() > 0.5, np.cumsum([len(x) for x in num.has_arc])
+    accuracy = [
+        phone_accuracy(arcs, word_phones(arcs, in_word), reference)
+        for arcs, in_word, reference in zip(
+            den.arcs.members, _in_word(den), np.split(on_path, ends)
         )
-    within = arcs.within(rescored.states, arcs.read(table, rescored.places))
-    return arcs.by_arc([post.expected_accuracy for post in within])
+    ]
+    return den.arcs.expectation(den.arc_scores, den.arcs.tensor(np.concatenate(accuracy)))
 
 
-def _phone_accuracy(arcs: ContextArcs, in_word: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """[A]: the most, over correct phones, of 2 e - 1 for the same phone and e - 1 for another.
-
-    e is the share of the correct phone's frames that the arc covers.
-    """
-    spoken = in_word & (np.diff(arcs.offsets) > 0)
-    token = arcs.contexts[arcs.offsets[:-1][spoken], 1]
-    first, end, right = arcs.first[spoken], arcs.end[spoken], reference[spoken]
-    overlap = np.minimum(end[:, None], end[right]) - np.maximum(first[:, None], first[right])
-    earned = overlap / (end - first)[right] * (1 + (token[:, None] == token[right]))
-    accuracy = np.zeros(len(spoken))
-    accuracy[spoken] = earned.max(axis=1, initial=0) - 1
-    return accuracy
+def _expected_accuracy_over_pronunciations(den: _Denominator, num: _Numerator) -> Tensor:
+    """[B]: n - E[Σ_q min_r E(q, r)], where the best pronunciation has n phones."""
+    errors, num_phones = [], []
+    for b, in_word in enumerate(_in_word(den)):
+        timed, arcs, words = den.lattices[b], den.arcs.members[b], num.words[b]
+        build = partial(fewest_phone_errors, arcs, word_phones(arcs, in_word), num.has_arc[b])
+        errors.append(timed.derived(("phone errors", den.context_width, *words), build))
+        best = timed.path_of(words)
+        spoken = [] if best is None else best[timed.lattice.has_word[best]].tolist()
+        num_phones.append(sum(p.token != NO_PHONE for arc in spoken for p in timed.phones(arc)))
+    expected_errors = den.arcs.expectation(den.arc_scores, den.arcs.tensor(np.concatenate(errors)))
+    return den.arcs.tensor(np.array(num_phones)) - expected_errors
 
 
 class LatticeKLLoss(_LatticeLoss):
@@ -212,6 +291,7 @@ class LatticeKLLoss(_LatticeLoss):
         teacher_trees: Each teacher's `Tree`, or None if it has no context. By default all
             teachers have the student's outputs.
         weights, combine, teacher_weight: As in `SequenceKLLoss`.
+        pronunciations: As in `LatticeMMILoss`, for the MMI part.
     """
 
     def __init__(
@@ -243,53 +323,54 @@ class LatticeKLLoss(_LatticeLoss):
     ) -> Tensor:
         """The arguments are those of `LatticeMMILoss.forward`, with each teacher's scores."""
         batch = self._batch(dense_fsa_vec, texts, None)
-        taught = same_frames(teachers, batch.scores)
-        if (taught[0].host_lengths != batch.scores.host_lengths).any():
+        teacher_scores = same_frames(teachers, batch.scores)
+        if (teacher_scores[0].host_lengths != batch.scores.host_lengths).any():
             raise InputError("a teacher has fewer frames than the student and its lattices")
-        trees = self._trees(taught, batch.scores)
-        rescored = self._rescore(batch, lattices, trees, by_word=self.marks == "word")
-        arcs, members = rescored.arcs, []
-        for teacher, tree, weight in zip(taught, trees, teacher_weights(self.weights, len(trees))):
+        trees = self._trees(teacher_scores, batch.scores)
+        den = self._rescore(batch, lattices, trees, by_word=self.marks == "word")
+        weights, ensemble = teacher_weights(self.weights, len(trees)), []
+        for scores, tree, weight in zip(teacher_scores, trees, weights):
             if weight:
-                places = arcs.places(tree, teacher.num_outputs)
-                states = arcs.read(teacher.scaled(self.acoustic_scale).log_probs, places)
-                members.append((weight, states))
-        kl = (self._state_kl if self.marks == "state" else self._arc_kl)(rescored, members)
-        kl = kl - kl.detach().clamp(max=0)  # Rounding can take a true zero just below it.
-        batch.terms["kl"] = self.teacher_weight, kl
+                x = scores.scaled(self.acoustic_scale).log_probs
+                indices = den.arcs.output_indices(tree, scores.num_outputs)
+                ensemble.append(_Teacher(weight, den.arcs.read(x, indices)))
+
+        kl = self._state_kl(den, ensemble) if self.marks == "state" else self._arc_kl(den, ensemble)
+        batch.terms["kl"] = self.teacher_weight, non_negative(kl, batch.scores.lengths, den.log_z)
         if self.teacher_weight < 1:
-            mmi = rescored.log_z - self._reference(batch, rescored)[0]
-            batch.terms["mmi"] = 1 - self.teacher_weight, mmi
+            num = self._reference(batch, den)
+            batch.terms["mmi"] = 1 - self.teacher_weight, den.log_z - num.log_z
         return self._finish(batch)
 
-    def _state_kl(self, student: _Rescored, members: list[tuple[float, list[Tensor]]]) -> Tensor:
-        """Σ_m λ_m (⟨γ_m, x_m - x⟩ - log Z(x_m)) + log Z(x), with γ_m from both levels."""
+    def _state_kl(self, student: _Denominator, teachers: list[_Teacher]) -> Tensor:
+        """log Z(x) + Σ_m λ_m (Σ_a γ_ma ⟨γ_m given a, x_m - x⟩ - log Z(x_m))."""
         arcs, kl = student.arcs, student.log_z
         if self.combine == "product":
-            weighted = ([weight * x for x in states] for weight, states in members)
-            members = [(1.0, [torch.stack(group).sum(dim=0) for group in zip(*weighted)])]
-        for weight, states in members:
-            within = arcs.within(states)
-            log_z, posteriors = arcs.across(arcs.by_arc([p.log_z for p in within]) + arcs.weights)
-            leads = [
-                (post.occupancy * (x - ours).masked_fill(post.occupancy == 0, 0)).sum(dim=(1, 2))
-                for post, x, ours in zip(within, states, student.states)
-            ]
-            kl = kl + weight * (arcs.weighted_sum(posteriors, arcs.by_arc(leads)) - log_z)
+            weighted = [[each.weight * x_m for x_m in each.frame_scores] for each in teachers]
+            teachers = [_Teacher(1.0, [torch.stack(group).sum(dim=0) for group in zip(*weighted)])]
+        for teacher in teachers:
+            within = arcs.within(teacher.frame_scores)
+            log_z, gamma = arcs.across(arcs.arc_scores(within))
+            differences = []
+            for given_arc, x_m, x in zip(within, teacher.frame_scores, student.frame_scores):
+                difference = (x_m - x).masked_fill(given_arc.occupancy == 0, 0)
+                differences.append((given_arc.occupancy * difference).sum(dim=(1, 2)))
+            kl = kl + teacher.weight * (arcs.weighted_sum(gamma, arcs.by_arc(differences)) - log_z)
         return kl
 
-    def _arc_kl(self, student: _Rescored, members: list[tuple[float, list[Tensor]]]) -> Tensor:
-        """The same with arcs for states, and log Z_a for x. Its gradient is equation 21."""
+    def _arc_kl(self, student: _Denominator, teachers: list[_Teacher]) -> Tensor:
+        """log Z(x) + Σ_m λ_m (Σ_a γ_ma (s_ma - s_a) - log Z(x_m)). Its gradient is equation 21."""
         arcs, kl = student.arcs, student.log_z
-        teachers = [
-            (weight, arcs.by_arc([post.log_z for post in arcs.within(states)]) + arcs.weights)
-            for weight, states in members
-        ]
+        weights = [teacher.weight for teacher in teachers]
+        scores = [arcs.arc_scores(arcs.within(teacher.frame_scores)) for teacher in teachers]
         if self.combine == "product":
-            teachers = [(1.0, torch.stack([w * scores for w, scores in teachers]).sum(dim=0))]
-        for weight, scores in teachers:
-            log_z, posteriors = arcs.across(scores)
-            kl = kl + weight * (arcs.weighted_sum(posteriors, scores - student.scores) - log_z)
+            scores = [
+                torch.stack([weight * s_m for weight, s_m in zip(weights, scores)]).sum(dim=0)
+            ]
+            weights = [1.0]
+        for weight, s_m in zip(weights, scores):
+            log_z, gamma = arcs.across(s_m)
+            kl = kl + weight * (arcs.weighted_sum(gamma, s_m - student.arc_scores) - log_z)
         return kl
 
     def _trees(self, teachers: Sequence[Scores], student: Scores) -> list[Tree]:

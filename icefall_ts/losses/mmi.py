@@ -50,14 +50,18 @@ class LFMMILoss(SequenceLoss):
         Args:
             dense_fsa_vec: A `Scores` or a k2.DenseFsaVec.
             texts: A transcript for each utterance.
-            alignments: If given, numerators are held to them within `tolerance`.
+            alignments: If given, they constrain the numerators, within `tolerance`.
             xent_scores: A second output layer for the cross-entropy term, if the model has one.
         """
         batch = self._batch(dense_fsa_vec, texts, alignments)
-        numerator = self._numerator(batch)
-        options = self.boost, self.leaky_hmm, self.den_scale, self.backend
-        batch.terms["mmi"] = (
-            1.0,
-            functional.mmi(self._denominator, numerator, batch.scores, *options),
+        mmi = functional.mmi(
+            self._denominator,
+            self._numerator(batch),
+            batch.scores,
+            boost=self.boost,
+            leaky_hmm=self.leaky_hmm,
+            den_scale=self.den_scale,
+            backend=self.backend,
         )
+        batch.terms["mmi"] = 1.0, mmi
         return self._finish(batch, xent_scores)

@@ -13,16 +13,14 @@ from icefall_ts.engine import Graph, Scores, forward_backward
 from icefall_ts.engine.scores import NotFiniteError, holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
-from icefall_ts.losses.base import SequenceLoss, above_zero, in_range
+from icefall_ts.losses.base import LossBatch, SequenceLoss, above_zero, in_range
 from icefall_ts.losses.functional import SequenceTargets
 from icefall_ts.losses.overflow import in_float16_autocast, made_finite
 from icefall_ts.losses.teacher_checks import (
     check_combine,
     check_weights,
     naming_teacher,
-    padded_to,
     same_frames,
-    shortest_lengths,
 )
 from icefall_ts.losses.time_warp import UnverifiedTargets, watch_for_warping
 from icefall_ts.losses.timing import Alignments
@@ -42,6 +40,8 @@ class SequenceKLLoss(SequenceLoss):
             no transcripts.
         temperature: Divides `acoustic_scale` and `graph_scale`, for teachers and student alike,
             so that more of the teachers' alternatives count. It applies to the MMI part too.
+        xent_targets: The occupancy that the cross-entropy term learns: that of the "numerator" or
+            of the "teachers". With "auto" it is the numerator's, unless the call has no texts.
     """
 
     def __init__(
@@ -52,6 +52,8 @@ class SequenceKLLoss(SequenceLoss):
         combine: str = "sum",
         teacher_weight: float = 1.0,
         temperature: float = 1.0,
+        *,
+        xent_targets: str = "auto",
         **options: Any,
     ) -> None:
         super().__init__(graph_compiler, **options)
@@ -59,6 +61,11 @@ class SequenceKLLoss(SequenceLoss):
         _check_trees(teacher_trees)
         check_weights(weights, None if teacher_trees is None else len(teacher_trees))
         check_combine(combine)
+        if xent_targets not in ("auto", "numerator", "teachers"):
+            raise InputError(
+                f'xent_targets must be "auto", "numerator" or "teachers", not {xent_targets!r}'
+            )
+        self.xent_targets = xent_targets
         self.temperature = above_zero("temperature", temperature)
         self.acoustic_scale = self.acoustic_scale / temperature
         self.graph_scale = self.graph_scale / temperature
@@ -88,19 +95,18 @@ class SequenceKLLoss(SequenceLoss):
             raise InputError("SequenceKLLoss needs either teachers=[...] or targets=")
         elif holds_data(targets.offset) and targets.offset.isnan().any():
             raise NotFiniteError("the teachers' scores for these targets held NaN or +inf")
-        targets = _fitted(targets, student)
+        targets = targets.fitted_to(student)
         batch = self._batch(student.with_lengths(targets.lengths), texts, alignments)
+        batch.targets = targets
 
         graph, student_map = self.student_graph()
         den = forward_backward(graph, batch.scores, student_map, self.leaky_hmm, self.backend)
         if isinstance(targets, UnverifiedTargets):
             watch_for_warping(self._compiler, den.occupancy, targets)
-        kl = functional.kl_to_targets(den.log_z, batch.scores, targets)
-        if teachers is not None:
-            kl = kl - kl.detach().clamp(max=0)  # Rounding can take a true zero just below it.
-        batch.terms["kl"] = self.teacher_weight, kl
+        batch.terms["kl"] = self.teacher_weight, functional.sequence_kl(den, batch.scores, targets)
         if self.teacher_weight < 1:
-            batch.terms["mmi"] = 1 - self.teacher_weight, den.log_z - self._numerator(batch).log_z
+            mmi = functional.mmi(den, self._numerator(batch), batch.scores)
+            batch.terms["mmi"] = 1 - self.teacher_weight, mmi
         return self._finish(batch, xent_scores)
 
     def targets(self, teachers: Sequence[Any], num_outputs: int | None = None) -> SequenceTargets:
@@ -160,6 +166,12 @@ class SequenceKLLoss(SequenceLoss):
             return expansion.graph.scaled(self.graph_scale), expansion.state_maps[0]
         return self._denominator, None
 
+    def _xent_targets(self, batch: LossBatch) -> Tensor:
+        if self.xent_targets == "teachers" or (self.xent_targets == "auto" and batch.texts is None):
+            assert batch.targets is not None
+            return batch.targets.occupancy
+        return super()._xent_targets(batch)
+
     def _trees(self) -> list[Tree | None]:
         return [self._tree(index, each) for index, each in enumerate(self.teacher_trees or ())]
 
@@ -191,22 +203,3 @@ def _check_trees(teacher_trees: Any) -> None:
                 f"teacher {number}: teacher_trees takes a Tree, None or a graph compiler, not "
                 f"{type(tree).__name__}; Tree.load reads a file"
             )
-
-
-def _fitted(targets: SequenceTargets, student: Scores) -> SequenceTargets:
-    """The targets with the student's padding, and no longer than the student."""
-    if targets.occupancy.size(2) != student.num_outputs:
-        raise InputError(
-            f"the targets have {targets.occupancy.size(2)} outputs and the student has "
-            f"{student.num_outputs}; they were made for another tree"
-        )
-    given = Scores(targets.occupancy, targets.lengths)
-    try:
-        lengths = shortest_lengths(given.host_lengths, student.host_lengths, "the student")
-    except InputError as error:
-        raise InputError(f"the batch of targets does not fit: {error}") from error
-    fitted = Scores(padded_to(given.log_probs, student.log_probs.size(1)), lengths)
-    occupancy = fitted.log_probs
-    if (lengths < given.host_lengths).any():
-        occupancy = occupancy * fitted.mask[..., None]
-    return replace(targets, occupancy=occupancy, lengths=fitted.lengths)

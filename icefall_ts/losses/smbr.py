@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from icefall_ts.engine import forward_backward
+from icefall_ts.decode.training_lattice import check_pronunciations
+from icefall_ts.engine import Graph, Posteriors, forward_backward
 from icefall_ts.errors import InputError
+from icefall_ts.losses import functional
 from icefall_ts.losses.base import LossBatch, SequenceLoss, in_range
 from icefall_ts.losses.timing import Alignments
 
@@ -37,8 +39,7 @@ class LFSMBRLoss(SequenceLoss):
         **options: Any,
     ) -> None:
         super().__init__(graph_compiler, **options)
-        if pronunciations not in ("all", "best"):
-            raise InputError(f'pronunciations must be "all" or "best", not {pronunciations!r}')
+        check_pronunciations(pronunciations)
         self.silence_scale = in_range("silence_scale", silence_scale)
         self.silence_tokens, self.pronunciations = silence_tokens, pronunciations
         self.mmi_weight = in_range("mmi_weight", mmi_weight, 1)
@@ -56,18 +57,21 @@ class LFSMBRLoss(SequenceLoss):
         accuracy = numerator.occupancy if self.pronunciations == "all" else self._best(batch, texts)
         if self.silence_scale != 1:
             accuracy = accuracy * torch.as_tensor(self._scales(accuracy.size(2))).to(accuracy)
-        den = forward_backward(
-            self._denominator, batch.scores, None, self.leaky_hmm, self.backend, accuracy=accuracy
-        )
-        assert den.expected_accuracy is not None
-        batch.terms["smbr"] = 1 - self.mmi_weight, -den.expected_accuracy
+        scores, leaky_hmm, backend = batch.scores, self.leaky_hmm, self.backend
+        den: Graph | Posteriors = self._denominator
+        if self.mmi_weight:  # One pass serves both criteria.
+            den = forward_backward(
+                self._denominator, scores, leaky_hmm=leaky_hmm, backend=backend, accuracy=accuracy
+            )
+        smbr = functional.smbr(den, scores, accuracy, leaky_hmm, backend)
+        batch.terms["smbr"] = 1 - self.mmi_weight, smbr
         if self.mmi_weight:
-            batch.terms["mmi"] = self.mmi_weight, den.log_z - numerator.log_z
+            batch.terms["mmi"] = self.mmi_weight, functional.mmi(den, numerator, scores)
         return self._finish(batch, xent_scores)
 
     def _best(self, batch: LossBatch, texts: Sequence[str]) -> Tensor:
         """The occupancy over all timings of the token sequence on the numerator's best path."""
-        scores, compiler = self._held(batch).detach(), self._compiler
+        scores, compiler = self._numerator_scores(batch).detach(), self._compiler
         best = compiler.align(scores, texts, self.graph_scale)
         graphs = [compiler.token_numerator([] if each is None else each.phones) for each in best]
         return forward_backward(graphs, scores, backend=self.backend).occupancy

@@ -1,4 +1,4 @@
-"""Holds a numerator to an alignment, by forbidding phones far from where they were aligned."""
+"""The constrained numerator, in which a phone must lie near where an alignment has it."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ Alignments = Sequence[Alignment | Sequence[int] | np.ndarray | Tensor | None]
 """For each utterance: an `Alignment`, or a token id for each frame, or None to leave it free."""
 
 
-def held_to(
+def constrained_scores(
     alignments: Alignments, tolerance: int, scores: Scores, compiler: MmiTrainingGraphCompiler
 ) -> Scores:
     """The scores with -inf for each output whose phone is not aligned within `tolerance` frames.
@@ -76,3 +76,6 @@ def fit_frames(
             f"the alignment of utterance {utterance} holds an id outside 0 to {limit - 1}"
         )
     return array
+
+
+held_to = constrained_scores  # Its released name.

@@ -6,6 +6,7 @@ import torch
 
 from icefall_ts import (
     FrameKLLoss,
+    InputError,
     LFMMILoss,
     LFSMBRLoss,
     MmiTrainingGraphCompiler,
@@ -79,7 +80,7 @@ def test_boosted_mmi_with_leak_and_regularisers(compiler, x, backend):
 
 
 @pytest.mark.parametrize("tolerance", [0, 1])
-def test_numerators_held_to_an_alignment(compiler, x, backend, tolerance):
+def test_numerators_constrained_by_an_alignment(compiler, x, backend, tolerance):
     alignments = compiler.align(Scores(randn(*x.shape, seed=3), LENGTHS), TEXTS)
     loss_fn = LFMMILoss(compiler, tolerance=tolerance, backend=backend, **SCALES)
     loss = loss_fn(Scores(x, LENGTHS), TEXTS, alignments=alignments)
@@ -149,6 +150,59 @@ def test_sequence_kl_across_trees(compiler, x, backend, combine):
         mmi = student.logsumexp(0) - num(compiler, own, text)[1].logsumexp(0)
         agree(loss[b], 0.75 * kl + 0.25 * mmi, x)
     agree(loss_fn(Scores(x, LENGTHS), TEXTS, targets=loss_fn.targets(scores)).sum(), loss.sum(), x)
+
+
+@pytest.mark.parametrize("combine", ["sum", "product"])
+def test_sequence_kl_and_its_regularisers_need_no_transcripts(compiler, x, backend, combine):
+    trees, teachers = teachers_of(compiler)
+    branch, joint = randn(*x.shape, seed=5), compiler.intersect(trees[:2])
+    options = {"leaky_hmm": 0.05, "xent_weight": 0.1, "l2_weight": 0.01, "backend": backend}
+    options |= {"acoustic_scale": 1.4, "graph_scale": 1.2, "temperature": 2, "reduction": "none"}
+    student, scores = Scores(x, LENGTHS), [Scores(each, LENGTHS) for each in teachers[:2]]
+    loss_fn = SequenceKLLoss(compiler, trees[:2], [1, 3], combine, **options)
+    loss = loss_fn(student, teachers=scores, xent_scores=branch)
+    for b, own, _ in utterances(x):
+        (labels, log_q), (_, one), (_, two) = (
+            paths(joint.graph.scaled(0.6), model[b, : len(own)], 0.05, state_map)
+            for model, state_map in zip([x, *teachers], joint.state_maps)
+        )
+        members = [(0.25, one), (0.75, two)] if combine == "sum" else [(1, 0.25 * one + 0.75 * two)]
+        outputs, expected = torch.as_tensor(joint.state_maps[0]).long()[labels], 0
+        for weight, log_p in members:
+            kl = log_p.softmax(0) @ (log_p.log_softmax(0) - log_q.log_softmax(0))
+            gamma = occupancy(outputs, log_p, x.size(2))
+            xent = -(gamma * branch[b, : len(own)].log_softmax(1)).sum()
+            expected = expected + weight * (kl + 0.1 * xent + 0.01 * own.square().sum() / 2)
+        agree(loss[b], expected, x)
+        agree(loss[b], expected, branch)
+
+    given = {"targets": loss_fn.targets(scores), "xent_scores": branch}
+    agree(loss_fn(student, **given).sum(), loss.sum(), branch)
+    by_teachers = SequenceKLLoss(compiler, trees[:2], xent_targets="teachers", **options)
+    assert_close(by_teachers(student, [TEXTS[0], None], **given), loss)
+    # With texts, the default is the numerator's occupancy, as for MMI.
+    mmi = LFMMILoss(compiler, xent_weight=0.1, backend=backend, **SCALES)
+    mmi(student, TEXTS, xent_scores=branch)
+    loss_fn(student, TEXTS, **given)
+    assert_close(loss_fn.metrics["xent_loss"], mmi.metrics["xent_loss"])
+    with pytest.raises(InputError, match=r"needs texts .* utterance 1 has none"):
+        loss_fn(student, [TEXTS[0], None], **given)
+
+
+@pytest.mark.parametrize("name", ["mmi", "smbr", "sequence_kl"])
+def test_the_losses_are_the_functions(compiler, x, backend, name, monkeypatch):
+    student, teacher = Scores(x, LENGTHS), Scores(x.detach().roll(1, 2), LENGTHS)
+
+    def loss():
+        if name == "sequence_kl":
+            return SequenceKLLoss(compiler, backend=backend)(student, teachers=[teacher])
+        kind = LFMMILoss if name == "mmi" else LFSMBRLoss
+        return kind(compiler, backend=backend)(student, TEXTS)
+
+    before, function = loss(), getattr(functional, name)
+    monkeypatch.setattr(functional, name, lambda *args, **kwargs: 2 * function(*args, **kwargs))
+    assert before != 0
+    assert_close(loss(), 2 * before)
 
 
 @pytest.mark.parametrize("width", [1, 2])

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from icefall_ts import Graph, InputError, Scores, functional
+from icefall_ts import Graph, InputError, Scores, forward_backward, functional
 from tests.oracle import all_paths, along, assert_close, gradient, randn, random_graph
 
 LENGTHS = [3, 4, 2]
@@ -105,6 +105,31 @@ def test_forbidden_outputs_do_not_spoil_the_kl(backend):
     student, teacher = (Scores(each.log().expand(1, 2, 3), [2]) for each in (q, p))
     kl = functional.sequence_kl(graph, student, [teacher], backend=backend)
     assert_close(kl, [2 * (p * (p / q).log())[:2].sum()])
+
+
+def test_criteria_can_share_the_denominators_posteriors():
+    graph, x, accuracy = random_graph(0), randn(3, 4, 4), randn(3, 4, 4, seed=1)
+    scores, teachers, nums = Scores(x, LENGTHS), [Scores(accuracy, LENGTHS)], [random_graph(1)] * 3
+    den = forward_backward(graph, scores, accuracy=accuracy)
+    targets = functional.sequence_targets(graph, teachers, 4)
+    for shared, alone in (
+        (functional.mmi(den, nums, scores), functional.mmi(graph, nums, scores)),
+        (functional.smbr(den, scores, accuracy), functional.smbr(graph, scores, accuracy)),
+        (
+            functional.sequence_kl(den, scores, targets),
+            functional.sequence_kl(graph, scores, teachers),
+        ),
+    ):
+        agree(shared.sum(), alone.sum(), x)
+    with pytest.raises(InputError, match="give its graph"):
+        functional.mmi(den, nums, scores, boost=0.1)
+    with pytest.raises(InputError, match="accuracy="):
+        functional.smbr(forward_backward(graph, scores), scores, accuracy)
+    with pytest.raises(InputError, match="need the denominator's graph"):
+        functional.sequence_kl(den, scores, teachers)
+    shorter = functional.sequence_targets(graph, [Scores(accuracy, [3, 3, 2])], 4)
+    with pytest.raises(InputError, match="more frames than the targets"):
+        functional.sequence_kl(den, scores, shorter)
 
 
 @pytest.mark.parametrize(
