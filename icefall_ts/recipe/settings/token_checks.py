@@ -33,8 +33,8 @@ def check_models(settings: Settings, layers: Layers) -> None:
             _refuse_transducers(settings, system.teachers, (*key, "teachers"), use, layers)
     _refuse_transducers(settings, [settings.aligner], ("aligner",), "cannot align", layers)
     for name, tree in settings.trees.items():
-        key = ("trees", name, "systems")
-        _refuse_transducers(settings, tree.systems, key, "has no HMM states for a tree", layers)
+        listed = ("trees", name, "systems")
+        _refuse_transducers(settings, tree.systems, listed, "has no HMM states for a tree", layers)
     for name in settings.combinations:
         _check_combination(settings, name, layers)
 
