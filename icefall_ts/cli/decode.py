@@ -40,6 +40,12 @@ def register(commands: Any) -> None:
     _add_comparison_options(decode)
     decode.add_argument("--tree", action="append", help="with --lang-dir: as for `graph`")
     add_search_options(decode)
+    decode.add_argument(
+        "--blank-penalty",
+        type=float,
+        default=0.0,
+        help="taken off each system's log score of the blank, against deletions (default: 0)",
+    )
     decode.add_argument("--threads", type=int, help="utterances decoded at once")
     decode.add_argument("--lattices", metavar="FILE", help="write word lattices too")
     decode.add_argument("-o", "--output", metavar="FILE", help="transcripts (default: print)")
@@ -121,6 +127,7 @@ def _graph(args: argparse.Namespace) -> None:
 def _decode(args: argparse.Namespace) -> None:
     from icefall_ts.combine.log_linear import LogLinearModel
     from icefall_ts.compile.decoding import DecodingGraph
+    from icefall_ts.decode.blank import penalise_blank
     from icefall_ts.decode.lattice_io import write_lattices
     from icefall_ts.decode.search import BeamSearch
     from icefall_ts.formats.frame_scores import read_frame_scores
@@ -137,6 +144,7 @@ def _decode(args: argparse.Namespace) -> None:
 
         compiler, trees = _comparison(args, graph.topology)
         systems = Retiming("first", compiler, trees).corpus(systems)
+    systems = penalise_blank(graph, systems, args.blank_penalty)
     if args.log_linear:
         model = LogLinearModel.load(args.log_linear)
         model.check(graph, len(systems))

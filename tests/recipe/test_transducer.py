@@ -13,6 +13,7 @@ from icefall_ts.compile.prepare import prepare_phone_lang
 from icefall_ts.compile.transducer import transducer_graph
 from icefall_ts.compile.word_graph import WordGraph
 from icefall_ts.decode import BeamSearch
+from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.lexicon import Pronunciation
 from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.export.folder import export_system
@@ -86,7 +87,7 @@ def test_transducers_teach_learn_combine_and_are_exported(an4_folder, tmp_path):
         "corpus.dev_speakers=1",
         "model={network: tdnn, width: 8, dilations: [1], joiner_width: 8}",
         "training={epochs: 1, precision: float32, xent_weight: 0}",
-        "decoding={lm_scales: 1, word_penalties: 0}",
+        "decoding={lm_scales: 1, word_penalties: 0, blank_penalties: 1.5}",
         "systems.plain={criterion: ctc}",
         "systems.own={criterion: transducer}",
         "systems.taught={criterion: token-kl, teachers: [plain, own], model: {head: transducer}}",
@@ -98,6 +99,8 @@ def test_transducers_teach_learn_combine_and_are_exported(an4_folder, tmp_path):
     assert rows["systems"]["taught"]["description"].startswith("token KL (sum), transducer")
     assert np.isfinite(rows["systems"]["joint"]["dev"]["wer"])
     export_system(exp_dir, tmp_path / "model", "taught", onnx=False)
+    assert rows["systems"]["joint"]["scales"]["blank_penalty"] == 1.5
+    assert read_json(tmp_path / "model/model.json")["scales"]["blank_penalty"] == 1.5
     assert (tmp_path / "model/graph.npz").read_bytes() == (
         exp_dir / "graphs/own/graph.npz"
     ).read_bytes()

@@ -16,6 +16,7 @@ from icefall_ts.decode import (
     rescore_lm,
     write_lattices,
 )
+from icefall_ts.decode.blank import penalise_blank
 from icefall_ts.formats.arpa import read_arpa
 from icefall_ts.formats.frame_scores import write_frame_scores
 from icefall_ts.progress import progress
@@ -89,25 +90,26 @@ class Search:
         self._retiming = _retiming(spec, self.graph.topology) if spec.retime else None
 
     def run(
-        self, utterances: Sequence[Utterance], folder: Path
+        self, utterances: Sequence[Utterance], folder: Path, blank_penalty: float = 0.0
     ) -> Iterator[tuple[str, Lattice, list[np.ndarray]]]:
-        """Each utterance's name and lattice, and the scores [T, C] from each system."""
+        """Each utterance's name and lattice, and each system's scores [T, C], unpenalised."""
         title = f"decoding for {folder.parent.name}/{folder.name}"
-        return iter(progress(self._run(utterances), title, total=len(utterances)))
+        return iter(progress(self._run(utterances, blank_penalty), title, total=len(utterances)))
 
     def warm_up(self, utterances: Sequence[Utterance]) -> None:
         """Load the compiled kernels, so that their time is not taken for the search's."""
         list(self._run([min(utterances, key=lambda utterance: utterance.num_frames)]))
 
     def _run(
-        self, everything: Sequence[Utterance]
+        self, everything: Sequence[Utterance], blank_penalty: float = 0.0
     ) -> Iterator[tuple[str, Lattice, list[np.ndarray]]]:
         for first in range(0, len(everything), _AT_ONCE):
             utterances = everything[first : first + _AT_ONCE]
             scores = [_frame_scores(m, utterances, self._given.hardware) for m in self.models]
             if self._retiming:
                 scores = self._retiming.corpus(scores)
-            for name, result in self._search.decode_corpus(scores, self._given.weights):
+            penalised = penalise_blank(self.graph, scores, blank_penalty)
+            for name, result in self._search.decode_corpus(penalised, self._given.weights):
                 lattice = result.lattice
                 if self._lm:
                     lattice = rescore_lm(lattice, self._lm, self.graph)
@@ -137,16 +139,22 @@ def search(folder: Path, spec: SearchSpec, features: Path, tuning: Tuning) -> No
     size = 4 * sum(utterance.num_frames for utterance in utterances) * decoder.graph.num_outputs[0]
     keeps = tuning.transcripts is not None and len(spec.systems) == 1 and size < _KEPT_BYTES
     keeps = keeps and not isinstance(decoder.models[0], Transducer)
-    lattices, kept = {}, {}
+    kept = {}
+
+    def search_with(blank_penalty: float = 0.0) -> dict[str, Lattice]:
+        found = {}
+        with costed(folder):
+            for name, found[name], scores in decoder.run(utterances, folder, blank_penalty):
+                if keeps:
+                    kept[name] = scores[0]
+        return found
+
     decoder.warm_up(utterances)
-    with costed(folder):
-        for name, lattices[name], scores in decoder.run(utterances, folder):
-            if keeps:
-                kept[name] = scores[0]
+    chosen, lattices = tuning.choose_search(folder, tuning.blank_grid, search_with)
     if keeps:
         write_frame_scores(folder / "scores.npz", kept)
     write_lattices(folder / "lattices.npz", lattices)
-    tuning.finish(folder, lattices)
+    tuning.finish(folder, lattices, chosen)
 
 
 def search_training_set(folder: Path, spec: SearchSpec, features: Path) -> None:

@@ -4,6 +4,7 @@ Every decoding leaves hyp.txt and hyp.ctm. On dev there is also scales.json, wit
 the errors of every candidate. A grid is widened while the choice lies at its edge.
 """
 
+import functools
 import itertools
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -27,7 +28,7 @@ from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import normalise
 from icefall_ts.formats.transcripts import Transcripts, read_transcripts, write_transcripts
 from icefall_ts.recipe.runner.cost import costed
-from icefall_ts.recipe.settings.experiment import DecodingSettings
+from icefall_ts.recipe.settings.experiment import NO_BLANK_PENALTY, DecodingSettings
 from icefall_ts.scoring import word_errors
 
 logger = logging.getLogger(__name__)
@@ -35,7 +36,7 @@ logger = logging.getLogger(__name__)
 SCALES = "scales.json"
 
 _SHARES = ("alpha", "null_confidence")  # From 0 to 1.
-_OFFSETS = ("word_penalty",)  # Of either sign. All else is a scale, and stays above zero.
+_OFFSETS = ("word_penalty", "blank_penalty")  # Of either sign. All else is a scale, above zero.
 _MOST_ADDED = 10  # Values, to the candidates of one name.
 _LARGEST_RATIO = 10.0  # Of an added scale to its neighbour.
 
@@ -61,18 +62,47 @@ class Tuning:
         """
         if self.transcripts is None:
             return read_json(self.scales or folder / SCALES)["chosen"]
-        ref = read_transcripts(self.transcripts, "text")
-
-        def count_errors(point: dict[str, float]) -> int:
-            return word_errors(ref, _as_read_back(recognise(**point))).errors
-
-        candidates, errors, best = _search_grid(grid, count_errors, folder)
+        candidates, errors, best = _search_grid(grid, self._counter(recognise), folder)
         chosen = {**(earlier or {}), **best}
         record: dict[str, Any] = {"candidates": candidates, "errors": errors.tolist()}
         for stage in reversed(_earlier_stages(folder / SCALES, earlier or {}, grid)):
             record = stage | {"then": record}
         write_json(folder / SCALES, {**record, "chosen": chosen})
         return chosen
+
+    @property
+    def blank_grid(self) -> dict[str, Sequence[float]]:
+        """For `choose_search`. It is empty if no blank penalty is asked for."""
+        penalties = self.settings.blank_penalties
+        return {} if penalties == NO_BLANK_PENALTY else {"blank_penalty": penalties}
+
+    def choose_search(
+        self,
+        folder: Path,
+        grid: Mapping[str, Sequence[float]],
+        search: Callable[..., Mapping[str, Lattice]],
+        earlier: Mapping[str, float] | None = None,
+    ) -> tuple[dict[str, float], Mapping[str, Lattice]]:
+        """As `choose`, for what changes the lattices themselves; and those of the choice.
+
+        `search` is called once for each point on dev, and for the chosen one alone on test. A
+        point is judged at its own best LM scale and word penalty.
+        """
+        if not grid:
+            return dict(earlier or {}), search()
+        search_once = functools.cache(search)
+
+        def at_best_scales(**point: float) -> Transcripts:
+            lattices = search_once(**point)
+            return _best_paths(lattices, **self.best_scales(folder, lattices))
+
+        chosen = self.choose(folder, grid, at_best_scales, earlier)
+        return chosen, search_once(**{name: chosen[name] for name in grid})
+
+    def best_scales(self, folder: Path, lattices: Mapping[str, Lattice]) -> dict[str, float]:
+        """The LM scale and word penalty that `finish` would choose on dev. Nothing is written."""
+        count_errors = self._counter(functools.partial(_best_paths, lattices))
+        return _search_grid(self._scale_grid, count_errors, folder)[2]
 
     def finish(
         self,
@@ -85,14 +115,9 @@ class Tuning:
         Args:
             earlier: what `choose` gave for the making of the lattices, to stay in scales.json.
         """
-
-        def best_paths(lm_scale: float, word_penalty: float) -> Transcripts:
-            return {n: x.best_path(lm_scale, 1.0, word_penalty).words for n, x in lattices.items()}
-
-        settings = self.settings
-        grid = {"lm_scale": settings.lm_scales, "word_penalty": settings.word_penalties}
-        chosen = self.choose(folder, grid, best_paths, earlier)
-        if settings.mbr:
+        best_paths = functools.partial(_best_paths, lattices)
+        chosen = self.choose(folder, self._scale_grid, best_paths, earlier)
+        if self.settings.mbr:
             chosen = self.choose_posterior_scale(folder, lattices, chosen)
         write_hypotheses(folder, {n: timed(hypothesis(x, chosen)) for n, x in lattices.items()})
 
@@ -107,6 +132,22 @@ class Tuning:
 
         grid = {"posterior_scale": self.settings.posterior_scales}
         return self.choose(folder, grid, least_risks, chosen)
+
+    @property
+    def _scale_grid(self) -> dict[str, Sequence[float]]:
+        return {"lm_scale": self.settings.lm_scales, "word_penalty": self.settings.word_penalties}
+
+    def _counter(self, recognise: Callable[..., Transcripts]) -> Callable[[dict[str, float]], int]:
+        """From a point of a grid to its errors on dev."""
+        assert self.transcripts is not None
+        ref = read_transcripts(self.transcripts, "text")
+        return lambda point: word_errors(ref, _as_read_back(recognise(**point))).errors
+
+
+def _best_paths(
+    lattices: Mapping[str, Lattice], lm_scale: float, word_penalty: float
+) -> Transcripts:
+    return {name: x.best_path(lm_scale, 1.0, word_penalty).words for name, x in lattices.items()}
 
 
 def decode_by_mbr(folder: Path, lattices: Path, search_scales: Path, tuning: Tuning) -> None:

@@ -13,6 +13,7 @@ from scipy.ndimage import uniform_filter1d
 
 from icefall_ts.compile.decoding import DecodingGraph
 from icefall_ts.decode import BeamSearch, Lattice, rescore_lm
+from icefall_ts.decode.blank import penalise_blank
 from icefall_ts.errors import InputError, MissingDependencyError
 from icefall_ts.formats.arpa import read_arpa
 from icefall_ts.formats.audio import read_audio as read_audio
@@ -136,7 +137,8 @@ class Recogniser:
         with torch.jit.optimized_execution(False):  # It would recompile for every length.
             scores = Hardware().score(self._network, batch.features, batch.lengths)
         frames = {name: scores.log_probs[0, : int(scores.lengths[0])]}
-        lattice = next(self._search.decode_corpus(frames, self._weights))[1].lattice
+        penalised = penalise_blank(self._graph, [frames], self._scales.get("blank_penalty", 0.0))
+        lattice = next(self._search.decode_corpus(penalised, self._weights))[1].lattice
         if self._lm:
             lattice = rescore_lm(lattice, self._lm, self._graph)
         return timed(hypothesis(lattice, self._scales))

@@ -1,11 +1,13 @@
 """The tasks that decode dev and test, for each system and combination."""
 
+from dataclasses import replace
 from typing import Any
 
 from icefall_ts.recipe.decoding import combining, searching
 from icefall_ts.recipe.decoding.tuning import SCALES, Tuning
 from icefall_ts.recipe.plan.training import DEV, TEST, Plan
 from icefall_ts.recipe.settings.experiment import (
+    NO_BLANK_PENALTY,
     CombinationSettings,
     DecodingSettings,
     LatticeSettings,
@@ -47,6 +49,7 @@ def _combination(
             "token_lm": plan.data.lang / "P.fst.txt",
             "stiffness": combination.stiffness,
         }
+    settings = replace(settings, blank_penalties=NO_BLANK_PENALTY)  # Each member has its own.
     given = {"weights": weights, "tuning": _tuning(plan, name, split, settings)}
     if method == "rover":
         return combining.vote, given | {"ctms": [each / split / "hyp.ctm" for each in decodes]}
@@ -65,12 +68,24 @@ def _search(
     settings: DecodingSettings,
     weights: tuple[float, ...] = (1.0,),
 ) -> dict[str, Any]:
+    settings = replace(settings, blank_penalties=_blank_penalties(plan, searched))
     beams = LatticeSettings(settings.beam, settings.max_active, settings.lattice_beam)
     return {
         "spec": plan.search_spec(DEV, searched, beams, weights),
         "features": plan.data.splits[split].features,
         "tuning": _tuning(plan, name, split, settings),
     }
+
+
+def _blank_penalties(plan: Plan, searched: str) -> tuple[float, ...]:
+    """A system's candidates, if it has a blank. A joint search has those of all its systems."""
+    settings = plan.settings
+    joint = settings.combinations.get(searched)
+    members = joint.systems if joint else [searched]
+    if not settings.has_blank(members[0]):
+        return NO_BLANK_PENALTY
+    candidates = (settings.systems[member].decoding.blank_penalties for member in members)
+    return tuple(sorted(set().union(*candidates)))
 
 
 def _tuning(plan: Plan, name: str, split: str, settings: DecodingSettings) -> Tuning:

@@ -16,7 +16,11 @@ from icefall_ts.recipe.settings.experiment import (
     SystemSettings,
 )
 from icefall_ts.recipe.settings.schema import Key, Layers
-from icefall_ts.recipe.settings.token_checks import check_models, check_untranscribed
+from icefall_ts.recipe.settings.token_checks import (
+    check_blank_penalties,
+    check_models,
+    check_untranscribed,
+)
 
 CRITERION_SETTINGS = {name for names in CRITERIA.values() for name in names}
 
@@ -44,6 +48,7 @@ def check_settings(settings: Settings, layers: Layers) -> None:
         _check_decoding(system.decoding, ("systems", name, "decoding"), layers)
     for name in settings.combinations:
         _check_combination(settings, name, layers)
+    check_blank_penalties(settings, layers)
     check_models(settings, layers)
     check_untranscribed(settings, layers)
     in_order(_needs(settings, layers), layers)
@@ -215,6 +220,6 @@ def _check_weights(
 
 
 def _check_decoding(decoding: DecodingSettings, key: Key, layers: Layers) -> None:
-    for name in ("lm_scales", "word_penalties", "posterior_scales"):
+    for name in ("lm_scales", "word_penalties", "posterior_scales", "blank_penalties"):
         if not getattr(decoding, name):
             raise layers.error((*key, name), "must hold at least one number")

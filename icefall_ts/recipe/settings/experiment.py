@@ -36,6 +36,8 @@ TRANSDUCER = "transducer"
 PRETRAINED_KL = "pretrained-kl"
 """Token KL to a pretrained model on untranscribed speech, and the own loss on the rest."""
 
+NO_BLANK_PENALTY = (0.0,)
+
 OwnTopology = Literal["auto", "chain", "ctc", "three-state"]
 Size = Annotated[int, Range(1, 1000)]
 
@@ -109,6 +111,8 @@ class DecodingSettings:
     lm_scales: tuple[Positive, ...] = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5)
     word_penalties: tuple[float, ...] = (-2.0, -1.0, 0.0, 1.0, 2.0)
     posterior_scales: tuple[Positive, ...] = (0.25, 0.5, 1.0)  # For MBR and CNC.
+    # Taken off the blank's log score before the search, so each candidate costs a search.
+    blank_penalties: tuple[float, ...] = field(default=NO_BLANK_PENALTY, metadata=STAMPED_IF_SET)
 
 
 @dataclass(frozen=True)
@@ -223,6 +227,9 @@ class Settings:
     def system_topology(self, name: str) -> str:
         own, tree = self.systems[name].topology, self.systems[name].tree
         return self.tree_topology(self.group_of(tree)) if own == "auto" else own
+
+    def has_blank(self, name: str) -> bool:
+        return self.system_topology(name) == "ctc"
 
     def aligner_of(self, topology: str) -> str | None:
         """`aligner` if it has this topology, or else the first flat-start system that has."""

@@ -3,11 +3,32 @@
 from collections.abc import Iterable
 
 from icefall_ts.recipe.settings.data import LETTERS
-from icefall_ts.recipe.settings.experiment import PRETRAINED_KL, TRANSDUCER, Settings
+from icefall_ts.recipe.settings.experiment import (
+    NO_BLANK_PENALTY,
+    PRETRAINED_KL,
+    TRANSDUCER,
+    Settings,
+)
 from icefall_ts.recipe.settings.schema import Key, Layers
 
 _CAUSAL_NETWORKS = ("tdnn", "cnn-tdnn", "tdnn-lstm")
 _FOR_TRANSDUCERS = (TRANSDUCER, "token-kl", PRETRAINED_KL, "none")
+
+
+def check_blank_penalties(settings: Settings, layers: Layers) -> None:
+    """Raise where there is no blank. The top-level candidates are for the systems that have one."""
+    common = settings.decoding.blank_penalties
+    if common != NO_BLANK_PENALTY and not any(map(settings.has_blank, settings.systems)):
+        raise layers.error(
+            ("decoding", "blank_penalties"), "needs a system with a blank: one in the ctc topology"
+        )
+    for name, system in settings.systems.items():
+        has_own = system.decoding.blank_penalties not in (common, NO_BLANK_PENALTY)
+        if has_own and not settings.has_blank(name):
+            raise layers.error(
+                ("systems", name, "decoding", "blank_penalties"),
+                f"needs a blank, which the {settings.system_topology(name)} topology lacks",
+            )
 
 
 def check_models(settings: Settings, layers: Layers) -> None:
