@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from icefall_ts.cli.options import (
+    TOPOLOGIES,
     add_model_options,
     add_reading_options,
     add_search_options,
@@ -36,20 +37,30 @@ def register(commands: Any) -> None:
 
     acoustic = kinds.add_parser("acoustic", help="by another acoustic model, with any tree")
     _add_acoustic_arguments(acoustic, "the new model's .npz file")
+    add_model_options(acoustic)
     acoustic.add_argument(
         "-o", "--output", required=True, metavar="LATTICES", help="the file to write"
     )
     acoustic.set_defaults(run=_rescore_acoustic)
 
     systems = kinds.add_parser("systems", help="by each of several models, to combine the results")
-    _add_acoustic_arguments(systems, ".npz file of each system; give --tree and -o once for each")
+    _add_acoustic_arguments(systems, ".npz file of each system")
+    systems.add_argument(
+        "--topology",
+        choices=TOPOLOGIES,
+        action="append",
+        help="once for all systems, or once for each (default: ctc)",
+    )
+    systems.add_argument(
+        "--tree", action="append", help="once a system: its file, or `monophone` (the default)"
+    )
     systems.add_argument(
         "-o",
         "--output",
         required=True,
         action="append",
         metavar="LATTICES",
-        help="the file to write for a system",
+        help="once a system: the file to write",
     )
     systems.set_defaults(run=_rescore_by_systems)
 
@@ -90,7 +101,6 @@ def _add_acoustic_arguments(parser: argparse.ArgumentParser, scores_help: str) -
     )
     parser.add_argument("scores", nargs="+", metavar="SCORES", help=scores_help)
     parser.add_argument("--lang-dir", required=True, help="the new model's lang directory")
-    add_model_options(parser)
     parser.add_argument("--graph", help="the graph that made the lattices, if it is ours")
     add_search_options(parser)
     parser.add_argument("--words", metavar="FILE", help="words.txt, to spell integer word ids")
@@ -154,7 +164,7 @@ def _rescore_by_systems(args: argparse.Namespace) -> None:
     from icefall_ts.decode.rescore import cross_rescore
     from icefall_ts.formats.frame_scores import read_frame_scores
 
-    count = len(args.scores)
+    count, topologies = len(args.scores), args.topology or ["ctc"]
     if len(args.output) != count or len(set(args.output)) != count:
         raise InputError(f"{count} systems need -o {count} times, each with another file")
     if args.tree and len(args.tree) != count:
@@ -164,7 +174,7 @@ def _rescore_by_systems(args: argparse.Namespace) -> None:
         _read_lattices(args, systems),
         systems,
         args.lang_dir,
-        args.topology,
+        topologies[0] if len(topologies) == 1 else topologies,
         trees=load_trees(args.tree) if args.tree else None,
         decoded_with=DecodingGraph.load(args.graph) if args.graph else None,
         **search_options(args),

@@ -170,12 +170,15 @@ def sequence_kl(
     student = Scores.of(student)
     if isinstance(teachers, SequenceTargets):
         targets = teachers.fitted_to(student)
+        trimmed = student.with_lengths(targets.lengths)
     elif isinstance(den, Posteriors):
         raise InputError("the teachers' scores need the denominator's graph, not its posteriors")
     else:
+        teachers = same_frames(teachers, student)
+        trimmed = student.with_lengths(teachers[0].host_lengths)
         targets = sequence_targets(
             den,
-            same_frames(teachers, student),
+            teachers,
             student.num_outputs,
             student_map,
             teacher_maps,
@@ -184,7 +187,6 @@ def sequence_kl(
             leaky_hmm,
             backend,
         )
-    trimmed = student.with_lengths(targets.lengths)
     if not isinstance(den, Posteriors):
         den = forward_backward(den, trimmed, student_map, leaky_hmm, backend)
     elif trimmed is not student:

@@ -100,6 +100,7 @@ def test_pruning_by_k2_takes_from_the_students_log_z(k2, compiler, student):
     )
     assert (whole >= 0).all() and pruned[0] < -1
     # Even teachers that are pruned alike can keep paths that the student loses.
-    teacher = student.with_log_probs(student.log_probs + randn(*student.log_probs.shape, scale=0.1))
+    x = randn(1, 100, compiler.num_outputs, scale=3).expand(16, -1, -1)
+    ours, theirs = (Scores(y, [100] * 16) for y in (x, x + randn(*x.shape, seed=1, scale=0.02)))
     loss = SequenceKLLoss(compiler, backend="k2", beam_size=2.0, reduction="none")
-    assert loss(student, teachers=[teacher])[0] < 0
+    assert loss(ours, teachers=[theirs]).min() < -0.01
