@@ -27,6 +27,7 @@ from torch.utils import _python_dispatch
 _TYPES = {
     torch.float32: "*fp32",
     torch.float64: "*fp64",
+    torch.uint8: "*u8",
     torch.int32: "*i32",
     torch.int64: "*i64",
     int: "i32",
@@ -46,7 +47,7 @@ class Variant(NamedTuple):
 
     def __str__(self) -> str:
         constants = ", ".join(f"{name}={value}" for name, value in self.constants)
-        return f"{self.name}({self.types[0][1][1:]}, {constants})"
+        return f"{self.module.split('.')[-2]}.{self.name}({self.types[0][1][1:]}, {constants})"
 
 
 class Launches(_python_dispatch.TorchDispatchMode):
@@ -76,11 +77,12 @@ class Launches(_python_dispatch.TorchDispatchMode):
 def counting_launches(run_kernels: bool = True) -> Iterator[Launches]:
     """Count the work on CPU tensors as if they were on a GPU, copies from NumPy included.
 
+    `auto` takes the `triton` backend unchecked, as on any batch after it has chosen that.
     Without `run_kernels` the results are meaningless, but any size of batch is quick.
     """
     from triton.runtime.interpreter import InterpretedFunction
 
-    launches, interpret, from_numpy = Launches(), InterpretedFunction.run, torch.from_numpy
+    launches, interpret = Launches(), InterpretedFunction.run
 
     def run(kernel: Any, *args: Any, grid: Any, warmup: bool, **named: Any) -> None:
         launches.kernels.append(_variant(kernel.fn, args, named))
@@ -88,14 +90,23 @@ def counting_launches(run_kernels: bool = True) -> Iterator[Launches]:
             with _python_dispatch._disable_current_modes():  # Its own copies are no launches.
                 interpret(kernel, *args, grid=grid, warmup=warmup, **named)
 
-    def upload(array: np.ndarray) -> torch.Tensor:
-        launches.operations["copy from the host"] += 1
-        return from_numpy(array)
+    def uploading(convert: Any) -> Any:
+        def counted(data: Any, *args: Any, **named: Any) -> torch.Tensor:
+            if isinstance(data, np.ndarray):
+                launches.operations["copy from the host"] += 1
+            return convert(data, *args, **named)
+
+        return counted
 
     with (
         mock.patch.object(InterpretedFunction, "run", run),
-        mock.patch.object(torch, "from_numpy", upload),
-        mock.patch("icefall_ts.engine.dense._on_host", lambda _: False),
+        mock.patch.object(torch, "from_numpy", uploading(torch.from_numpy)),
+        mock.patch.object(torch, "as_tensor", uploading(torch.as_tensor)),
+        mock.patch("icefall_ts.engine.scores._HOST", "no device"),
+        mock.patch(
+            "icefall_ts.engine.choice.Chooser.__call__",
+            lambda chooser, batch, *_: chooser.backends["triton"](batch),
+        ),
         launches,
     ):
         yield launches

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from icefall_ts.engine.cpu import threads
 from icefall_ts.engine.jit import kernel
-from icefall_ts.engine.scores import holds_data
+from icefall_ts.engine.scores import on_host
 
 
 def inner(weights: Tensor, values: Tensor) -> Tensor:
     """[B], float64: the sum of weights × values, in which a zero weight hides any value."""
     weights, values = weights.detach().to(values), values.detach()
-    if not _on_host(values):
+    if not on_host(values):
         return (weights * values).masked_fill_(weights == 0, 0).sum(dim=2).double().sum(dim=1)
     first, second = (each.contiguous().flatten(1).numpy() for each in (weights, values))
     sums = np.empty(len(first))
@@ -32,7 +32,7 @@ def mix(
 ) -> Tensor:
     """[B, T, L]: the sum over m of weights[m] × log_probs[m][:, :, maps[m]]. Maps are trusted."""
     like = log_probs[0]
-    if not _on_host(like):
+    if not on_host(like):
         mixed = like.new_zeros(*like.shape[:2], len(maps[0]))
         for values, columns, weight in zip(log_probs, maps, weights):
             index = torch.as_tensor(columns.astype(np.int64)).to(like.device)
@@ -53,12 +53,8 @@ def mix(
 def times_each(values: Tensor, factors: Tensor) -> Tensor:
     """`values` [B, T, C] with each utterance multiplied by its one of `factors` [B]."""
     # NumPy asks for huge pages, which makes a large fresh array much cheaper than torch's.
-    out = torch.from_numpy(np.empty_like(values.numpy())) if _on_host(values) else None
+    out = torch.from_numpy(np.empty_like(values.numpy())) if on_host(values) else None
     return torch.mul(values, factors.to(values.dtype)[:, None, None], out=out)
-
-
-def _on_host(tensor: Tensor) -> bool:
-    return tensor.device.type == "cpu" and holds_data(tensor)
 
 
 @partial(kernel, fastmath={"reassoc"})

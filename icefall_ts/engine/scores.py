@@ -9,6 +9,8 @@ from torch import Tensor
 
 from icefall_ts.errors import InputError
 
+_HOST = "cpu"
+
 
 class NotFiniteError(InputError):
     """A model's scores hold NaN or +inf."""
@@ -87,8 +89,8 @@ class Scores:
     @property
     def mask(self) -> Tensor:
         """[B, T]: true on real frames."""
-        real = torch.arange(self.log_probs.size(1)) < self.lengths[:, None]
-        return real.to(self.log_probs.device)
+        real = np.arange(self.log_probs.size(1)) < self.host_lengths[:, None]
+        return torch.as_tensor(real).to(self.log_probs.device)
 
     def with_log_probs(self, log_probs: Tensor) -> "Scores":
         """Other scores for the same frames."""
@@ -137,3 +139,8 @@ class Scores:
 def holds_data(tensor: Tensor) -> bool:
     """False for meta and fake tensors, which have a shape and a device but no values."""
     return not tensor.is_meta and type(tensor).__name__ != "FakeTensor"
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether NumPy can read the tensor in place."""
+    return tensor.device.type == _HOST and holds_data(tensor)

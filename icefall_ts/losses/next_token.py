@@ -7,25 +7,26 @@ that the sequence ends there. So a row sums to one, and the sum along y, with it
 A row is all -inf if the model cannot produce its prefix. Rows past a sequence's end are uniform.
 NaN or +inf in a model's scores is an error. Under float16 autocast it makes the whole result NaN,
 which `TokenKLLoss` then treats as an overflow.
+
+Whatever follows from the tokens and the lengths alone is worked out on the host, and goes to the
+device in one copy.
 """
 
 import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from icefall_ts.engine.log_domain import (
-    log_matmul,
-    log_softmax_and_columns,
-    log_sum,
-    log_sum_by_group,
-    normalised,
-)
+from icefall_ts.engine.frame_sums import sum_over_frames
+from icefall_ts.engine.gpu.runtime import upload
+from icefall_ts.engine.log_domain import log_softmax_and_columns, log_sum_of_pairs, normalised
 from icefall_ts.engine.scores import NotFiniteError, Scores, holds_data
 from icefall_ts.engine.trellis import forward_scores
 from icefall_ts.errors import InputError
@@ -35,24 +36,29 @@ from icefall_ts.losses.teacher_checks import padded_to
 Tokens = Sequence[Sequence[int]]
 """Token ids for each utterance, without blanks, and without symbols for the start and the end."""
 
+_FEWEST_FRAMES = 2  # CTC's sums over frames, and over pairs of them, need a term.
+
 
 @dataclass(frozen=True)
 class TokenBatch:
     """Token sequences that were checked against a model's outputs.
 
+    `following`, `counts` and `past_the_end` are these arrays on the model's `device`.
+
     Attributes:
-        following: [B, U + 1]: the token after each prefix, and the blank from the end onwards.
-        counts: [B]: the tokens of each sequence.
-        past_the_end: [B, U + 1]: true on the rows that are padding.
+        host_following: [B, U + 1]: the token after each prefix, and the blank from the end onwards.
+        host_counts: [B]: the tokens of each sequence.
+        host_past_the_end: [B, U + 1]: true on the rows that are padding.
     """
 
-    following: Tensor
-    counts: Tensor
-    past_the_end: Tensor
+    host_following: np.ndarray
+    host_counts: np.ndarray
+    host_past_the_end: np.ndarray
+    device: torch.device
 
     @classmethod
     def of(cls, tokens: Tokens, outputs: Tensor, blank: int) -> "TokenBatch":
-        """For a model whose `outputs` are [B, ..., C], and on their device."""
+        """For a model whose `outputs` are [B, ..., C]."""
         batch, size = len(outputs), outputs.size(-1)
         if not 0 <= blank < size:
             raise InputError(f"blank must be one of the model's {size} outputs, not {blank}")
@@ -68,12 +74,26 @@ class TokenBatch:
                     )
             following[utterance, : len(sequence)] = sequence
         counts = np.array([len(sequence) for sequence in sequences], np.int64)
-        past_the_end = np.arange(following.shape[1]) > counts[:, None]
         return cls(
-            following=torch.as_tensor(following).to(outputs.device),
-            counts=torch.as_tensor(counts).to(outputs.device),
-            past_the_end=torch.as_tensor(past_the_end).to(outputs.device),
+            following, counts, np.arange(following.shape[1]) > counts[:, None], outputs.device
         )
+
+    @cached_property
+    def _on_device(self) -> dict[str, Tensor]:
+        arrays = [self.host_following, self.host_counts, self.host_past_the_end]
+        return dict(zip(["following", "counts", "past_the_end"], upload(arrays, self.device)))
+
+    @property
+    def following(self) -> Tensor:
+        return self._on_device["following"]
+
+    @property
+    def counts(self) -> Tensor:
+        return self._on_device["counts"]
+
+    @property
+    def past_the_end(self) -> Tensor:
+        return self._on_device["past_the_end"]
 
     def uniform_past_the_end(self, next_token: Tensor) -> Tensor:
         return next_token.masked_fill(self.past_the_end[..., None], -math.log(next_token.size(2)))
@@ -81,7 +101,7 @@ class TokenBatch:
     def log_probability(self, next_token: Tensor) -> Tensor:
         """[B], float64: log P(y | x), by the chain rule."""
         along = next_token.gather(2, self.following[..., None]).squeeze(2)
-        return along.double().masked_fill(self.past_the_end, 0).sum(dim=1)
+        return along.masked_fill(self.past_the_end, 0).sum(dim=1, dtype=torch.float64)
 
 
 def one_each(tokens: Any, batch: int) -> list[Any]:
@@ -125,56 +145,79 @@ def ctc_next_token(scores: Scores, tokens: Tokens, blank: int = 0) -> Tensor:
     y = TokenBatch.of(tokens, scores.log_probs, blank)
     if _overflowed(scores, "the model"):
         return _all_nan(scores.log_probs, y)
-    log_p, silent, emitted, alpha = _ctc_forward(scores, y, blank)
+    layout = _ctc_layout(scores, y, blank)
+    log_p, emitted, alpha = _ctc_forward(scores, layout)
+    prefixes = y.host_following.shape[1]
 
-    phi = alpha[..., 0::2].contiguous()  # [B, T + 1, U + 1]
-    before = phi[:, :-1].masked_fill(silent[..., None], -math.inf)
-    prefix_then_token = log_matmul(before.mT, log_p)
-    blank_then_repeat = emitted[:, :-1, :1].double() + emitted[:, 1:, 1::2]
-    repeated = log_sum(before[:, :-1, 1:] + blank_then_repeat, dim=1)  # [B, U]
-    last_frame = scores.lengths.to(phi.device)[:, None, None].expand(-1, 1, phi.size(2))
-    ended = phi.gather(1, last_frame).squeeze(1)
+    phi = alpha[:, :-1, 0::2].contiguous()  # [B, T, U + 1], before each frame.
+    any_token = sum_over_frames(phi, log_p.unsqueeze(2), None, prefixes)
+    # Entry (t, k) is p_(t+1) of the last of k tokens, and zero where either does not exist.
+    last_token_next = pad(emitted[..., 1::2], (1, 0, -1, 1), value=-math.inf)
+    blank_then_repeat = emitted[..., :1] + last_token_next.double()
+    repeated = sum_over_frames(phi, blank_then_repeat.unsqueeze(3), None, prefixes).squeeze(2)
+    ended = alpha.flatten(1).gather(1, layout.at_the_end)
 
-    # The empty prefix has no last token. Its place is given to the blank, which is set after it.
-    last_token = torch.nn.functional.pad(y.following[:, :-1], (1, 0), value=blank)
-    joint = _with_column(prefix_then_token, last_token, torch.nn.functional.pad(repeated, (1, 0)))
-    joint = _with_column(joint, torch.full_like(last_token, blank), ended)
-    return y.uniform_past_the_end(normalised(joint).to(log_p.dtype))
+    joint = _with_column(any_token, layout.last_token, repeated)
+    return _distribution(joint, ended, blank, layout.past_the_end).to(log_p.dtype)
 
 
 def ctc_log_probability(scores: Scores, tokens: Tokens, blank: int = 0) -> Tensor:
     """[B], float64: log P(y | x) alone, which needs no product with every output."""
-    y = TokenBatch.of(tokens, scores.log_probs, blank)
-    *_, alpha = _ctc_forward(scores, y, blank)
-    utterances = torch.arange(len(scores), device=alpha.device)
-    return alpha[utterances, scores.lengths.to(alpha.device), 2 * y.counts]
+    layout = _ctc_layout(scores, TokenBatch.of(tokens, scores.log_probs, blank), blank)
+    _, _, alpha = _ctc_forward(scores, layout)
+    whole_sequence = layout.at_the_end.gather(1, layout.counts[:, None])
+    return alpha.flatten(1).gather(1, whole_sequence).squeeze(1)
 
 
-def _ctc_forward(
-    scores: Scores, y: TokenBatch, blank: int
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """CTC's trellis. State 2k is the blank after k tokens, and state 2k + 1 the next token.
+class _CtcLayout(NamedTuple):
+    """CTC's trellis. State 2k is the blank after k tokens, and state 2k + 1 the next token."""
+
+    outputs: Tensor  # [B, 2U + 1], that of each state
+    skips: Tensor  # [B, 2U + 1], whether a path may come from two states back
+    spare_states: Tensor  # [B, 2U + 1], those past the end of y
+    silent: Tensor  # [B, T], padding, and all of an utterance with a frame that forbids all outputs
+    at_the_end: Tensor  # [B, U + 1], the index of φ_T in an utterance's flattened α
+    last_token: Tensor  # [B, U + 1], of each prefix; the blank for the empty one
+    past_the_end: Tensor
+    counts: Tensor
+
+
+def _ctc_layout(scores: Scores, y: TokenBatch, blank: int) -> _CtcLayout:
+    batch, prefixes = y.host_following.shape
+    states, lengths = np.arange(2 * prefixes - 1), scores.host_lengths[:, None]
+    outputs = np.full((batch, len(states)), blank, np.int64)
+    outputs[:, 1::2] = y.host_following[:, :-1]
+    frames = scores.log_probs.size(1)
+    silent = np.arange(max(frames, _FEWEST_FRAMES)) >= lengths
+    forbids_all = (_peaks(scores.log_probs) == -math.inf) & ~silent[:, :frames]
+    silent[forbids_all.any(axis=1)] = True
+    arrays = [
+        outputs,
+        outputs != np.roll(outputs, 2, axis=1),  # States 0 and 1 have nothing to skip from.
+        states > 2 * y.host_counts[:, None],
+        silent,
+        lengths * len(states) + states[0::2],
+        np.roll(y.host_following, 1, axis=1),  # The last column is all blanks.
+        y.host_past_the_end,
+        y.host_counts,
+    ]
+    return _CtcLayout._make(upload(arrays, scores.log_probs.device))
+
+
+def _ctc_forward(scores: Scores, layout: _CtcLayout) -> tuple[Tensor, Tensor, Tensor]:
+    """The forward pass.
 
     Returns:
-        log_p: [B, T, C], each frame's log-softmax.
-        silent: [B, T]: padding, and all of an utterance in which a frame forbids every output.
-        emitted: [B, T, 2U + 1], the log p of each state's output, or -inf on silent frames.
+        log_p: [B, T, C], each frame's log-softmax, or -inf on silent frames.
+        emitted: [B, T, 2U + 1], the log p of each state's output.
         alpha: [B, T + 1, 2U + 1], before the frame's emission. So α(t, 2k) is φ_t of k tokens.
     """
-    if scores.log_probs.size(1) < 2:  # Sums over frames, and over pairs of them, need a term.
-        scores = scores.with_log_probs(padded_to(scores.log_probs, 2))
-    real, forbids_all = scores.mask, scores.log_probs.detach().amax(dim=2) == -math.inf
-    silent = ~real | (forbids_all & real).any(dim=1, keepdim=True)
-
-    outputs = torch.stack([torch.full_like(y.following, blank), y.following], dim=2)
-    outputs = outputs.flatten(1)[:, :-1]
-    skips = outputs != outputs.roll(2, dims=1)  # States 0 and 1 have nothing to skip from.
-    past_the_end = torch.stack([y.past_the_end] * 2, dim=2).flatten(1)[:, 1:]
-
-    columns = outputs[:, None].expand(-1, silent.size(1), -1)
-    log_p, emitted = log_softmax_and_columns(scores.log_probs, silent, columns)
-    emitted = emitted.masked_fill(silent[..., None] | past_the_end[:, None], -math.inf)
-    return log_p, silent, emitted, forward_scores(emitted, emitted, skips, num_starts=2)
+    frames = layout.silent.size(1)
+    logits = padded_to(scores.log_probs, frames)
+    columns = layout.outputs[:, None].expand(-1, frames, -1)
+    log_p, emitted = log_softmax_and_columns(logits, layout.silent, columns)
+    emitted = emitted.masked_fill(layout.spare_states[:, None], -math.inf)
+    return log_p, emitted, forward_scores(emitted, emitted, layout.skips, num_starts=2)
 
 
 def transducer_next_token(
@@ -203,84 +246,123 @@ def transducer_next_token(
         raise InputError("logits must be a tensor [batch, frames, tokens + 1 or range, outputs]")
     frames = Scores(logits.detach()[:, :, 0, :1], lengths)
     y = TokenBatch.of(tokens, logits, blank)
-    rows = y.following.size(1)
-    k = _checked_ranges(ranges, logits, frames, rows)
-    peak = logits.detach().amax(dim=3)
-    unused = ~frames.mask[..., None] | (k > y.counts[:, None, None]) | (peak == -math.inf)
-    if _overflowed(frames.with_log_probs(peak.masked_fill(unused, 0)), "the joiner"):
+    prefixes = y.host_following.shape[1]
+    first = _first_prefixes(ranges, logits, frames.host_lengths, prefixes)
+    t, k = np.arange(logits.size(1))[:, None], first[..., None] + np.arange(logits.size(2))
+    peaks = _peaks(logits)
+    unused = (t >= frames.host_lengths[:, None, None]) | (k > y.host_counts[:, None, None])
+    peaks[unused] = -math.inf
+    if not (peaks < math.inf).all():
+        _overflowed(frames.with_log_probs(torch.from_numpy(peaks)), "the joiner")
         return _all_nan(logits, y)
 
-    # Where a cell's blank, and its token of y, lead out of the lattice.
-    t = torch.arange(k.size(1), device=k.device)[:, None].expand_as(k)
-    incomplete = k < y.counts[:, None, None]
-    at_last_frame = t == frames.lengths.to(k.device)[:, None, None] - 1
-    below_next_range = k < k[..., :1].roll(-1, dims=1)
-    blank_leaves = (at_last_frame | (below_next_range & incomplete)).flatten(1)
-    token_leaves = (k == k[..., -1:]).flatten(1)
+    layout = _transducer_layout(k, peaks == -math.inf, frames, y, blank)
+    log_p, arcs = log_softmax_and_columns(logits, layout.unused, layout.arc_outputs)
+    alpha = _transducer_forward(arcs, layout)
+    any_token = sum_over_frames(alpha, log_p, layout.first, prefixes)
+    by_outcome = arcs.unsqueeze(3).expand_as(layout.not_counted)
+    by_outcome = by_outcome.masked_fill(layout.not_counted, -math.inf).flatten(3)
+    by_outcome = sum_over_frames(alpha, by_outcome, layout.first, prefixes)
+    continued, ended = log_sum_of_pairs(by_outcome.unflatten(2, (2, 2))).unbind(dim=2)
 
-    # From here on, a tensor [B, T · R] holds a value for each cell (t, k).
-    t, k, unused = t.flatten(1), k.masked_fill(unused, 0).flatten(1), unused.flatten(1)
-    columns = torch.stack([torch.full_like(k, blank), y.following.gather(1, k)], dim=2)
-    log_p, both = log_softmax_and_columns(logits.flatten(1, 2), unused, columns)
-    blank_p, token_p = both[..., 0], both[..., 1].masked_fill(~incomplete.flatten(1), -math.inf)
-    alpha = _transducer_forward(blank_p, token_p, t + k, k, unused, logits.size(1) + rows, rows)
-
-    # The α of each k are scaled to sum to one. That cancels, and lets them be as narrow as log p.
-    scale = log_sum_by_group(alpha.detach(), torch.zeros_like(alpha)[..., None], k, rows)
-    alpha = (alpha - scale.squeeze(2).nan_to_num(neginf=0).gather(1, k)).to(log_p.dtype)
-    outcomes = [
-        token_p.masked_fill(token_leaves, -math.inf),
-        token_p.masked_fill(~token_leaves, -math.inf),
-        blank_p.masked_fill(~blank_leaves, -math.inf),
-    ]
-    by_outcome = log_sum_by_group(alpha, torch.stack(outcomes, dim=2), k, rows)
-    continued, ended = by_outcome[..., 0], log_sum(by_outcome[..., 1:], dim=2)
-    joint = _with_column(log_sum_by_group(alpha, log_p, k, rows), y.following, continued)
-    joint = _with_column(joint, torch.full_like(y.following, blank), ended)
-    return y.uniform_past_the_end(normalised(joint))
+    joint = _with_column(any_token, layout.following, continued)
+    return _distribution(joint, ended, blank, layout.past_the_end).to(log_p.dtype)
 
 
-def _checked_ranges(ranges: Tensor | None, logits: Tensor, frames: Scores, rows: int) -> Tensor:
-    """[B, T, R]: the number of tokens before each cell."""
-    cells = torch.arange(logits.size(2), device=logits.device)
-    if ranges is None:
-        if len(cells) < rows:
-            raise InputError(
-                f"the logits are {list(logits.shape)}, but {rows - 1} tokens need {rows} cells a "
-                "frame; if they are pruned, give their ranges"
-            )
-        return cells.expand(logits.shape[:3])
-    if not torch.is_tensor(ranges) or ranges.shape != logits.shape[:3]:
+def _first_prefixes(
+    ranges: Tensor | None, logits: Tensor, lengths: np.ndarray, prefixes: int
+) -> np.ndarray:
+    """[B, T]: the number of tokens before each frame's first cell. This waits for `ranges`."""
+    batch, frames, cells, _ = logits.shape
+    if ranges is None and cells < prefixes:
+        raise InputError(
+            f"the logits are {list(logits.shape)}, but {prefixes - 1} tokens need {prefixes} cells "
+            "a frame; if they are pruned, give their ranges"
+        )
+    if ranges is not None and (not torch.is_tensor(ranges) or ranges.shape != logits.shape[:3]):
         raise InputError(f"ranges must be a tensor {list(logits.shape[:3])}, to fit the logits")
-    ranges = ranges.to(logits.device, torch.long)
-    first = ranges[..., 0]
-    wrong = (ranges != first[..., None] + cells).any(dim=2) | (first < 0)
+    if ranges is None or not holds_data(ranges):
+        return np.zeros((batch, frames), np.int64)
+    given = ranges.detach().to("cpu", torch.long, copy=True).numpy()
+    first, real = given[..., 0], np.arange(frames) < lengths[:, None]
+    wrong = (given != first[..., None] + np.arange(cells)).any(axis=2) | (first < 0)
     wrong[:, 1:] |= first[:, 1:] < first[:, :-1]
-    wrong &= frames.mask
-    if holds_data(wrong) and wrong.any():
-        utterance, frame = wrong.nonzero()[0].tolist()
+    for utterance, frame in np.argwhere(wrong & real):
         raise InputError(
             f"frame {frame} of utterance {utterance} has the range "
-            f"{ranges[utterance, frame].tolist()}; as in k2.get_rnnt_prune_ranges, a range must "
+            f"{given[utterance, frame].tolist()}; as in k2.get_rnnt_prune_ranges, a range must "
             "count up in ones from zero or more, and never start below the one before it"
         )
-    return ranges
+    return np.where(real, first, 0)
 
 
-def _transducer_forward(
-    blank_p: Tensor, token_p: Tensor, step: Tensor, k: Tensor, unused: Tensor, steps: int, rows: int
-) -> Tensor:
-    """The α of each cell. Cell (t, k) is state k of a trellis, at the `step` t + k."""
-    batch = len(k)
-    place = step.masked_fill(unused, steps - 1) * rows + k  # No real cell has the last step.
+class _TransducerLayout(NamedTuple):
+    """A transducer's lattice. A cell (t, k) has two arcs: the blank, and the next token of y.
 
-    def on_diagonals(cells: Tensor) -> Tensor:
-        empty = cells.new_full((batch, steps * rows), -math.inf)
-        return empty.scatter(1, place, cells).view(batch, steps, rows)[:, :-1]
+    The cell is state k of a trellis [N, U + 1], at step t + k. An arc may count towards one of two
+    outcomes of its prefix: that y goes on, or that the sequence ends.
+    """
 
-    no_skips = torch.zeros((batch, rows), dtype=torch.bool, device=k.device)
-    alpha = forward_scores(on_diagonals(blank_p), on_diagonals(token_p), no_skips, num_starts=1)
-    return alpha.flatten(1).gather(1, place).masked_fill(unused, -math.inf)
+    first: Tensor  # [B, T], the k of a frame's first cell
+    unused: Tensor  # [B, T, R], cells past the last frame or token, or that forbid all outputs
+    arc_outputs: Tensor  # [B, T, R, 2 arcs]
+    not_counted: Tensor  # [B, T, R, 2 outcomes, 2 arcs]
+    in_trellis: Tensor  # [B, T · R], each cell's index in the flattened trellis
+    skips: Tensor  # [B, U + 1], all false
+    following: Tensor
+    past_the_end: Tensor
+
+
+def _steps(frames: int, prefixes: int) -> int:
+    """N. No path reaches the last step, so the unused cells are put there."""
+    return frames + prefixes + 1
+
+
+def _transducer_layout(
+    k: np.ndarray, unused: np.ndarray, scores: Scores, y: TokenBatch, blank: int
+) -> _TransducerLayout:
+    """`k` and `unused` are [B, T, R]. `scores` gives the lengths and the device."""
+    (batch, frames, cells), prefixes = k.shape, y.host_following.shape[1]
+    t, first = np.arange(frames)[:, None], k[..., 0]
+    last_frame, count = scores.host_lengths[:, None, None] - 1, y.host_counts[:, None, None]
+    incomplete = k < count
+    token = y.host_following[np.arange(batch)[:, None, None], np.minimum(k, count)]
+
+    below_next_range = k < np.roll(first, -1, axis=1)[..., None]
+    blank_leaves = (t == last_frame) | (below_next_range & incomplete)
+    top_of_range = np.arange(cells) == cells - 1
+    goes_on = np.stack([np.zeros_like(unused), incomplete & ~top_of_range], axis=3)
+    ends = np.stack([blank_leaves, incomplete & top_of_range], axis=3)
+    in_trellis = np.where(unused, (_steps(frames, prefixes) - 1) * prefixes, (t + k) * prefixes + k)
+    arrays = [
+        first,
+        unused,
+        np.stack([np.full_like(token, blank), token], axis=3),
+        ~np.stack([goes_on, ends], axis=3),
+        in_trellis.reshape(batch, frames * cells),
+        np.zeros((batch, prefixes), bool),
+        y.host_following,
+        y.host_past_the_end,
+    ]
+    return _TransducerLayout._make(upload(arrays, scores.log_probs.device))
+
+
+def _transducer_forward(arcs: Tensor, layout: _TransducerLayout) -> Tensor:
+    """[B, T, R]: the α of each cell, from the log p of its `arcs` [B, T, R, 2]."""
+    (batch, frames, cells, _), prefixes = arcs.shape, layout.skips.size(1)
+    steps = _steps(frames, prefixes)
+    weights = arcs.new_full((2, batch, steps * prefixes), -math.inf)
+    weights.scatter_(2, layout.in_trellis.expand(2, -1, -1), arcs.flatten(1, 2).permute(2, 0, 1))
+    stay, move = weights.view(2, batch, steps, prefixes)
+    alpha = forward_scores(stay, move, layout.skips, num_starts=1)
+    return alpha.flatten(1).gather(1, layout.in_trellis).view(batch, frames, cells)
+
+
+def _peaks(logits: Tensor) -> np.ndarray:
+    """The largest of the last dimension, on the host. This waits for the device."""
+    if not holds_data(logits):
+        return np.zeros(logits.shape[:-1])
+    return logits.detach().amax(dim=-1).to("cpu", torch.float64, copy=True).numpy()
 
 
 def _overflowed(scores: Scores, owner: str) -> bool:
@@ -296,9 +378,15 @@ def _overflowed(scores: Scores, owner: str) -> bool:
 
 def _all_nan(outputs: Tensor, y: TokenBatch) -> Tensor:
     """A result that is NaN, as is its gradient for the model's `outputs`."""
-    return (outputs.sum().float() * math.nan).expand(*y.following.shape, outputs.size(-1))
+    return (outputs.sum().float() * math.nan).expand(*y.host_following.shape, outputs.size(-1))
 
 
 def _with_column(joint: Tensor, columns: Tensor, values: Tensor) -> Tensor:
     """`joint` [B, U + 1, C], with `values` [B, U + 1] in one column of each row."""
     return joint.scatter(2, columns[..., None], values[..., None])
+
+
+def _distribution(joint: Tensor, ended: Tensor, blank: int, past_the_end: Tensor) -> Tensor:
+    """The rows of `joint`, with `ended` [B, U + 1] in the blank's column, normalised."""
+    joint = joint.select_scatter(ended, 2, blank)
+    return normalised(joint.masked_fill(past_the_end[..., None], 0))

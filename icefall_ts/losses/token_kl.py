@@ -10,7 +10,7 @@ from torch import Tensor
 
 from icefall_ts.engine import Scores
 from icefall_ts.engine.log_domain import normalised
-from icefall_ts.engine.scores import NotFiniteError, holds_data
+from icefall_ts.engine.scores import NotFiniteError, holds_data, on_host
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.base import LossBatch, SequenceLoss, above_zero, in_range
@@ -26,6 +26,7 @@ from icefall_ts.losses.teacher_checks import (
     check_combine,
     check_weights,
     naming_teacher,
+    padded_to,
     teacher_weights,
 )
 
@@ -167,15 +168,23 @@ class TokenKLLoss(SequenceLoss):
     def _targets(self, teachers: Any, tokens: Transcripts) -> Tensor:
         models, weights = self._ensemble(teachers)
         sequences = self._sequences(models, tokens)
-        parts: list[Tensor] = []
+        outputs: dict[int, Scores] = {}
         for index, model in enumerate(models):
             if weights[index]:
                 with naming_teacher(index):
-                    part = self._next_token(model, sequences, "this teacher")
-                    if parts and part.size(2) != parts[0].size(2):
-                        raise InputError(_other_tokens("it has", part, "an earlier one", parts[0]))
-                parts.append(part.to(parts[0]) if parts else part)
-        used = [weight for weight in weights if weight]
+                    outputs[index] = _outputs(model, sequences, "this teacher")
+                    own, earliest = outputs[index].log_probs, outputs[min(outputs)].log_probs
+                    if own.size(2) != earliest.size(2):
+                        raise InputError(_other_tokens("it has", own, "an earlier one", earliest))
+
+        log_ps: dict[int, Tensor] = {}
+        for group in _groups(models, outputs):
+            stacked = _stacked({index: outputs[index] for index in group})
+            with naming_teacher(group[0]):
+                log_p = self._from_outputs(models[group[0]], stacked, sequences * len(group))
+            log_ps.update(zip(group, log_p.tensor_split(len(group))))
+        parts = [log_ps[index].to(log_ps[min(outputs)]) for index in outputs]
+        used = [weights[index] for index in outputs]
         return functional.token_targets(parts, used, self.combine, self.temperature)
 
     @torch.no_grad()
@@ -224,22 +233,15 @@ class TokenKLLoss(SequenceLoss):
 
     def _next_token(self, model: Any, tokens: list[list[int]], owner: str) -> Tensor:
         """[B, U + 1, C]: the log P of a model of any kind."""
-        if len(model) != len(tokens):
-            raise InputError(f"{owner} has {len(model)} utterances, but tokens has {len(tokens)}")
+        outputs = _outputs(model, tokens, owner)
+        outputs.check_numbers(owner)
+        return self._from_outputs(model, outputs, tokens)
+
+    def _from_outputs(self, model: Any, outputs: Scores, tokens: list[list[int]]) -> Tensor:
+        """Next-token log P from the `_outputs` of one or more models of the kind of `model`."""
         if isinstance(model, Scores):
-            model.check_numbers(owner)
-            return functional.ctc_next_token(model, tokens, self.blank)
-        log_p = model if torch.is_tensor(model) else model.next_token(tokens)
-        rows = [len(sequence) + 1 for sequence in tokens]
-        needed = max(rows, default=1)
-        if log_p.dim() != 3 or log_p.size(1) < needed:
-            raise InputError(
-                f"the next-token log P of {owner} is {list(log_p.shape)}, but {needed - 1} tokens "
-                f"and the end need [{len(rows)}, {needed}, outputs]"
-            )
-        checked = Scores(log_p[:, :needed], rows)
-        checked.check_numbers(owner)
-        return normalised(checked.log_probs.masked_fill(~checked.mask[..., None], 0))
+            return functional.ctc_next_token(outputs, tokens, self.blank)
+        return normalised(outputs.log_probs.masked_fill(~outputs.mask[..., None], 0))
 
     def _log_probability(self, model: Any, tokens: list[list[int]]) -> Tensor:
         """[B], on the CPU: a teacher's log P(y | x)."""
@@ -264,6 +266,49 @@ class TokenKLLoss(SequenceLoss):
 
 def _transcripts(tokens: Transcripts, batch: int) -> list[Any]:
     return [None] * batch if tokens is None else one_each(tokens, batch)
+
+
+def _outputs(model: Any, tokens: list[list[int]], owner: str) -> Scores:
+    """A CTC model's frames, or another's next-token rows. Only their shape has been checked."""
+    if len(model) != len(tokens):
+        raise InputError(f"{owner} has {len(model)} utterances, but tokens has {len(tokens)}")
+    if isinstance(model, Scores):
+        return model
+    log_p = model if torch.is_tensor(model) else model.next_token(tokens)
+    rows = [len(sequence) + 1 for sequence in tokens]
+    needed = max(rows, default=1)
+    if log_p.dim() != 3 or log_p.size(1) < needed:
+        raise InputError(
+            f"the next-token log P of {owner} is {list(log_p.shape)}, but {needed - 1} tokens "
+            f"and the end need [{len(rows)}, {needed}, outputs]"
+        )
+    return Scores(padded_to(log_p, needed), rows)
+
+
+def _groups(models: Sequence[Any], outputs: dict[int, Scores]) -> list[list[int]]:
+    """The teachers that can share their launches. On a CPU each goes alone, which saves a copy."""
+    groups: dict[Any, list[int]] = {}
+    for index, scores in outputs.items():
+        kind = isinstance(models[index], Scores), scores.log_probs.device, scores.log_probs.dtype
+        groups.setdefault(index if on_host(scores.log_probs) else kind, []).append(index)
+    return list(groups.values())
+
+
+def _stacked(teachers: dict[int, Scores]) -> Scores:
+    """The teachers one after another along the batch, checked for NaN and +inf."""
+    stacked, *others = teachers.values()
+    if others:
+        frames = max(each.log_probs.size(1) for each in teachers.values())
+        log_probs = torch.cat([padded_to(each.log_probs, frames) for each in teachers.values()])
+        stacked = Scores(log_probs, np.concatenate([t.host_lengths for t in teachers.values()]))
+    try:
+        stacked.check_numbers()
+    except NotFiniteError:
+        for index, teacher in teachers.items():
+            with naming_teacher(index):
+                teacher.check_numbers("this teacher")
+        raise
+    return stacked
 
 
 def _best_tokens(teacher: Any, blank: int) -> list[list[int]]:

@@ -1,14 +1,13 @@
-"""The trellis's backends and the sums of `log_domain`, against autograd on plain formulas."""
+"""The trellis's backends, against finite differences and one another."""
 
 import math
 
 import pytest
 import torch
 
-from icefall_ts.engine.log_domain import log_matmul
 from icefall_ts.engine.trellis import forward_scores
 from tests.losses.test_devices import WAITS, Recorder
-from tests.oracle import assert_close, gradient, randn
+from tests.oracle import assert_close, randn
 
 
 def trellis(steps, states, scale=1.0, dtype=torch.float64):
@@ -54,15 +53,3 @@ def test_torch_takes_few_launches_a_step_and_never_waits():
     extra = record(40) - record(20)
     assert not WAITS & set(extra)
     assert extra.total() / 20 <= 10
-
-
-@pytest.mark.parametrize("scale", [1, 150, 5000])
-def test_log_matmul_is_exact_over_any_range(scale):
-    left = randn(2, 5, 7, scale=scale, dtype=torch.float64)
-    right = randn(2, 7, 6, seed=1, scale=scale, dtype=torch.float64)
-    left.data[0, 1, :3] = right.data[0, 4:, 2] = -math.inf
-    ours, expected = log_matmul(left, right), (left[..., None] + right[:, None]).logsumexp(2)
-    assert_close(ours, expected, 1e-12)
-    mixture = randn(2, 5, 6, seed=2).detach()
-    for x in (left, right):
-        assert_close(*(gradient((each * mixture).sum(), x) for each in (ours, expected)), 1e-10)

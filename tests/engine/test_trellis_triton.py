@@ -7,10 +7,8 @@ import pytest
 import torch
 
 from benchmarks.triton_tools import counting_launches
-from icefall_ts import Scores, TokenKLLoss
-from icefall_ts.engine import choice, log_domain
+from icefall_ts.engine import choice, passes
 from icefall_ts.engine.trellis import backends, cpu, gpu
-from icefall_ts.losses.functional import transducer_next_token
 from tests.engine.test_trellis import trellis, values_and_gradients
 from tests.engine.triton_support import (
     DEVICE,
@@ -19,7 +17,7 @@ from tests.engine.triton_support import (
     needs_triton,
     no_races,
 )
-from tests.oracle import assert_close, gradient, randn
+from tests.oracle import assert_close
 
 
 @needs_triton
@@ -38,27 +36,6 @@ def test_equals_cpu(steps, states, scale, dtype, monkeypatch):
 
 @needs_triton
 @needs_interpreter
-@pytest.mark.parametrize(("kind", "most"), [("ctc", 230), ("transducer", 310)])
-def test_launches_do_not_grow_with_the_frames(kind, most, monkeypatch):
-    monkeypatch.setitem(backends.BACKENDS, "cpu", gpu)
-    monkeypatch.setattr(log_domain, "on_host", lambda _: False)
-
-    def count(frames):
-        x = randn(2, frames, 4) if kind == "ctc" else randn(2, frames, 3, 4)
-        tokens, targets, lengths = [[1, 2], [3]], randn(2, 3, 4), [frames, frames - 1]
-        with counting_launches() as launches:
-            student = (
-                Scores(x, lengths) if kind == "ctc" else transducer_next_token(x, lengths, tokens)
-            )
-            gradient(TokenKLLoss(temperature=2)(student, tokens, targets=targets), x)
-        assert [kernel.name for kernel in launches.kernels] == ["forward", "backward"]
-        return launches.total
-
-    assert count(3) == count(6) <= most
-
-
-@needs_triton
-@needs_interpreter
 def test_kernels_compile_for_sm_80_and_sm_90_without_spills():
     with counting_launches(run_kernels=False) as launches:
         values_and_gradients("triton", *trellis(2, 3, dtype=torch.float32))
@@ -69,10 +46,10 @@ def test_kernels_compile_for_sm_80_and_sm_90_without_spills():
 def as_on_a_gpu(monkeypatch):
     """`auto` checks its backends, and finds each one faster than the one before."""
     times = iter(range(99, 0, -1))
-    monkeypatch.setattr(backends, "on_host", lambda _: False)
+    monkeypatch.setattr(passes, "on_host", lambda _: False)
     monkeypatch.setattr(choice, "seconds_on", lambda device, work: next(times))
-    monkeypatch.setattr(backends._chooser, "chosen", {})
-    monkeypatch.setattr(backends._chooser, "_dropped", set())
+    monkeypatch.setattr(backends.OPERATION.chooser, "chosen", {})
+    monkeypatch.setattr(backends.OPERATION.chooser, "_dropped", set())
 
 
 def does_not_compile(*arguments):

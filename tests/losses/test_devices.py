@@ -1,5 +1,6 @@
 """The criteria on a GPU's backends: on the device of the scores, in few launches."""
 
+import math
 from collections import Counter
 
 import pytest
@@ -9,11 +10,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks.triton_tools import counting_launches
 from icefall_ts import (
     FrameKLLoss,
+    InputError,
     LFMMILoss,
     LFSMBRLoss,
     MmiTrainingGraphCompiler,
     Scores,
     SequenceKLLoss,
+    TokenKLLoss,
     WordKLLoss,
     forward_backward,
     functional,
@@ -154,6 +157,65 @@ def test_four_teachers_share_their_launches_and_every_option_fits_in_200(toy_lan
             loss(Scores(x, [300, 200]), ["X Y", "Z"], teachers).backward()
     assert len(launches.kernels) == 5  # Two for the teachers, two for the student, one numerator.
     assert launches.total <= 200
+
+
+def token_loss_and_gradient(student, ctc_teachers, frames):
+    """Four teachers: CTC models with their own frame counts, and then next-token log P."""
+    tokens, lengths = [[1, 1, 2], [3]], [frames, frames - 1]
+    teachers = [Scores(randn(2, frames + n, 4, seed=n), [frames, 2]) for n in range(ctc_teachers)]
+    teachers += [randn(2, 4, 4, seed=n) for n in range(ctc_teachers, 4)]
+    shape = {"ctc": [4], "transducer": [4, 4], "pruned": [3, 4]}[student]
+    x = randn(2, frames, *shape).detach().half().requires_grad_()
+    starts = torch.tensor([[0] + [1] * (frames - 1), [0] * frames])
+    ranges = starts[..., None] + torch.arange(3) if student == "pruned" else None
+    loss_fn = TokenKLLoss([1, 2, 3, 4], temperature=2, teacher_weight=0.5, reduction="mean")
+
+    def work():
+        if student == "ctc":
+            outputs = Scores(x, lengths)
+        else:
+            outputs = functional.transducer_next_token(x, lengths, tokens, ranges=ranges)
+        loss = loss_fn(outputs, tokens, teachers)
+        return loss, torch.autograd.grad(loss, x)[0]
+
+    return work
+
+
+@needs_triton
+@needs_interpreter
+@pytest.mark.parametrize("ctc_teachers", [0, 3, 4])
+@pytest.mark.parametrize("student", ["ctc", "transducer", "pruned"])
+def test_token_kl_with_four_teachers_takes_at_most_200_launches(student, ctc_teachers):
+    def count(frames):
+        work = token_loss_and_gradient(student, ctc_teachers, frames)
+        with counting_launches(run_kernels=False) as launches:
+            work()
+        assert len(launches.kernels) == (9 if ctc_teachers else 6)
+        return launches.total
+
+    assert count(6) == count(600) <= 200
+
+
+@needs_triton
+@needs_interpreter
+@pytest.mark.parametrize(("student", "ctc_teachers"), [("ctc", 2), ("pruned", 0)])
+def test_token_kl_in_the_launches_that_were_counted_equals_cpu(student, ctc_teachers):
+    work = token_loss_and_gradient(student, ctc_teachers, 4)
+    with counting_launches():
+        loss, grad = work()
+    expected_loss, expected_grad = work()
+    assert expected_loss > 0
+    assert_close(loss, expected_loss)
+    assert_close(grad, expected_grad, 1e-3)  # It is in float16.
+
+
+@needs_triton
+@needs_interpreter
+def test_a_fault_in_stacked_teachers_names_its_teacher():
+    teachers = [Scores(randn(2, 3, 4, seed=n), [3, 3]) for n in range(3)]
+    teachers[1].log_probs.data[1, 2, 0] = math.nan
+    with counting_launches(), pytest.raises(InputError, match=r"teacher 2.*2 of utterance 1"):
+        TokenKLLoss().targets(teachers, [[1], [2]])
 
 
 @pytest.mark.parametrize(("one_each", "most"), [(False, 25), (True, 40)])

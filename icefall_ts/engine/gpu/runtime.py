@@ -50,7 +50,7 @@ def launch(kernel: Any, programs: int, *arguments: Any, num_warps: int, **consta
 
 
 def upload(arrays: Sequence[np.ndarray], device: torch.device) -> list[Tensor]:
-    """The arrays on the device, flattened, in one copy that does not wait for it.
+    """The arrays on the device, contiguous, in one copy that does not wait for it.
 
     Each is aligned, since Triton compiles a kernel again for every pattern of alignments.
     """
@@ -61,6 +61,6 @@ def upload(arrays: Sequence[np.ndarray], device: torch.device) -> list[Tensor]:
         first += size
     parts = torch.from_numpy(packed).to(device, non_blocking=True).split(sizes)
     return [
-        part.view(getattr(torch, array.dtype.name))[: array.size]
+        part.view(getattr(torch, array.dtype.name))[: array.size].view(array.shape)
         for part, array in zip(parts, arrays)
     ]

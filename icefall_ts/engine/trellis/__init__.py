@@ -26,7 +26,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from icefall_ts.engine.trellis.backends import Pass, run
+from icefall_ts.engine.passes import Pass
+from icefall_ts.engine.trellis.backends import run
 
 
 def forward_scores(

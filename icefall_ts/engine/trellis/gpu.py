@@ -15,7 +15,7 @@ def forward(stay: Tensor, move: Tensor, skips: Tensor, num_starts: int) -> Tenso
     kernel = load_kernels(_KERNELS, stay.device).forward
     batch, steps, states = stay.shape
     alpha = stay.new_empty((batch, steps + 1, states), dtype=torch.float64)
-    tensors = [stay, move, skips.int(), alpha]
+    tensors = [stay, move, skips.view(torch.uint8), alpha]
     launch(kernel, batch, *tensors, steps, states, num_starts, num_warps=8, BLOCK=BLOCK)
     return alpha
 
@@ -27,6 +27,6 @@ def backward(
     batch, steps, states = stay.shape
     flows = alpha.new_empty((batch, 2, states))
     to_stay, to_move = torch.empty_like(stay), torch.empty_like(move)
-    tensors = [stay, move, skips.int(), alpha, upstream, flows, to_stay, to_move]
+    tensors = [stay, move, skips.view(torch.uint8), alpha, upstream, flows, to_stay, to_move]
     launch(kernel, batch, *tensors, steps, states, num_warps=8, BLOCK=BLOCK)
     return to_stay, to_move
