@@ -4,7 +4,8 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from icefall_ts.engine.graph import Graph
 from icefall_ts.errors import InputError
 
 State = TypeVar("State")
+Class = TypeVar("Class", bound=type)
 
 
 class Mixture(NamedTuple):
@@ -32,6 +34,22 @@ class Mixture(NamedTuple):
         return Mixture(np.zeros(graph.num_states, dtype=np.int32), np.ones(1))
 
 
+def _taking_released_keywords(cls: Class) -> Class:
+    """Let the constructor, and so `dataclasses.replace`, take two fields by their first names."""
+    construct = cls.__init__  # type: ignore[misc]
+
+    @wraps(construct)
+    def renaming(*args: Any, **named: Any) -> None:
+        for released, name in (("tally_map", "target_map"), ("num_tallies", "num_targets")):
+            if released in named:
+                named[name] = named.pop(released)
+        construct(*args, **named)
+
+    cls.__init__ = renaming  # type: ignore[misc]
+    return cls
+
+
+@_taking_released_keywords
 @dataclass(frozen=True)
 class Job:
     """One forward-backward pass over a batch. Its inputs have been checked.
@@ -41,8 +59,8 @@ class Job:
         log_probs: [B, T, C], detached, float32 or float64.
         lengths: [B].
         state_map: [L], the column of `log_probs` that each label reads.
-        tally_map: [L], the column of the occupancy in which each label is counted.
-        num_tallies: The number of columns of the occupancy.
+        target_map: [L], the column of the occupancy in which each label is counted.
+        num_targets: The number of columns of the occupancy.
         accuracy: [B, T, C], read like `log_probs`. If given, the covariance is wanted.
         wants_score: Whether the expected score is wanted.
         mixtures: One for each graph, if there is a graph for each utterance.
@@ -52,8 +70,8 @@ class Job:
     log_probs: Tensor
     lengths: np.ndarray
     state_map: np.ndarray
-    tally_map: np.ndarray
-    num_tallies: int
+    target_map: np.ndarray
+    num_targets: int
     accuracy: Tensor | None = None
     wants_score: bool = False
     mixtures: Sequence[Mixture] | None = None
@@ -77,6 +95,16 @@ class Job:
             accuracy=None if self.accuracy is None else self.accuracy[rows].double(),
         )
 
+    @property
+    def tally_map(self) -> np.ndarray:
+        """The released name of `target_map`."""
+        return self.target_map
+
+    @property
+    def num_tallies(self) -> int:
+        """The released name of `num_targets`."""
+        return self.num_targets
+
 
 @dataclass(frozen=True)
 class Result:
@@ -84,9 +112,9 @@ class Result:
 
     Attributes:
         log_z: [B], float64.
-        occupancy: [B, T, num_tallies].
+        occupancy: [B, T, num_targets].
         expected_score: [B], float64: the mean over paths of their summed frame scores.
-        covariance: [B, T, num_tallies]: between a path's accuracy and its use of each column.
+        covariance: [B, T, num_targets]: between a path's accuracy and its use of each column.
         part_log_z: The log Z of every part of every mixture, in turn.
     """
 

@@ -32,14 +32,14 @@ class K2Backend:
         if job.accuracy is not None or job.mixtures:
             raise InputError('k2 has no kernel for sMBR or word-level KL; use backend="auto"')
         device = job.log_probs.device
-        state_map, tally_map = (
+        state_map, target_map = (
             torch.from_numpy(columns.astype(np.int64)).to(device)
-            for columns in (job.state_map, job.tally_map)
+            for columns in (job.state_map, job.target_map)
         )
         by_label = job.log_probs[:, :, state_map].float()
         log_z, posterior = self._by_label(job, by_label)
-        occupancy = job.log_probs.new_zeros(*by_label.shape[:2], job.num_tallies)
-        occupancy.index_add_(2, tally_map, posterior.to(occupancy.dtype))
+        occupancy = job.log_probs.new_zeros(*by_label.shape[:2], job.num_targets)
+        occupancy.index_add_(2, target_map, posterior.to(occupancy.dtype))
         score = (posterior.double() * by_label.masked_fill(posterior == 0, 0)).sum(dim=(1, 2))
         return Result(log_z, occupancy, score, None)
 

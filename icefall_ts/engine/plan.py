@@ -9,7 +9,7 @@ and a sum is kept only where it saves work. The start state is one more output, 
 weights lead to one more input. Read forwards the network advances α; read backwards, β.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -42,6 +42,7 @@ class FramePlan:
         forward, backward: The stages in the order in which they are evaluated.
         gain: A bound on how much one pass through the network can multiply a value.
         weight_range: The largest magnitude of a log weight.
+        arrivals: [E], the state that each emitter leads to.
     """
 
     labels: np.ndarray
@@ -50,6 +51,7 @@ class FramePlan:
     backward: list[Stage]
     gain: float
     weight_range: float
+    arrivals: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @staticmethod
     def of(graph: Graph) -> "FramePlan":
@@ -112,7 +114,7 @@ def _build(graph: Graph) -> FramePlan:
     backward = _stages(dst, src, probability, bounds)[-2::-1]
     gain = max(_gain(forward, len(order)), _gain(backward, len(order)))
     weight_range = np.inf if weight.max(initial=0) > 80 else np.abs(weight).max(initial=0)
-    return FramePlan(labels, len(order), forward, backward, gain, weight_range)
+    return FramePlan(labels, len(order), forward, backward, gain, weight_range, arrivals)
 
 
 def _select(edges: Edges, chosen: np.ndarray) -> Edges:

@@ -52,7 +52,7 @@ def forward_backward(
         leaky_hmm: The probability of a jump to the start state; see `Graph.with_leak`.
         backend: "cpu", "triton", "torch", "k2" or "auto". That is "cpu" on the CPU, and on a GPU
             the fastest of the first three that agrees with "cpu" on the first batch.
-        accuracy: [B, T, C], held constant: what a path earns for each output at each frame.
+        accuracy: [B, T, C], held constant: the accuracy of each output at each frame.
     """
     scores = Scores.of(scores)
     job = make_job(graph, scores, state_map, leaky_hmm)
@@ -105,13 +105,13 @@ def transfer_together(
 
     On a GPU they share their launches. On the CPU each result is computed as it is asked for.
     """
-    tally_map, jobs = checked_map(target_map, graph, num_targets), []
+    columns, jobs = checked_map(target_map, graph, num_targets), []
     for scores, state_map in zip(teachers, state_maps, strict=True):
         same_padding = scores.log_probs.shape[:2] == teachers[0].log_probs.shape[:2]
         if not same_padding or (scores.host_lengths != teachers[0].host_lengths).any():
             raise InputError("teachers that run together need the same lengths and padding")
         job = make_job(graph, scores, state_map, leaky_hmm)
-        jobs.append(replace(job, tally_map=tally_map, num_tallies=num_targets, wants_score=True))
+        jobs.append(replace(job, target_map=columns, num_targets=num_targets, wants_score=True))
     return run_all(jobs, backend)
 
 

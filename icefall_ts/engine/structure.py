@@ -19,16 +19,16 @@ def first_bad_arc(
 
 @kernel
 def group_by(keys: np.ndarray, num_keys: int) -> tuple[np.ndarray, np.ndarray]:
-    """(offsets, order), such that order[offsets[k]:offsets[k + 1]] are the places of key k."""
+    """(offsets, order), such that order[offsets[k]:offsets[k + 1]] are the indices of key k."""
     offsets = np.zeros(num_keys + 2, np.int64)
     for key in keys:
         offsets[key + 2] += 1
     for key in range(2, num_keys + 2):
         offsets[key] += offsets[key - 1]
     order = np.empty(len(keys), np.int64)
-    for place in range(len(keys)):
-        order[offsets[keys[place] + 1]] = place
-        offsets[keys[place] + 1] += 1
+    for index in range(len(keys)):
+        order[offsets[keys[index] + 1]] = index
+        offsets[keys[index] + 1] += 1
     return offsets[:-1], order
 
 

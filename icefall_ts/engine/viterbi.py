@@ -71,8 +71,8 @@ def _best_path(
     for row in range(frames + 1):
         for state in states:
             top, top_arc = (0.0 if row == 0 and state == start else -math.inf), -1
-            for place in range(offsets[state], offsets[state + 1]):
-                a = order[place]
+            for index in range(offsets[state], offsets[state + 1]):
+                a = order[index]
                 if label[a] < 0:
                     term = best[row % 2, src[a]] + weight[a]
                 elif row:
@@ -94,6 +94,6 @@ def _best_path(
         taken.append(arc)
         row, last = row - (label[arc] >= 0), src[arc]
     path = np.empty(len(taken), np.int64)
-    for place in range(len(taken)):
-        path[place] = taken[-1 - place]
+    for index in range(len(taken)):
+        path[index] = taken[-1 - index]
     return top, path

@@ -1,5 +1,6 @@
 import math
 import multiprocessing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -214,6 +215,16 @@ def test_indexes_hold_past_2_to_the_31(one_each):
     result, expected = cpu.run(job), forward_backward(graph, Scores(x, lengths))
     assert_close(result.log_z, expected.log_z)
     assert_close(result.occupancy[:, :2], expected.occupancy)
+
+
+def test_a_job_answers_to_its_released_names():
+    columns = np.arange(4, dtype=np.uint32)
+    job = Job(
+        random_graph(0), randn(1, 2, 4), np.array([2]), columns, tally_map=columns, num_tallies=4
+    )
+    merged = replace(job, tally_map=columns // 2, num_tallies=2, log_probs=job.log_probs.detach())
+    assert (merged.tally_map.tolist(), merged.num_tallies) == ([0, 0, 1, 1], 2)
+    assert_close(cpu.run(merged).occupancy.sum(dim=2), [[1, 1]])
 
 
 def _log_z_with_two_threads(connection=None):

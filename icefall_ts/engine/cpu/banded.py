@@ -137,15 +137,15 @@ def turn(
         log Z, which is -inf also if the levels may have left their range, and that of each part.
     """
     blocks, count = last.shape[1], len(chain.exits)
-    alpha, parts = np.zeros((2, count)), np.empty(count, np.int32)
-    for index, place in enumerate(chain.exits):
-        block, lane = divmod(place, LANES)
+    alpha = unbounded.Alpha(np.zeros(count), np.zeros(count), np.zeros(0))
+    parts = np.empty(count, np.int32)
+    for index, position in enumerate(chain.exits):
+        block, lane = divmod(position, LANES)
         if last[1, block, lane] > -math.inf:
-            alpha[0, index] = last[0, block, lane]
-            alpha[1, index] = last[1, block, lane] * (LOG_2 / unbounded.NATS)
+            alpha.mantissa[index] = last[0, block, lane]
+            alpha.level[index] = last[1, block, lane] * (LOG_2 / unbounded.NATS)
         parts[index] = endings[chain.exit_states[index]]
-    posteriors, totals = np.zeros(count), np.zeros(3)
-    part_log_z = unbounded.finish(chain.exit_weights, parts, weights, alpha, posteriors, totals)
+    log_z, _, part_log_z, posteriors = unbounded.finish(chain.exit_weights, parts, weights, alpha)
 
     # No stretch of a path gains more levels than this, so none of a path that counts loses many
     # more than this and the levels of Z. 32 allows for the sum over the edges into an emitter.
@@ -153,24 +153,24 @@ def turn(
     for lane in range(LANES):
         highest = max(highest, highest_level[0, lane])
     gain = (frames + 1) * (highest + chain.highest_level + 32)
-    for log_z in part_log_z:
-        if log_z != -math.inf and not gain + abs(log_z) / LOG_2 < _LEVELS_IN_RANGE:
+    for of_part in part_log_z:
+        if of_part != -math.inf and not gain + abs(of_part) / LOG_2 < _LEVELS_IN_RANGE:
             return -math.inf, part_log_z
 
     for block in range(blocks):
         _store_zero(work, block, blocks)
         _store_zero(work, 2 * blocks + block, blocks)
     ending = np.zeros(blocks * LANES)
-    for index, place in enumerate(chain.exits):
-        ending[place] += posteriors[index]
-    for place in chain.exits:
-        block, lane = divmod(place, LANES)
-        if ending[place] > 0:
-            mantissa, level = split(math.log(ending[place] / last[0, block, lane]))
+    for index, position in enumerate(chain.exits):
+        ending[position] += posteriors[index]
+    for position in chain.exits:
+        block, lane = divmod(position, LANES)
+        if ending[position] > 0:
+            mantissa, level = split(math.log(ending[position] / last[0, block, lane]))
             work[0, 0, block, lane] = mantissa
             work[0, 1, block, lane] = level - last[1, block, lane]
     alive[0], alive[1] = 0, blocks
-    return totals[0], part_log_z
+    return log_z, part_log_z
 
 
 @kernel
@@ -179,7 +179,7 @@ def backward(
     scores: np.ndarray,
     reads: np.ndarray,
     occupancy: np.ndarray,
-    tallies: np.ndarray,
+    targets: np.ndarray,
     history: np.ndarray,
     work: np.ndarray,
     alive: np.ndarray,
@@ -208,12 +208,12 @@ def backward(
             total += work[2, 1, 0, lane]
 
         first_alive, last_alive, scale = high, low - 1, 1 / total  # The total is 1, but rounded.
-        for place in range(low * LANES, high * LANES):
-            if at(posteriors, place) > unbounded.NO_POSTERIOR:
-                share = at(posteriors, place) * scale
-                occupancy[t, at(tallies, place)] += share
-                expected_score += share * scores[t, at(reads, place)]
-                first_alive, last_alive = min(first_alive, place // LANES), place // LANES
+        for position in range(low * LANES, high * LANES):
+            if at(posteriors, position) > unbounded.NO_POSTERIOR:
+                share = at(posteriors, position) * scale
+                occupancy[t, at(targets, position)] += share
+                expected_score += share * scores[t, at(reads, position)]
+                first_alive, last_alive = min(first_alive, position // LANES), position // LANES
 
         low, high = first_alive, last_alive + 1
         for block in range(first_alive, high):

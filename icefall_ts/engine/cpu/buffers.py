@@ -16,7 +16,7 @@ class Buffers:
         unused = np.empty((batch, 0, 1), self.log_probs.dtype)
         self.accuracy = unused if job.accuracy is None else job.accuracy.contiguous().numpy()
         # NumPy asks for huge pages, which makes a large fresh array much cheaper than torch's.
-        self.occupancy = np.empty((batch, frames, job.num_tallies), self.log_probs.dtype)
+        self.occupancy = np.empty((batch, frames, job.num_targets), self.log_probs.dtype)
         self.covariance = np.empty_like(self.occupancy) if self.wants_covariance else unused
         self.log_z = np.full(batch, -np.inf)
         self.expected_score = np.zeros(batch)

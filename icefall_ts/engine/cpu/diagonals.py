@@ -30,22 +30,22 @@ class Diagonals(NamedTuple):
     """The weight of an edge is mantissa · 2^level, and a missing edge has a level of -inf."""
 
     offsets: np.ndarray  # [blocks + 1], where each block's diagonals begin
-    sources: np.ndarray  # [D], the place of the source of lane 0
+    sources: np.ndarray  # [D], the position of the source of lane 0
     mantissa: np.ndarray  # [D, LANES]
     level: np.ndarray  # [D, LANES]
 
 
 class Chain(NamedTuple):
-    """A *place* is an emitter's block × LANES + its lane."""
+    """An emitter's *position* is its block × LANES + its lane."""
 
     labels: np.ndarray  # [blocks, LANES]
-    start: int  # its place
+    start: int  # its position
     forward: Diagonals
     backward: Diagonals
     frames_before: np.ndarray  # [blocks], the fewest in which a path gets to the block
     frames_after: np.ndarray  # [blocks], the fewest in which a path ends from there
     first_source: np.ndarray  # [blocks], the first block with an edge into it
-    exits: np.ndarray  # [X], places where a path may end
+    exits: np.ndarray  # [X], positions where a path may end
     exit_states: np.ndarray  # [X], the final state in which it does
     exit_weights: np.ndarray  # [X]
     highest_level: float  # of a weight, and at least 0
@@ -112,9 +112,9 @@ def arrange(
     if len(order) <= count:
         return None
     blocks = count // LANES + 3
-    place, block_labels = np.empty(count + 1, np.int64), np.zeros((blocks, LANES), np.int64)
+    position, block_labels = np.empty(count + 1, np.int64), np.zeros((blocks, LANES), np.int64)
     for rank, emitter in enumerate(order):
-        place[emitter] = LANES + rank
+        position[emitter] = LANES + rank
         if emitter < count:
             block_labels[1 + rank // LANES, rank % LANES] = labels[emitter]
 
@@ -122,7 +122,7 @@ def arrange(
     before[count] = 0
     for index in range(num_exits):
         after[exits[index]] = 0
-        exits[index] = place[exits[index]]
+        exits[index] = position[exits[index]]
     frames_before, frames_after = np.full(blocks, _NEVER), np.full(blocks, _NEVER)
     for rank in range(count + 1):
         early, late = order[rank], order[count - rank]
@@ -131,13 +131,13 @@ def arrange(
         for edge in range(edges_from[late], edges_from[late + 1]):
             after[late] = min(after[late], after[heads[edge]] + 1)
     for emitter in range(count + 1):
-        block = place[emitter] // LANES
+        block = position[emitter] // LANES
         frames_before[block] = min(frames_before[block], before[emitter])
         frames_after[block] = min(frames_after[block], after[emitter])
 
     first_source, highest = np.arange(blocks), 0.0
     for edge in range(num_edges):
-        tails[edge], heads[edge] = place[tails[edge]], place[heads[edge]]
+        tails[edge], heads[edge] = position[tails[edge]], position[heads[edge]]
         block = heads[edge] // LANES
         first_source[block] = min(first_source[block], tails[edge] // LANES)
         highest = max(highest, weights[edge] / LOG_2)
@@ -145,7 +145,7 @@ def arrange(
         highest = max(highest, exit_weights[index] / LOG_2)
     return Chain(
         block_labels,
-        place[count],
+        position[count],
         _diagonals(tails, heads, weights, blocks),
         _diagonals(heads, tails, weights, blocks),
         frames_before,
@@ -170,12 +170,12 @@ def _left_to_right(tails: np.ndarray, heads: np.ndarray, size: int) -> np.ndarra
     for edge in range(len(heads)):
         if tails[edge] != heads[edge]:
             waiting[tails[edge]] += 1
-    order, num_placed, num_done = np.empty(size, np.int64), 0, 0
+    order, num_ordered, num_done = np.empty(size, np.int64), 0, 0
     for emitter in range(size):
         if waiting[emitter] == 0:
-            order[size - 1 - num_placed] = emitter
-            num_placed += 1
-    while num_done < num_placed:
+            order[size - 1 - num_ordered] = emitter
+            num_ordered += 1
+    while num_done < num_ordered:
         emitter = order[size - 1 - num_done]
         num_done += 1
         for index in range(into[emitter + 1] - 1, into[emitter] - 1, -1):
@@ -183,9 +183,9 @@ def _left_to_right(tails: np.ndarray, heads: np.ndarray, size: int) -> np.ndarra
             if tail != emitter:
                 waiting[tail] -= 1
                 if waiting[tail] == 0:
-                    order[size - 1 - num_placed] = tail
-                    num_placed += 1
-    return order[size - num_placed :]
+                    order[size - 1 - num_ordered] = tail
+                    num_ordered += 1
+    return order[size - num_ordered :]
 
 
 @kernel
@@ -195,7 +195,7 @@ def _diagonals(
     into, edges = group_by(targets, blocks * LANES)
     offsets, firsts = np.zeros(blocks + 1, np.int64), np.empty(len(edges), np.int64)
     diagonal_of_edge = np.empty(len(edges), np.int64)
-    latest = np.full(blocks * LANES, -1)  # The last diagonal made that begins at each place.
+    latest = np.full(blocks * LANES, -1)  # The last diagonal made that begins at each position.
     count = 0
     for block in range(blocks):
         for edge in edges[into[block * LANES] : into[(block + 1) * LANES]]:

@@ -43,12 +43,13 @@ def _run_banded(job: Job, buffers: Buffers, utterance: int, budget: int) -> bool
     graph, frames = job.graph(utterance), int(job.lengths[utterance])
     if not frames or not graph.num_labels:
         return False
-    arcs = graph.src, graph.dst, graph.label, graph.weight
-    chain = arrange(*arcs, graph.final, graph.start, graph.num_labels)
+    chain = arrange(
+        graph.src, graph.dst, graph.label, graph.weight, graph.final, graph.start, graph.num_labels
+    )
     if chain is None:
         return False
     scores, occupancy = buffers.log_probs[utterance], buffers.occupancy[utterance]
-    reads, tallies = job.state_map[chain.labels], job.tally_map[chain.labels]
+    reads, targets = job.state_map[chain.labels], job.target_map[chain.labels]
     mixture = job.mixtures[utterance] if job.mixtures else Mixture.whole(graph)
 
     row_shape = 2, len(chain.labels), LANES
@@ -67,11 +68,12 @@ def _run_banded(job: Job, buffers: Buffers, utterance: int, budget: int) -> bool
     def backward(begin: int, end: int) -> None:
         if end == frames:
             last = history[end - begin]
-            found = banded.turn(chain, *mixture, last, highest_level, frames, work, alive)
-            buffers.log_z[utterance], buffers.parts[utterance] = found
+            buffers.log_z[utterance], buffers.parts[utterance] = banded.turn(
+                chain, mixture.endings, mixture.weights, last, highest_level, frames, work, alive
+            )
         if buffers.log_z[utterance] > -np.inf:
             buffers.expected_score[utterance] += banded.backward(
-                chain, scores, reads, occupancy, tallies, history, work, alive, begin, end
+                chain, scores, reads, occupancy, targets, history, work, alive, begin, end
             )
 
     buffers.clear(utterance)
@@ -80,24 +82,33 @@ def _run_banded(job: Job, buffers: Buffers, utterance: int, budget: int) -> bool
 
 
 def _prepared(graph: Graph) -> unbounded.PackedArcs:
-    parts = graph.src, graph.dst, graph.label, graph.weight
-    return graph.derived(
-        "unbounded", lambda: unbounded.prepare(*parts, graph.epsilon_depth, graph.num_labels)
-    )
+    def build() -> unbounded.PackedArcs:
+        return unbounded.prepare(
+            graph.src, graph.dst, graph.label, graph.weight, graph.epsilon_depth, graph.num_labels
+        )
+
+    return graph.derived("unbounded", build)
 
 
 def _run_one(job: Job, buffers: Buffers, utterance: int, budget: int) -> None:
     graph, frames = job.graph(utterance), int(job.lengths[utterance])
     arcs, size = _prepared(graph), graph.num_states
-    inputs = buffers.log_probs[utterance], buffers.accuracy[utterance], job.state_map
-    outputs = buffers.occupancy[utterance], buffers.covariance[utterance], job.tally_map
     mixture = job.mixtures[utterance] if job.mixtures else Mixture.whole(graph)
+    arrays = unbounded.Utterance(
+        log_probs=buffers.log_probs[utterance],
+        accuracy=buffers.accuracy[utterance],
+        state_map=job.state_map,
+        occupancy=buffers.occupancy[utterance],
+        covariance=buffers.covariance[utterance],
+        target_map=job.target_map,
+    )
 
     planes = 3 if buffers.wants_covariance else 2
     span = frames_to_keep(frames, 8 * planes * size, budget)
-    shape = planes, (span + 2) * size  # Row r + 1 is the boundary after r frames of the span.
-    history = threads.scratch(8 * shape[0] * shape[1]).view(np.float64).reshape(shape)
-    flow, totals = np.zeros((2, 2 * size)), np.zeros(3)
+    shape = planes, (span + 2) * size
+    history = threads.scratch(8 * math.prod(shape)).view(np.float64).reshape(shape)
+    flow = unbounded.Flow(posterior=np.zeros(2 * size), future=np.zeros(2 * size))
+    mean_accuracy = 0.0
 
     def row(frames_done: int) -> np.ndarray:
         return history[:, (frames_done + 1) * size : (frames_done + 2) * size]
@@ -105,16 +116,26 @@ def _run_one(job: Job, buffers: Buffers, utterance: int, budget: int) -> None:
     def forward(state: np.ndarray | None, begin: int, end: int) -> np.ndarray:
         if state is not None:
             row(0)[:] = state
-        unbounded.forward(arcs, graph.start, *inputs, history, begin, end)
+        unbounded.forward(arcs, graph.start, arrays, _alpha(history), begin, end)
         return row(end - begin).copy()
 
     def backward(begin: int, end: int) -> None:
+        nonlocal mean_accuracy
         if end == frames:
-            last, posterior = row(end - begin).copy(), flow[0, size:]
-            parts = unbounded.finish(graph.final, *mixture, last, posterior, totals)
-            buffers.parts[utterance] = parts
-        unbounded.backward(arcs, *inputs, *outputs, history, flow, totals, begin, end)
+            last = _alpha(row(end - begin))
+            ending = unbounded.finish(graph.final, mixture.endings, mixture.weights, last)
+            buffers.log_z[utterance], buffers.parts[utterance] = ending.log_z, ending.part_log_z
+            flow.posterior[size:], mean_accuracy = ending.posterior, ending.mean_accuracy
+        buffers.expected_score[utterance] += unbounded.backward(
+            arcs, arrays, _alpha(history), flow, mean_accuracy, begin, end
+        )
 
     buffers.clear(utterance)
+    buffers.expected_score[utterance] = 0
     sweep_both_ways(frames, span, None, forward, backward)
-    buffers.log_z[utterance], buffers.expected_score[utterance] = totals[0], totals[2]
+
+
+def _alpha(planes: np.ndarray) -> unbounded.Alpha:
+    """Two or three rows of an array, by name."""
+    past = planes[2] if len(planes) == 3 else np.zeros(0)
+    return unbounded.Alpha(mantissa=planes[0], level=planes[1], past=past)

@@ -1,8 +1,8 @@
 """A 64-byte vector type for Numba: 16 lanes of float32, or 8 of float64.
 
 LLVM lowers it to whatever the processor has: one AVX-512 register, two of AVX2, or four of SSE
-or NEON. A *tile* is a C-contiguous array [rows, lanes] that holds one vector a row. Nothing here
-checks bounds.
+or NEON. A *tile* is a C-contiguous array [rows, lanes] that holds one vector a row. A tile with one
+dimension has one lane, so the same kernel compiles to single numbers. Nothing here checks bounds.
 """
 
 import math
@@ -43,13 +43,19 @@ def zero_tile(rows: int, dtype: Any) -> np.ndarray:
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, lanes: int | None = None) -> None:
         self.dtype = dtype
-        self.lanes = 8 * VECTOR_BYTES // dtype.bitwidth
-        super().__init__(name=f"Vector({dtype})")
+        self.lanes = lanes or 8 * VECTOR_BYTES // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype}, {self.lanes})")
+
+    @staticmethod
+    def of(tile: Any) -> "Vector":
+        """A row of a tile of this type."""
+        return Vector(tile.dtype, 1 if tile.ndim == 1 else None)
 
     def in_llvm(self) -> ir.VectorType:
-        return ir.VectorType(ir.FloatType() if self.lanes == 16 else ir.DoubleType(), self.lanes)
+        element = ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType()
+        return ir.VectorType(element, self.lanes)
 
 
 @register_model(Vector)
@@ -68,8 +74,9 @@ def _vector_at(context: Any, builder: Any, array_type: Any, array: Any, index: A
 
 
 def _row(context: Any, builder: Any, tile_type: Any, tile: Any, row: Any) -> Any:
-    index = builder.mul(row, row.type(Vector(tile_type.dtype).lanes))
-    return _vector_at(context, builder, tile_type, tile, index)
+    vector = Vector.of(tile_type)
+    first = _element(context, builder, tile_type, tile, builder.mul(row, row.type(vector.lanes)))
+    return builder.bitcast(first, vector.in_llvm().as_pointer())
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
@@ -89,6 +96,13 @@ def _larger(builder: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def lanes_in(_: Any, tile: Any) -> Any:
+    """The lanes of a tile, as a constant that the compiler knows."""
+    lanes = Vector.of(tile).lanes
+    return types.intp(tile), lambda context, *_: context.get_constant(types.intp, lanes)
+
+
+@intrinsic
 def at(_: Any, array: Any, index: Any) -> Any:
     """array[index], without the test for a negative index."""
 
@@ -105,7 +119,7 @@ def load(_: Any, tile: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.load(_row(context, builder, tile, *args), align=4)
 
-    return Vector(tile.dtype)(tile, types.intp), generate
+    return Vector.of(tile)(tile, types.intp), generate
 
 
 @intrinsic
@@ -116,6 +130,32 @@ def store(_: Any, tile: Any, row: Any, vector: Any) -> Any:
         builder.store(args[2], _row(context, builder, tile, *args[:2]), align=4)
 
     return types.void(tile, types.intp, vector), generate
+
+
+@intrinsic
+def accumulate(_: Any, tile: Any, row: Any, vector: Any) -> Any:
+    """tile[row] += vector."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = _row(context, builder, tile, *args[:2])
+        total = builder.fadd(builder.load(address, align=4), args[2], flags=("contract",))
+        builder.store(total, address, align=4)
+
+    return types.void(tile, types.intp, vector), generate
+
+
+@intrinsic
+def prefetch(_: Any, tile: Any, row: Any) -> Any:
+    """Start to bring tile[row] into the level-2 cache. The row need not exist."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = builder.bitcast(_row(context, builder, tile, *args), cgutils.voidptr_t)
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        call = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch")
+        for_reading, into_level_2, as_data = _INT32(0), _INT32(2), _INT32(1)
+        builder.call(call, [address, for_reading, into_level_2, as_data])
+
+    return types.void(tile, types.intp), generate
 
 
 @intrinsic
@@ -148,8 +188,8 @@ def gather(_: Any, flat: Any, offset: Any, picks: Any, first: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, like: Any, value: Any) -> Any:
-    """`value` in every lane, in the precision of the array `like`."""
-    vector = Vector(like.dtype)
+    """`value` in every lane, as a row of the tile `like`."""
+    vector = Vector.of(like)
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         single = builder.insert_element(vector.in_llvm()(ir.Undefined), args[1], _INT32(0))

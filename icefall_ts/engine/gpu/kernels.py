@@ -190,7 +190,7 @@ def _emit(
             if PLANES == 2:
                 tl.store(history + node + 1, with_frame, mask=real)
 
-    # Barrier: the next stage reads `after` and overwrites `before`, the tally reads `posteriors`,
+    # Barrier: the next stage reads `after` and overwrites `before`, occupancy reads `posteriors`,
     # and a row of `history` is read by a later frame, or overwritten by the next span.
     tl.debug_barrier()
     if not LOG:
@@ -242,11 +242,11 @@ def _turn(
 @triton.jit
 def _copy(source: tl.tensor, target: tl.tensor, size: tl.tensor, BLOCK: tl.constexpr) -> None:
     for first in range(0, size, BLOCK):
-        place = first + tl.arange(0, BLOCK)
-        tl.store(target + place, tl.load(source + place, mask=place < size), mask=place < size)
+        index = first + tl.arange(0, BLOCK)
+        tl.store(target + index, tl.load(source + index, mask=index < size), mask=index < size)
 
 
-@triton.jit(do_not_specialize=["frames", "columns", "tallies", "size", "width", "height", "span"])
+@triton.jit(do_not_specialize=["frames", "columns", "targets", "size", "width", "height", "span"])
 def forward_backward(
     scores: tl.tensor,  # [B, frames, columns]
     accuracy: tl.tensor,  # [B, frames, columns]
@@ -262,13 +262,13 @@ def forward_backward(
     nodes: tl.tensor,  # [B, 2, size, PLANES]: α and β, given with probabilities of zero
     history: tl.tensor,  # [B, height, width, PLANES]: a span of frames, and then the checkpoints
     posteriors: tl.tensor,  # [B, width, PLANES]
-    occupancy: tl.tensor,  # [B, frames, tallies, PLANES], given as zeros, and left unnormalised
+    occupancy: tl.tensor,  # [B, frames, targets, PLANES], given as zeros, and left unnormalised
     totals: tl.tensor,  # [B, 2]: log Z and the expected score
     part_log_z: tl.tensor,
     trusted: tl.tensor,  # [B], given as zeros. Without LOG it is set, and with LOG it is obeyed.
     frames: tl.tensor,
     columns: tl.tensor,
-    tallies: tl.tensor,
+    targets: tl.tensor,
     size: tl.tensor,
     width: tl.tensor,
     height: tl.tensor,
@@ -285,7 +285,7 @@ def forward_backward(
     length, num_emitters, num_parts = tl.load(fields), tl.load(fields + 1), tl.load(fields + 2)
     inputs, first_part = PLANES * tl.load(fields + 3), tl.load(fields + 4)
     reads += tl.load(fields + 5)
-    forward_tiles, backward_tiles, tally_tiles = fields + 6, fields + 7, fields + 8
+    forward_tiles, backward_tiles, occupancy_tiles = fields + 6, fields + 7, fields + 8
 
     alpha = nodes + utterance * size * (2 * PLANES)
     beta = alpha + size * PLANES
@@ -357,7 +357,7 @@ def forward_backward(
                     scores + frame * columns, accuracy + frame * columns, reads, num_emitters,
                     shift, beta_total, beta_mean, floor, TILE // 2, PLANES, LOG, True,
                 )
-                _evaluate(posteriors, occupancy + frame * tallies * PLANES, tally_tiles,
+                _evaluate(posteriors, occupancy + frame * targets * PLANES, occupancy_tiles,
                           tiles, rows, sources, weights, zero, TILE, PLANES, False)
                 expected_score += shift.to(tl.float64) + score.to(tl.float64)
                 in_range = in_range & (overlap >= safe_overlap) & (overlap < INFINITY)

@@ -42,14 +42,14 @@ class Network(NamedTuple):
     part_weights: np.ndarray  # [H], one for each end
     forward: Sums
     backward: Sums
-    tally: Sums
+    occupancy: Sums
 
     @property
     def num_nodes(self) -> int:
         return self.first_input + len(self.labels) + len(self.part_weights)
 
 
-def of_plan(plan: FramePlan, tally_map: np.ndarray, tile_size: int) -> Network:
+def of_plan(plan: FramePlan, target_map: np.ndarray, tile_size: int) -> Network:
     """The plan's network, whose weights are probabilities."""
 
     def sums(stages: list[Stage]) -> Sums:
@@ -63,11 +63,11 @@ def of_plan(plan: FramePlan, tally_map: np.ndarray, tile_size: int) -> Network:
         return _tiled(sources, np.concatenate(targets), weights, stage_of, tile_size)
 
     forward, backward = sums(plan.forward), sums(plan.backward)
-    tally = _tally(tally_map[plan.labels], tile_size)
-    return Network(plan.labels, plan.first_input, np.ones(1), forward, backward, tally)
+    occupancy = _into_targets(target_map[plan.labels], tile_size)
+    return Network(plan.labels, plan.first_input, np.ones(1), forward, backward, occupancy)
 
 
-def of_graph(graph: Graph, mixture: Mixture, tally_map: np.ndarray, tile_size: int) -> Network:
+def of_graph(graph: Graph, mixture: Mixture, target_map: np.ndarray, tile_size: int) -> Network:
     """A network with log weights and a sum for every state, far quicker to make than a plan."""
     emitter_of_arc, labels, arrivals = find_emitters(
         graph.dst, graph.label, graph.num_states, graph.num_labels
@@ -90,8 +90,8 @@ def of_graph(graph: Graph, mixture: Mixture, tally_map: np.ndarray, tile_size: i
     backward_stage[first_sum:first_input], backward_stage[:first_sum] = deepest - depth, deepest + 1
     forward = _tiled(src, dst, weight, forward_stage, tile_size)
     backward = _tiled(dst, src, weight, backward_stage, tile_size)
-    tally = _tally(tally_map[labels], tile_size)
-    return Network(labels, first_input, mixture.weights, forward, backward, tally)
+    occupancy = _into_targets(target_map[labels], tile_size)
+    return Network(labels, first_input, mixture.weights, forward, backward, occupancy)
 
 
 def joined(parts: Sequence[Sums]) -> tuple[Sums, np.ndarray]:
@@ -103,7 +103,7 @@ def joined(parts: Sequence[Sums]) -> tuple[Sums, np.ndarray]:
     return Sums(tiles, rows, sources, weights), np.append(0, np.cumsum(num_tiles))
 
 
-def _tally(columns: np.ndarray, tile_size: int) -> Sums:
+def _into_targets(columns: np.ndarray, tile_size: int) -> Sums:
     """A row for each column in use. Atomic additions would round differently on every run."""
     columns = columns.astype(np.int64)
     stage_of = np.where(np.bincount(columns) > 0, 0, -1)
@@ -140,8 +140,8 @@ def _tiled(
             num_tiles += 1
         rows[num_rows, 0], rows[num_rows, 1] = num_edges, num_edges + length
         rows[num_rows, 2] = node
-        for place in range(offsets[node], offsets[node + 1]):
-            sources[num_edges], weights[num_edges] = src[edges[place]], weight[edges[place]]
+        for index in range(offsets[node], offsets[node + 1]):
+            sources[num_edges], weights[num_edges] = src[edges[index]], weight[edges[index]]
             num_edges += 1
         num_rows, room = num_rows + 1, room - 1
         tiles[num_tiles - 1, 1] = num_rows

@@ -37,7 +37,7 @@ class _Networks(NamedTuple):
 
     each: list[network.Network]
     sums: list[Tensor]  # The arrays of a `network.Sums`.
-    bounds: np.ndarray  # [3 len(each) + 1], of the forward, backward and tally tiles of each.
+    bounds: np.ndarray  # [3 len(each) + 1], of the forward, backward and occupancy tiles of each.
 
 
 def run_together(jobs: Sequence[Job]) -> list[Result]:
@@ -80,7 +80,7 @@ class _Sweep:
         self.accuracy = _stacked(accuracies) if accuracies else x
         self.planes = 2 if accuracies else 1
 
-        self.occupancy = x.new_zeros(len(x), x.size(1), self.job.num_tallies, self.planes)
+        self.occupancy = x.new_zeros(len(x), x.size(1), self.job.num_targets, self.planes)
         self.totals = x.new_empty(len(x), 2, dtype=torch.float64)
         self.trusted = x.new_zeros(len(x), dtype=torch.int32)
         self.part_log_z = self.totals[:0, 0]
@@ -90,13 +90,13 @@ class _Sweep:
 
         def of_graph(graph: Graph, index: int) -> network.Network:
             if not arithmetic.log:
-                return network.of_plan(FramePlan.of(graph), job.tally_map, tile_size)
+                return network.of_plan(FramePlan.of(graph), job.target_map, tile_size)
             mixture = job.mixtures[index] if job.mixtures else Mixture.whole(graph)
-            return network.of_graph(graph, mixture, job.tally_map, tile_size)
+            return network.of_graph(graph, mixture, job.target_map, tile_size)
 
         def build(graphs: Sequence[Graph]) -> _Networks:
             each = [of_graph(graph, index) for index, graph in enumerate(graphs)]
-            parts = [sums for one in each for sums in (one.forward, one.backward, one.tally)]
+            parts = [sums for one in each for sums in (one.forward, one.backward, one.occupancy)]
             sums, bounds = network.joined(parts)
             if not arithmetic.log:
                 sums = sums._replace(weights=sums.weights.astype(self.precision))
@@ -105,8 +105,8 @@ class _Sweep:
         shared = job.graphs
         if not isinstance(shared, Graph):
             return build(shared)
-        tally_map = hashlib.sha256(job.tally_map.tobytes()).digest()
-        key = "triton", arithmetic, self.precision, self.device, tally_map
+        target_map = hashlib.sha256(job.target_map.tobytes()).digest()
+        key = "triton", arithmetic, self.precision, self.device, target_map
         return shared.derived(key, lambda: build([shared]))
 
     def _utterances(self, networks: _Networks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -167,7 +167,7 @@ class _Sweep:
             self.trusted,
             frames,
             columns,
-            self.job.num_tallies,
+            self.job.num_targets,
             size,
             width,
             height,

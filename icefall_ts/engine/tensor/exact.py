@@ -32,7 +32,7 @@ def run(job: Job) -> Result:
     x = job.log_probs
     if not len(x):
         nothing, empty = x.new_zeros(0, dtype=torch.float64), x.new_zeros(0, x.size(1), 1)
-        occupancy = empty.expand(-1, -1, job.num_tallies)
+        occupancy = empty.expand(-1, -1, job.num_targets)
         return Result(nothing, occupancy, nothing, None if job.accuracy is None else occupancy)
     sweep = _Sweep(job)
     sweep_both_ways(sweep.frames, sweep.span, sweep.start(), sweep.forward, sweep.backward)
@@ -72,27 +72,33 @@ class _Sweep:
         )
         src, dst = src + firsts[owner], dst + firsts[owner]
 
-        def place(array: np.ndarray) -> Tensor:
+        def on_device(array: np.ndarray) -> Tensor:
             return torch.as_tensor(array).to(x.device)
 
         def arcs(chosen: np.ndarray) -> _Arcs:
-            return _Arcs(place(src[chosen]), place(dst[chosen]), place(weight[chosen]))
+            return _Arcs(on_device(src[chosen]), on_device(dst[chosen]), on_device(weight[chosen]))
 
         framed = label != EPSILON
         self.arcs = arcs(framed)
         self.epsilons = [arcs(~framed & (depth[dst] == d + 1)) for d in range(depth.max())]
-        self.reads = place(owner[framed] * x.size(2) + job.state_map[label[framed]])
-        self.tallies = place(owner[framed] * job.num_tallies + job.tally_map[label[framed]])
-        self.arc_owner = place(owner[framed])
-        self.starts, self.final = place(firsts + [graph.start for graph in graphs]), place(final)
-        self.lengths = place(job.lengths.repeat(sizes))
+        self.reads = on_device(owner[framed] * x.size(2) + job.state_map[label[framed]])
+        self.targets = on_device(owner[framed] * job.num_targets + job.target_map[label[framed]])
+        self.arc_owner = on_device(owner[framed])
+        self.starts, self.final = (
+            on_device(firsts + [graph.start for graph in graphs]),
+            on_device(final),
+        )
+        self.lengths = on_device(job.lengths.repeat(sizes))
         mixtures = job.mixtures or [Mixture.whole(graph) for graph in graphs]
         counts = np.array([len(mixture.weights) for mixture in mixtures])
         endings, weights = map(np.concatenate, zip(*mixtures))
-        self.part = place(endings + (np.cumsum(counts) - counts).repeat(sizes))
-        self.part_weight, self.part_owner = place(weights), place(np.arange(len(x)).repeat(counts))
+        self.part = on_device(endings + (np.cumsum(counts) - counts).repeat(sizes))
+        self.part_weight, self.part_owner = (
+            on_device(weights),
+            on_device(np.arange(len(x)).repeat(counts)),
+        )
 
-        padding = place(np.arange(self.frames)[:, None, None] >= job.lengths[:, None])
+        padding = on_device(np.arange(self.frames)[:, None, None] >= job.lengths[:, None])
         self.scores, *self.accuracy = (
             values[:, : self.frames].transpose(0, 1).masked_fill(padding, 0).flatten(1)
             for values in ([x] if job.accuracy is None else [x, job.accuracy])
@@ -102,7 +108,7 @@ class _Sweep:
         self.history = self.final.new_empty(self.span + 1, copies, len(final))
         self.nothing = torch.full_like(self.final, -np.inf)
         self.flow = self.final.new_zeros(copies, len(final))
-        self.tally = x.new_zeros(copies, x.size(1), len(x) * job.num_tallies)
+        self.accumulator = x.new_zeros(copies, x.size(1), len(x) * job.num_targets)
         self.score = torch.zeros_like(self.arcs.weight)
 
     def _close(self, state: Tensor) -> Tensor:
@@ -164,21 +170,23 @@ class _Sweep:
             terms, scores = self._terms(before, t)
             shares = (terms - divisor.index_select(0, self.arcs.dst)).exp_()
             moved = flow[:, self.arcs.dst] * shares
-            self.tally[0, t].index_add_(0, self.tallies, moved[0].to(self.tally.dtype))
+            self.accumulator[0, t].index_add_(0, self.targets, moved[0].to(self.accumulator.dtype))
             if self.job.wants_score:
                 self.score.addcmul_(moved[0], scores.clamp(min=torch.finfo(scores.dtype).min))
             if self.accuracy:
                 moved[1].addcmul_(moved[0], self.accuracy[0][t, self.reads])
                 behind = before[1, self.arcs.src] - self.totals[1, self.arc_owner]
                 covariance = moved[1].addcmul(moved[0], behind)
-                self.tally[1, t].index_add_(0, self.tallies, covariance.to(self.tally.dtype))
+                self.accumulator[1, t].index_add_(
+                    0, self.targets, covariance.to(self.accumulator.dtype)
+                )
             self.flow = torch.zeros_like(flow).index_add_(1, self.arcs.src, moved)
 
     def result(self) -> Result:
         log_z = self.totals[0]
-        tally = self.tally.unflatten(2, (len(log_z), -1)).transpose(1, 2).contiguous()
+        sums = self.accumulator.unflatten(2, (len(log_z), -1)).transpose(1, 2).contiguous()
         score = torch.zeros_like(log_z).index_add_(0, self.arc_owner, self.score)
-        covariance = tally[1] if self.accuracy else None
+        covariance = sums[1] if self.accuracy else None
         return Result(
-            log_z, tally[0], score, covariance, self.parts[0] if self.job.mixtures else None
+            log_z, sums[0], score, covariance, self.parts[0] if self.job.mixtures else None
         )

@@ -63,9 +63,9 @@ class _Sweep:
 
         key = ("bags", x.dtype, x.device)
         self.stages = graph.derived(key, stages) if holds_data(x) else stages()
-        self.reads, self.tallies = (
+        self.reads, self.targets = (
             torch.as_tensor(columns[self.plan.labels].astype(np.int64)).to(x.device)
-            for columns in (job.state_map, job.tally_map)
+            for columns in (job.state_map, job.target_map)
         )
         self.lengths = torch.as_tensor(job.lengths).to(x.device)
         self.live = torch.arange(self.frames + 1, device=x.device)[:, None] < self.lengths
@@ -87,7 +87,7 @@ class _Sweep:
         self.span = frames_to_keep(self.frames, frame_bytes, memory_budget())
         self.history = x.new_empty(self.span, count, width)
         self.totals, self.finals = x.new_ones(2, self.frames + 1, width)
-        self.tally = x.new_zeros(x.size(1), job.num_tallies, width)
+        self.accumulator = x.new_zeros(x.size(1), job.num_targets, width)
         self.score = x.new_zeros(self.frames, self.batch)
 
     def _by_frame(self, values: Tensor) -> Tensor:
@@ -140,19 +140,19 @@ class _Sweep:
                 torch.sum(scores.mul_(both[:, :batch]), dim=0, out=self.score[t])
             # Dividing by inf keeps a lane at the floor until its last frame comes.
             self._emit(beta, t, total, total[:batch] / self.alive[t], self.beta[self.inputs])
-        self.tally[begin:end].index_add_(1, self.tallies, self.history[: end - begin])
+        self.accumulator[begin:end].index_add_(1, self.targets, self.history[: end - begin])
 
     def result(self) -> tuple[Result, np.ndarray]:
         batch, live = self.batch, self.live[:-1]
-        self.tally[: self.frames].masked_fill_(~live[:, None].repeat(1, 1, self.copies), 0)
-        overlap = self.tally[: self.frames, :, :batch].sum(dim=1)
-        scale = torch.zeros_like(self.tally[:, :1, :batch])
+        self.accumulator[: self.frames].masked_fill_(~live[:, None].repeat(1, 1, self.copies), 0)
+        overlap = self.accumulator[: self.frames, :, :batch].sum(dim=1)
+        scale = torch.zeros_like(self.accumulator[:, :1, :batch])
         scale[: self.frames, 0] = (1 / overlap).masked_fill(~live, 0)
-        occupancy = self.tally[..., :batch] * scale
+        occupancy = self.accumulator[..., :batch] * scale
         occupancy = occupancy.masked_fill_(occupancy < NEGLIGIBLE, 0)
         covariance = None
         if self.accuracy is not None:
-            primed = self.tally[..., batch:] * scale
+            primed = self.accumulator[..., batch:] * scale
             covariance = primed - occupancy * primed.sum(dim=1, keepdim=True)
             covariance = covariance.permute(2, 0, 1).contiguous()
 
