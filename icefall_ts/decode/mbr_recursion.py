@@ -120,7 +120,7 @@ def _accumulate(
     # Most arcs out of a state have one of few rows. So two are kept: the last one for a word that
     # the hypothesis lacks, and the last one for any other.
     rows, choices = np.zeros((2, len(slots) + 1)), np.zeros((2, len(slots) + 1), np.int8)
-    kept_for = [(-1, 0, 0), (-1, 0, 0)]
+    kept_for: list[tuple] = [(-1, 0, 0), (-1, 0, 0)]
 
     def row_of(a: int) -> int:
         """Which of the two rows is arc a's, after computing it if need be."""

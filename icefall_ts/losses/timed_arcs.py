@@ -233,7 +233,8 @@ def _hmm(topology: Topology, shape: tuple[bool, ...]) -> Graph:
     blank = len(shape) * topology.num_states
     if not shape:
         return Graph.from_arcs([(0, 0, blank, 0.0)], {0: 0.0})
-    arcs, newest = [], 0
+    arcs: list[tuple[int, int, int, float]] = []
+    newest = 0
 
     def add_state(sources: list[int], first_label: int, loop_label: int) -> int:
         nonlocal newest
