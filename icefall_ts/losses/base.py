@@ -177,8 +177,6 @@ class SequenceLoss(OverflowSkippingLoss):
             return batch.scores
         return constrained_scores(batch.alignments, self.tolerance, batch.scores, self._compiler)
 
-    _held = _numerator_scores
-
     def _required_texts(self, batch: LossBatch) -> Sequence[str]:
         """The texts, for a part of the loss that needs all of them."""
         needs = f"{type(self).__name__} needs texts with these weights"
