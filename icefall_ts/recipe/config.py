@@ -10,7 +10,8 @@ import yaml
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
 from icefall_ts.recipe.corpora import CORPORA, CorpusRecipe
-from icefall_ts.recipe.settings.checks import CRITERION_SETTINGS, check_settings, in_order
+from icefall_ts.recipe.settings.checks import check_settings, in_order
+from icefall_ts.recipe.settings.criterion_checks import CRITERION_SETTINGS
 from icefall_ts.recipe.settings.ensembles import spelt_out, write_out
 from icefall_ts.recipe.settings.experiment import (
     CRITERIA,
@@ -20,6 +21,7 @@ from icefall_ts.recipe.settings.experiment import (
     STANDARD_EXPERIMENT,
     STOCK_MMI,
     TRANSDUCER,
+    WITH_XENT_BRANCH,
     WORD_PIECE_EXPERIMENT,
     Settings,
     SystemSettings,
@@ -127,13 +129,18 @@ def _inherited(
         values |= {"tree": MONOPHONE, "topology": "ctc"}
     if system.criterion == STOCK_MMI:
         values["training"] |= {"leaky_hmm": 0.0, "xent_weight": 0.0}
+    if system.criterion not in WITH_XENT_BRANCH:
+        values["training"]["xent_branch"] = False
+    if system.shared_lm:
+        values["training"]["leaky_hmm"] = 0.0
+        values["hypothesis_lm"] = "unigram"
     if system.criterion == TRANSDUCER:
         values["model"]["head"] = TRANSDUCER
     if system.init:
         source = asdict(others[system.init])
         values |= {name: source[name] for name in ("tree", "topology", "model", "decoding")}
     if system.criterion in ON_LATTICES:
-        values["augmentation"]["stretch"] = 0.0
+        values["augmentation"] |= {"stretch": 0.0, "speed": 0.0}
     if system.criterion == "maximum-likelihood":
         values["model"]["network"] = "tandem"
     return values

@@ -8,11 +8,12 @@ from icefall_ts.errors import InputError, MissingDependencyError, require
 from icefall_ts.formats.files import PathLike, write_text
 from icefall_ts.recipe.config import format_settings
 from icefall_ts.recipe.plan.data import plan_data
-from icefall_ts.recipe.plan.decoding import plan_decoding
+from icefall_ts.recipe.plan.decoding import mbr_folder, plan_decoding
 from icefall_ts.recipe.plan.training import DEV, PREPARE, TEST, Plan
 from icefall_ts.recipe.report.results import collect_results, publish_results
 from icefall_ts.recipe.runner.tasks import Task, locked, run_tasks, with_prerequisites
 from icefall_ts.recipe.settings.experiment import STOCK_MMI, Settings
+from icefall_ts.recipe.settings.seeds import seed_runs, with_seed_runs
 from icefall_ts.recipe.training.pretrained import store_token_targets
 from icefall_ts.recipe.training.stock import import_icefall
 from icefall_ts.recipe.training.train import train_system
@@ -51,15 +52,21 @@ def run_experiment(
         raise InputError(f"no stage lies from {stage} to {stop_stage}; stages are 1 to {TEST}")
     if min(jobs, threads) < 1:
         raise InputError(f"jobs and threads must be at least 1, not {jobs} and {threads}")
-    plan = Plan(root, settings, *plan_data(corpus, corpus_dir, root, settings), device)
+    prepared, data = plan_data(corpus, corpus_dir, root, settings)
+    plan = Plan(root, with_seed_runs(settings), prepared, data, device)
     plan_decoding(plan)
     plan.settle_stages()
     hidden = {name for name, system in settings.systems.items() if not system.listed} - {*systems}
     goals = [plan.tasks[f"decode/{name}/test"] for name in systems or known if name not in hidden]
     everything = list(plan.tasks.values())
+    needed = with_prerequisites(goals, everything)
+    decoded = [n for n in known if plan.tasks[f"decode/{n}/dev"] in needed and n not in hidden]
+    runs = [run for name in decoded for run in seed_runs(settings, name)]
+    by_mbr = _wants_mbr_figures(settings, decoded)
+    folders = [*runs, *(mbr_folder(plan.settings, run) for run in runs if by_mbr)]
+    goals += [plan.tasks[f"decode/{folder}/test"] for folder in folders]
     tasks = [task for task in with_prerequisites(goals, everything) if task.stage <= stop_stage]
     tasks.sort(key=lambda task: _urgency(task, everything))
-    decoded = [n for n in known if plan.tasks[f"decode/{n}/dev"] in tasks and n not in hidden]
     grown = [group for group in settings.trees if plan.tasks[f"trees/{group}"] in tasks]
     _check_icefall(plan, tasks)
     _check_transformers(tasks)
@@ -71,10 +78,17 @@ def run_experiment(
         if stop_stage < DEV:
             return None
         tested = stop_stage >= TEST
-        results = collect_results(root, corpus, settings, decoded, grown, tested)
+        results = collect_results(root, corpus, settings, decoded, grown, tested, by_mbr)
         if tested:
             publish_results(root, results)
         return results
+
+
+def _wants_mbr_figures(settings: Settings, decoded: Collection[str]) -> bool:
+    if settings.mbr_figures != "auto":
+        return settings.mbr_figures == "always"
+    methods = {each.method for name, each in settings.combinations.items() if name in decoded}
+    return bool(methods & {"mbr", "cnc"})
 
 
 def _check_icefall(plan: Plan, tasks: Collection[Task]) -> None:

@@ -1,5 +1,6 @@
 """Error rates and their significance."""
 
+from icefall_ts.scoring.seeds import SeedComparison, compare_seeds
 from icefall_ts.scoring.significance import (
     MatchedPairs,
     bootstrap_interval,
@@ -12,8 +13,10 @@ from icefall_ts.scoring.wer import ErrorCounts, character_errors, cross_wer, wor
 __all__ = [
     "ErrorCounts",
     "MatchedPairs",
+    "SeedComparison",
     "bootstrap_interval",
     "character_errors",
+    "compare_seeds",
     "cross_wer",
     "matched_pairs",
     "probability_of_improvement",

@@ -104,7 +104,9 @@ def test_the_report_stands_alone_and_keeps_text_as_text(finished):
     exp_dir, _, results = finished
     page = (exp_dir / "report.html").read_text()
     assert page.count("<svg") == 2 and "<b>synthetic</b>" in page and "Cross-WER" in page
-    assert not re.search(r'(src|href)="[^#]', page)
+    links = re.findall(r'(?:src|href)="([^#][^"]*)"', page)
+    assert links == [tree["picture"] for tree in results["trees"].values()]
+    assert "Some errors" in page and "by MBR" in page
     renamed = json.loads(json.dumps(results).replace('"student"', '"<i>"')) | {"title": "<i>"}
     history = {"<i>": [{"epoch": 1, "loss": 1.0, "dev_mmi": 1.0}]}
     assert "<i>" not in render_report(renamed, result_rows(renamed), history)

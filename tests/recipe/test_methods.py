@@ -11,10 +11,12 @@ import torch
 import yaml
 
 from icefall_ts import MmiTrainingGraphCompiler, Scores, losses
+from icefall_ts.combine.log_linear import aligned_frames
 from icefall_ts.decode import (
     TrainingLattice,
     nbest_lattice,
     nbest_paths,
+    oracle_path,
     read_lattices,
     write_lattices,
 )
@@ -23,13 +25,16 @@ from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.data.batches import Batch, Split
+from icefall_ts.recipe.decoding.searching import Search, load_speech
 from icefall_ts.recipe.models.checkpoints import read_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.hybrid import log_state_priors
 from icefall_ts.recipe.models.system import TrainedSystem
+from icefall_ts.recipe.plan.data import plan_data
+from icefall_ts.recipe.plan.training import Plan, word_lists_folder
 from icefall_ts.recipe.settings.experiment import CRITERIA, CTC_TOPOLOGY_ONLY, SystemSettings
 from icefall_ts.recipe.settings.training import ModelSettings, TrainingSettings
-from icefall_ts.recipe.training import clustering
+from icefall_ts.recipe.training import clustering, word_lists
 from icefall_ts.recipe.training.criteria import make_criterion
 from icefall_ts.trees import Tree, TreeStats, load_alignments, tree_divergence
 from tests.oracle import randn
@@ -46,12 +51,19 @@ lattices: {beam: 8, max_active: 200, lattice_beam: 2}
 trees:
   triphone: {leaves: 140}
 systems:
+  baseline: {training: {epochs: 3}}
   hybrid: {model: {width: 32, bottleneck: 6}}
   monophone-3: {training: {epochs: 1}}
   phone-arcs: {criterion: arc-kl, marks: phone, init: triphone, teachers: monophone-3}
   word-uniform: {teachers: ctc}
   word-n-best: {teachers: ctc}
   word-samples: {teachers: ctc}
+  product: {seeds: 2}
+combinations:
+  adapted: {l2_weights: 100}
+  self-adapted: {l2_weights: []}
+  log-linear: {variances: []}
+  log-linear-joint: {variances: 1e-3}
 """
 FLAT_LM = "\\data\\\nngram 1=3\n\\1-grams:\n-99 <s>\n-1 </s>\n-3 <unk>\n\\end\\\n"
 
@@ -98,16 +110,16 @@ def test_every_kind_has_a_row(run):
 
 def test_each_criterion_moves_the_weights_its_own_way(run):
     root, settings, _ = run
-    for source in ("baseline", "hybrid"):
+    for source in ("baseline", "frame", "hybrid"):
         names = [
             n for n, s in settings.systems.items() if s.init == source and s.criterion != "none"
         ]
         outputs = {
             weights(root / f"models/{name}/model.pt")["output.bias"].numpy().tobytes()
             for name in (source, *names)
-            if name != "tandem"
+            if name not in ("tandem", "hybrid-mpe-all")  # Its words have one pronunciation.
         }
-        assert len(outputs) == {"baseline": 7, "hybrid": 6}[source]
+        assert len(outputs) == {"baseline": 4, "frame": 3, "hybrid": 6}[source]
     for name, system in settings.systems.items():
         epochs = read_json(root / f"models/{name}/history.json")["epochs"]
         assert all(np.isfinite(epoch["loss"]) for epoch in epochs)
@@ -179,6 +191,9 @@ def test_no_penalty_on_size_hides_the_hybrid_s_criterion(run):
 def test_checkpoints_and_the_tandem_keep_what_they_start_from(run):
     models = run[0] / "models"
     assert same(weights(models / "one-run-2/model.pt"), weights(models / "baseline/epoch-2.pt"))
+    last, earlier = (weights(models / f"last-epoch-{back}/model.pt") for back in (1, 2))
+    assert same(last, weights(models / "baseline/epoch-3.pt")) and not same(last, earlier)
+    assert not same(earlier, weights(models / "baseline/epoch-2.pt"))
     assert same(weights(models / "baseline-mbr/model.pt"), weights(models / "baseline/model.pt"))
     hybrid, fitted, trained = (
         weights(models / name / "model.pt") for name in ("hybrid", "tandem", "tandem-mpe")
@@ -186,6 +201,76 @@ def test_checkpoints_and_the_tandem_keep_what_they_start_from(run):
     assert same({name: hybrid[name] for name in hybrid if name.startswith("trunk")}, trained)
     assert hybrid["log_prior"].exp().sum().item() == pytest.approx(1)
     assert not torch.equal(fitted["gmm.means"], trained["gmm.means"])
+
+
+def test_the_cross_entropy_branch_learns_and_is_in_no_model(run):
+    models = run[0] / "models"
+    assert read_checkpoint(models / "bmmi/epoch-1.pt")["xent_branch"]["weight"].any()
+    assert weights(models / "bmmi/model.pt").keys() == weights(models / "baseline/model.pt").keys()
+
+
+def test_a_teacher_s_stored_lists_leave_it_nothing_to_learn(run):
+    root, settings, _ = run
+    train = Split(root / "features/train.npz", root / "corpus/train.txt")
+    batch, system = Batch.of(train.load()[:3]), settings.systems["word-n-best"]
+    teacher = TrainedSystem(root / "models/ctc/model.pt", None).load_model("cpu")
+    heard = Hardware().score(teacher, batch.features, batch.lengths).detach()
+    lists = root / word_lists_folder("ctc", system) / word_lists.LISTS
+    assert max(len(word_lists.load_word_lists(lists)[u.name]) for u in batch.utterances) > 1
+    criterion = make_criterion(
+        MmiTrainingGraphCompiler(root / "lang"),
+        replace(system, teacher_weight=1, training=TrainingSettings(l2_weight=0)),
+        [],
+        Hardware(),
+        [],
+        [lists],
+        word_lists.training_unigram(root / "lang", train),
+    )
+
+    def largest_gradient(log_probs):
+        criterion(heard.with_log_probs(log_probs.requires_grad_()), batch).backward()
+        return log_probs.grad.abs().max()
+
+    assert largest_gradient(heard.log_probs.clone()) < 1e-3
+    assert largest_gradient(heard.log_probs + randn(*heard.log_probs.shape).detach()) > 0.05
+    stored = Path(__file__).parents[1] / "data/word-lists-v1/lists.npz"
+    assert word_lists.load_word_lists(stored) == {"u": {"A B": -1.5, "A": -2.0}}
+
+
+def test_a_linear_mixture_is_of_posteriors(run):
+    root, settings, _ = run
+    plan = Plan(root, settings, *plan_data("synthetic", None, root, settings), "cpu")
+    spec = plan.search_spec(6, "linear", settings.lattices, (2, 1, 1))
+    decoder, speech = (
+        Search(replace(spec, mixture_scale=0.5)),
+        load_speech(root / "features/dev.npz"),
+    )
+    ((_, lattice, scores),) = decoder.run(speech[:1], root)
+    assert all(np.exp(x).sum(axis=1) == pytest.approx(1, abs=1e-4) for x in scores)
+    posteriors = [np.exp(x)[:, outputs] for x, outputs in zip(scores, decoder.graph.state_maps)]
+    mixture = 0.5 * posteriors[0] + 0.25 * posteriors[1] + 0.25 * posteriors[2]
+    arc, frame, label = aligned_frames(lattice, decoder.graph, len(mixture), "")
+    expected = 0.5 * np.bincount(arc, np.log(mixture[frame, label]), lattice.num_arcs)
+    assert lattice.acoustic == pytest.approx(expected, abs=1e-2)
+
+
+def test_dev_s_choices_reach_the_table_and_rescoring_finds_nothing_new(run):
+    root, _, results = run
+    rows = results["systems"]
+    assert rows["adapted"]["scales"]["l2_weight"] == 100
+    assert rows["self-adapted"]["description"].startswith("baseline adapted on its own output")
+    validation = read_json(root / "decode/log-linear-joint/dev/validation.json")
+    best = validation["variances"][int(np.argmin(validation["errors"]))]
+    assert rows["log-linear-joint"]["scales"]["variance"] == best
+    assert rows["student"]["mbr"]["against_ensemble"]["ensemble"] == "ensemble"
+    assert rows["ensemble"]["mbr"]["wer"] == rows["ensemble"]["wer"] and "mbr" not in rows["rover"]
+    assert rows["baseline"]["mbr"]["errors"] == rows["baseline-mbr"]["errors"]
+    assert rows["product"]["runs"] == ["product", "product-seed-2"]
+    first = read_lattices(root / "decode/baseline/test/lattices.npz")
+    for name, words in read_transcripts(
+        root / "decode/d1/on-baseline/test/hyp.txt", "text"
+    ).items():
+        assert list(oracle_path(first[name], words).words) == words
 
 
 def test_trees_are_compared_and_drawn(run):
@@ -213,7 +298,7 @@ def test_a_directed_tree_follows_the_errors_of_earlier_systems(run, tmp_path):
     speech = clustering.AlignedSpeech(*files, "chain", "left-biphone", None, Hardware())
     for weights in clustering._error_weights(speech, lattices, alpha=2).values():
         (counted,) = np.nonzero(weights)
-        assert weights[counted] == pytest.approx(0.25) and np.ptp(counted) == len(counted) - 1
+        assert weights[counted] == pytest.approx(1) and np.ptp(counted) == len(counted) - 1
 
     given = settings.trees["d1"], 0, root / "statistics/chain-left-biphone-viterbi/stats.npz", None
     clustering.build_trees(tmp_path / "d", *given, speech, lattices)

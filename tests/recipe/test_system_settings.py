@@ -74,6 +74,7 @@ def test_a_missing_file_of_questions_stops_the_run_at_once(load, tmp_path):
 
 
 CTC = "ctc: {tree: monophone, topology: ctc}"
+WORDS = "criterion: word-kl, teachers: baseline"
 PAIR = "systems: [baseline, student]"
 
 
@@ -109,6 +110,27 @@ PAIR = "systems: [baseline, student]"
         ("ensembles: {a: {method: trees}}", "must name a tree"),
         ("\nensembles: {a: {members: {sed: 1}}}", "my.yaml:2: systems.a-1.sed is not a setting"),
         (f"combinations: {{a: {{{PAIR}, weights: [0, 0]}}}}", "not all zero"),
+        ("augmentation: {mix: 0.5}", "mix makes speech that has no transcript"),
+        ("systems: {student: {teacher_weight: 0.5, augmentation: {splice: 1}}}", "no transcript"),
+        (
+            "systems: {a: {criterion: lattice-mmi, init: baseline, augmentation: {speed: 0.1}}}",
+            "be 0",
+        ),
+        ("systems: {a: {training: {xent_branch: true, xent_weight: 0}}}", "xent_weight above 0"),
+        ("systems: {a: {criterion: ctc, training: {xent_branch: true}}}", "not read by ctc"),
+        (f"systems: {{a: {{{WORDS}, normalise: lm}}}}", "only with `shared_lm: true`"),
+        (f"systems: {{a: {{{WORDS}, shared_lm: true, hypothesis_lm: decoding}}}}", "be unigram"),
+        (f"systems: {{a: {{{WORDS}, shared_lm: true, hypotheses: samples}}}}", "must be lm"),
+        (f"systems: {{a: {{{WORDS}, shared_lm: true, training: {{leaky_hmm: 1}}}}}}", "no leak"),
+        ("ensembles: {a: {method: snapshots}}", "keeps 0; set its training.snapshots"),
+        ("seeds: 2\nsystems: {student-seed-2: {}}", "a second system called student-seed-2"),
+        ("combinations: {ensemble: {mixing: linear}}", "not read by mbr, only by joint"),
+        ("combinations: {joint: {lattices_of: baseline}}", "only by mbr, cnc, rover"),
+        ("combinations: {ensemble: {lattices_of: nobody}}", "names 'nobody'"),
+        (
+            "combinations: {joint: {method: log-linear, variance: 1, variances: 1}}",
+            "cannot go with",
+        ),
         ("combinations: {joint: {method: cross-adaptation}}", "must be two"),
         (f"systems: {{{CTC}}}\ncombinations: {{joint: {{systems: [baseline, ctc]}}}}", "topology"),
     ],

@@ -9,6 +9,22 @@ from icefall_ts.recipe.settings.training import AugmentationSettings
 from icefall_ts.trees.alignment import Alignment
 
 _WARP_KNOTS = 5
+_LOWEST_HERTZ, _HERTZ_BELOW_NYQUIST = 20.0, 400.0  # The ends of lhotse's filterbank.
+
+
+@dataclass(frozen=True)
+class Filterbank:
+    """What the features stand for: times `scale`, they are log mel energies less a mean."""
+
+    sample_rate: int = 16000
+    scale: float = 1.0
+
+    def source_bins(self, bins: int, speed: float) -> np.ndarray:
+        """[F]: the fractional bin that each bin hears when the audio is played at `speed`."""
+        ends = np.array([_LOWEST_HERTZ, self.sample_rate / 2 - _HERTZ_BELOW_NYQUIST])
+        lowest, highest = np.log1p(ends / 700)  # The mel scale, but for its factor.
+        centres = np.linspace(lowest, highest, bins + 2)[1:-1]
+        return np.interp(np.log1p(np.expm1(centres) / speed), centres, np.arange(bins))
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +35,7 @@ class Distortion:
         shift: in feature frames.
         moves: [knots], in bins. The knots are spread evenly over the filterbank.
         gains: [knots], in units of `gain_scale`.
+        source_bins: [F], those of a change of speed, if there is one.
     """
 
     num_frames: int
@@ -28,11 +45,14 @@ class Distortion:
     gain_scale: float
     masked_bins: Sequence[slice]
     masked_frames: Sequence[slice]
+    source_bins: np.ndarray | None = None
 
     @classmethod
     def draw(
         cls, num_frames: int, bins: int, settings: AugmentationSettings, rng: np.random.Generator
     ) -> "Distortion":
+        if settings.severity > 1:
+            settings = _heavier(settings, rng.uniform(1, settings.severity))
         shift = rng.uniform(-settings.shift, settings.shift)
         # A longer or shorter vocal tract moves all formants one way; accents move each a little.
         vocal_tract = rng.uniform(-1, 1) * np.sqrt(_knots(bins) / bins)
@@ -55,7 +75,10 @@ class Distortion:
         features = features[np.rint(times).astype(int).clip(0, length - 1)].astype(np.float32)
 
         knots = _knots(bins)
-        features = _interpolate(features.T, np.interp(np.arange(bins), knots, knots + self.moves)).T
+        positions = np.interp(np.arange(bins), knots, knots + self.moves)
+        if self.source_bins is not None:
+            positions = np.interp(positions, np.arange(bins), self.source_bins)
+        features = _interpolate(features.T, positions).T
         features += self.gain_scale * np.interp(np.arange(bins), knots, self.gains).astype(
             np.float32
         )
@@ -86,6 +109,16 @@ def stretch_alignment(alignment: Alignment, num_frames: int) -> Alignment:
 def shortest_length(alignment: Alignment) -> int:
     """The fewest frames into which an alignment can be squeezed."""
     return len(_run_starts(alignment))
+
+
+def _heavier(settings: AugmentationSettings, factor: float) -> AugmentationSettings:
+    return replace(
+        settings,
+        warp=factor * settings.warp,
+        gain=factor * settings.gain,
+        frequency_mask_bins=round(factor * settings.frequency_mask_bins),
+        time_mask_frames=round(factor * settings.time_mask_frames),
+    )
 
 
 def _run_starts(alignment: Alignment) -> np.ndarray:

@@ -16,7 +16,13 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.archive import read_archive, write_archive
 from icefall_ts.formats.files import atomic_path
 from icefall_ts.formats.transcripts import read_transcripts
-from icefall_ts.recipe.data.augment import Distortion, shortest_length, stretch_alignment
+from icefall_ts.recipe.data.augment import (
+    Distortion,
+    Filterbank,
+    shortest_length,
+    stretch_alignment,
+)
+from icefall_ts.recipe.data.blending import Blend
 from icefall_ts.recipe.models.networks import SUBSAMPLING
 from icefall_ts.recipe.settings.training import AugmentationSettings
 from icefall_ts.trees.alignment import Alignment
@@ -152,13 +158,18 @@ class Epoch:
         rank: int = 0,
         world_size: int = 1,
         workers: int = 0,
+        filterbank: Filterbank | None = None,
     ) -> None:
         self._workers = workers if sys.platform == "linux" else 0  # Elsewhere, forking is unsafe.
         self._utterances, self._augmentation, self._rng = utterances, augmentation, rng
         stretches = 1 + augmentation.stretch * rng.uniform(-1, 1, len(utterances))
+        self._corpus = [utterance.features for utterance in utterances]
+        self._filterbank, self._speeds = filterbank or Filterbank(), np.ones(len(utterances))
+        if augmentation.speed:
+            self._speeds += augmentation.speed * rng.uniform(-1, 1, len(utterances))
         self._lengths = [
             max(round(u.num_frames * stretch), shortest_length(u.alignment) if u.alignment else 1)
-            for u, stretch in zip(utterances, stretches.tolist())
+            for u, stretch in zip(utterances, (stretches / self._speeds).tolist())
         ]
         groups = _group(self._lengths, seconds)
         groups = [groups[index] for index in rng.permutation(len(groups))]
@@ -172,9 +183,9 @@ class Epoch:
         return len(self._groups)
 
     def __iter__(self) -> Iterator[Batch | None]:
-        draws = ([(index, self._draw(index)) for index in group] for group in self._groups)
+        draws = ([self._draw(index) for index in group] for group in self._groups)
         loader = DataLoader(
-            _Augmenter(self._utterances),
+            _Augmenter(self._utterances, self._corpus, self._filterbank),
             batch_size=None,
             sampler=draws,
             num_workers=self._workers,
@@ -185,21 +196,32 @@ class Epoch:
         for utterances in loader:
             yield Batch.of(utterances) if utterances else None
 
-    def _draw(self, index: int) -> Distortion:
+    def _draw(self, index: int) -> "_Draw":
         frames, bins = self._lengths[index] * SUBSAMPLING, self._utterances[index].features.shape[1]
-        return Distortion.draw(frames, bins, self._augmentation, self._rng)
+        distortion = Distortion.draw(frames, bins, self._augmentation, self._rng)
+        if self._augmentation.speed:
+            source_bins = self._filterbank.source_bins(bins, self._speeds[index])
+            distortion = replace(distortion, source_bins=source_bins)
+        return index, Blend.draw(index, self._corpus, self._augmentation, self._rng), distortion
 
 
+_Draw = tuple[int, Blend | None, Distortion]
+
+
+@dataclass(frozen=True, eq=False)
 class _Augmenter(Dataset[list[Utterance]]):
-    """The utterances of a batch, from their indexes and distortions."""
+    """The utterances of a batch, from their indexes and what was drawn for them."""
 
-    def __init__(self, utterances: Sequence[Utterance]) -> None:
-        self._utterances = utterances
+    utterances: Sequence[Utterance]
+    corpus: Sequence[np.ndarray]
+    filterbank: Filterbank
 
-    def __getitem__(self, draws: Sequence[tuple[int, Distortion]]) -> list[Utterance]:
+    def __getitem__(self, draws: Sequence[_Draw]) -> list[Utterance]:
         augmented = []
-        for index, distortion in draws:
-            source, length = self._utterances[index], distortion.num_frames // SUBSAMPLING
+        for index, blend, distortion in draws:
+            source, length = self.utterances[index], distortion.num_frames // SUBSAMPLING
+            if blend:  # Nothing is known of its words.
+                source = Utterance(source.name, blend.apply(self.corpus, self.filterbank.scale))
             alignment = source.alignment and stretch_alignment(source.alignment, length)
             features = distortion.apply(source.features)
             augmented.append(replace(source, features=features, alignment=alignment))

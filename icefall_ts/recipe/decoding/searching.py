@@ -1,18 +1,23 @@
 """The tasks that compile decoding graphs and search them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import log_softmax
 
+from icefall_ts.combine import LogLinearModel
 from icefall_ts.compile.decoding import DecodingGraph, WordGraph
 from icefall_ts.compile.transducer import transducer_graph
 from icefall_ts.decode import (
     BeamSearch,
     Lattice,
     LatticeGenerator,
+    cross_rescore,
+    read_lattices,
     rescore_lm,
     write_lattices,
 )
@@ -29,6 +34,7 @@ from icefall_ts.recipe.data.batches import (
 )
 from icefall_ts.recipe.decoding.tuning import Tuning
 from icefall_ts.recipe.models.hardware import Hardware
+from icefall_ts.recipe.models.hybrid import FeedForward
 from icefall_ts.recipe.models.system import TrainedSystem, load_compiler, load_tree
 from icefall_ts.recipe.models.transducer import Transducer
 from icefall_ts.recipe.runner.cost import costed
@@ -67,6 +73,8 @@ class SearchSpec:
         weights: multiply each system's scores.
         retime: whether each system is first warped to the timing of the first one.
         retiming_lang: with it, they are compared by their posteriors of phones in its denominator.
+        mixing, mixture_scale: "linear" mixes the systems' posteriors, by weights that sum to one,
+            and multiplies the logarithm of the mixture by that acoustic scale.
     """
 
     systems: Sequence[TrainedSystem]
@@ -77,6 +85,8 @@ class SearchSpec:
     rescoring_lm: Path | None = None
     retime: bool = field(default=False, metadata=STAMPED_IF_SET)
     retiming_lang: Path | None = field(default=None, metadata=STAMPED_IF_SET)
+    mixing: str = field(default="log-linear", metadata=STAMPED_IF_SET)
+    mixture_scale: float = field(default=1.0, metadata=STAMPED_IF_SET)
 
 
 class Search:
@@ -85,35 +95,72 @@ class Search:
     def __init__(self, spec: SearchSpec) -> None:
         self.graph, self._given = DecodingGraph.load(spec.graph), spec
         self.models = [each.load_model(spec.hardware.device) for each in spec.systems]
-        self._search = BeamSearch(self.graph, frame_shift=FRAME_SHIFT, **vars(spec.beams))
+        self._search = self._beam_search(acoustic_scale=spec.mixture_scale)
         self._lm = read_arpa(spec.rescoring_lm) if spec.rescoring_lm else None
         self._retiming = _retiming(spec, self.graph.topology) if spec.retime else None
 
     def run(
-        self, utterances: Sequence[Utterance], folder: Path, blank_penalty: float = 0.0
+        self,
+        utterances: Sequence[Utterance],
+        folder: Path,
+        blank_penalty: float = 0.0,
+        log_linear: LogLinearModel | None = None,
     ) -> Iterator[tuple[str, Lattice, list[np.ndarray]]]:
-        """Each utterance's name and lattice, and each system's scores [T, C], unpenalised."""
+        """Each utterance's name and lattice, and each system's scores [T, C], unpenalised.
+
+        Args:
+            log_linear: its weights replace the spec's, and stay in both scores of the lattices.
+        """
         title = f"decoding for {folder.parent.name}/{folder.name}"
-        return iter(progress(self._run(utterances, blank_penalty), title, total=len(utterances)))
+        decoded = self._run(utterances, blank_penalty, log_linear)
+        return iter(progress(decoded, title, total=len(utterances)))
 
     def warm_up(self, utterances: Sequence[Utterance]) -> None:
         """Load the compiled kernels, so that their time is not taken for the search's."""
         list(self._run([min(utterances, key=lambda utterance: utterance.num_frames)]))
 
-    def _run(
-        self, everything: Sequence[Utterance], blank_penalty: float = 0.0
-    ) -> Iterator[tuple[str, Lattice, list[np.ndarray]]]:
+    def scores(self, everything: Sequence[Utterance]) -> Iterator[Sequence[Mapping[str, Any]]]:
+        """Each system's scores [T, C] by name, for a part of the utterances at a time."""
         for first in range(0, len(everything), _AT_ONCE):
             utterances = everything[first : first + _AT_ONCE]
             scores = [_frame_scores(m, utterances, self._given.hardware) for m in self.models]
             if self._retiming:
                 scores = self._retiming.corpus(scores)
+            if self._given.mixing == "linear":
+                scores = [_normalised(model, own) for model, own in zip(self.models, scores)]
+            yield scores
+
+    def _run(
+        self,
+        utterances: Sequence[Utterance],
+        blank_penalty: float = 0.0,
+        log_linear: LogLinearModel | None = None,
+    ) -> Iterator[tuple[str, Lattice, list[np.ndarray]]]:
+        spec, search, lm_weight = self._given, self._search, 1.0
+        weights: Any = spec.weights
+        if log_linear:
+            weights, lm_weight = log_linear.label_weights(self.graph), log_linear.lm_weight
+            search = self._beam_search(lm_scale=max(lm_weight, 0.0))
+        for scores in self.scores(utterances):
             penalised = penalise_blank(self.graph, scores, blank_penalty)
-            for name, result in self._search.decode_corpus(penalised, self._given.weights):
+            for name, result in search.decode_corpus(penalised, weights, spec.mixing):
                 lattice = result.lattice
                 if self._lm:
                     lattice = rescore_lm(lattice, self._lm, self.graph)
+                if spec.mixture_scale != 1 or lm_weight != 1:  # A search leaves them unscaled.
+                    acoustic, lm = spec.mixture_scale * lattice.acoustic, lm_weight * lattice.lm
+                    lattice = replace(lattice, acoustic=acoustic, lm=lm)
                 yield name, lattice, [system[name] for system in scores]
+
+    def _beam_search(self, **scales: Any) -> BeamSearch:
+        return BeamSearch(self.graph, frame_shift=FRAME_SHIFT, **vars(self._given.beams), **scales)
+
+
+def _normalised(model: torch.nn.Module, scores: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Scores that can be mixed as probabilities. A hybrid's and a transducer's can already."""
+    if isinstance(model, FeedForward | Transducer):
+        return scores
+    return {name: log_softmax(frames, axis=1) for name, frames in scores.items()}
 
 
 def _retiming(spec: SearchSpec, topology: str) -> Retiming:
@@ -157,6 +204,38 @@ def search(folder: Path, spec: SearchSpec, features: Path, tuning: Tuning) -> No
     tuning.finish(folder, lattices, chosen)
 
 
+def rescore_lattices(
+    folder: Path,
+    spec: SearchSpec,
+    features: Path,
+    tuning: Tuning,
+    lattices: Path,
+    first_graph: Path,
+    lang: Path,
+) -> None:
+    """As `search`, but through the `lattices` that another system found in `first_graph`."""
+    decoder, utterances = Search(spec), load_speech(features)
+    first_pass, decoded_with = read_lattices(lattices), DecodingGraph.load(first_graph)
+    graph, trees = decoder.graph, [load_tree(spec.systems[0].tree)]
+    options = {"frame_shift": FRAME_SHIFT, **vars(spec.beams)}
+
+    def rescore_with(blank_penalty: float = 0.0) -> dict[str, Lattice]:
+        found: dict[str, Lattice] = {}
+        with costed(folder):
+            for scores in decoder.scores(utterances):
+                (penalised,) = penalise_blank(graph, scores, blank_penalty)
+                scaled = {name: spec.weights[0] * frames for name, frames in penalised.items()}
+                given = {name: first_pass[name] for name in scaled}
+                found |= cross_rescore(
+                    given, [scaled], lang, graph.topology, trees, decoded_with, **options
+                )[0]
+        return found
+
+    chosen, rescored = tuning.choose_search(folder, tuning.blank_grid, rescore_with)
+    write_lattices(folder / "lattices.npz", rescored)
+    tuning.finish(folder, rescored, chosen)
+
+
 def search_training_set(folder: Path, spec: SearchSpec, features: Path) -> None:
     """Write lattices.npz: what a teacher hears in the training set, for word KL."""
     decoder = Search(spec)
@@ -175,6 +254,7 @@ def generate_lattices(
     train: Split,
     lang: Path,
     topology: str,
+    pronunciations: str = "best",
 ) -> None:
     """Search the training set with a unigram.
 
@@ -183,7 +263,13 @@ def generate_lattices(
     model, utterances = system.load_model(hardware.device), train.load()
     texts, tree = [utterance.text for utterance in utterances], load_tree(system.tree)
     generator = LatticeGenerator(
-        lang, texts, topology, tree, frame_shift=FRAME_SHIFT, **vars(beams)
+        lang,
+        texts,
+        topology,
+        tree,
+        pronunciations=pronunciations,
+        frame_shift=FRAME_SHIFT,
+        **vars(beams),
     )
     found, complete = {}, {}
     with costed(folder):

@@ -20,6 +20,11 @@ def save_checkpoint(path: Path, model: nn.Module, **more: Any) -> None:
     write_tensors(path, {**content, "model": model.state_dict(), **more})
 
 
+def snapshot_name(epoch: int, back: int) -> str:
+    """The file of a model from within an epoch; `back` is 1 for the last one."""
+    return f"epoch-{epoch}-snapshot-{back}.pt"
+
+
 def read_checkpoint(path: Path) -> dict[str, Any]:
     content = read_tensors(path)
     version = content.get("version") if isinstance(content, dict) else None

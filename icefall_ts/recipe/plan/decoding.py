@@ -1,21 +1,24 @@
 """The tasks that decode dev and test, for each system and combination."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from icefall_ts.recipe.decoding import combining, searching
-from icefall_ts.recipe.decoding.tuning import SCALES, Tuning
-from icefall_ts.recipe.plan.training import DEV, TEST, Plan
+from icefall_ts.recipe.decoding.tuning import SCALES, Tuning, decode_by_mbr
+from icefall_ts.recipe.plan.training import DEV, TEST, Plan, graph_folder
 from icefall_ts.recipe.settings.experiment import (
     NO_BLANK_PENALTY,
+    OF_HYPOTHESES,
     CombinationSettings,
     DecodingSettings,
     LatticeSettings,
+    Settings,
 )
 
 
 def plan_decoding(plan: Plan) -> None:
-    """Add decode/NAME/dev and decode/NAME/test."""
+    """Add decode/NAME/dev and decode/NAME/test, and the same under decode/NAME/mbr."""
     for stage, split in ((DEV, "dev"), (TEST, "test")):
         for name, system in plan.settings.systems.items():
             given = _search(plan, name, split, name, system.decoding)
@@ -23,32 +26,78 @@ def plan_decoding(plan: Plan) -> None:
         for name, combination in plan.settings.combinations.items():
             function, given = _combination(plan, name, split, combination)
             plan.add(stage, f"decode/{name}/{split}", function, **given)
+    for name in (*plan.settings.systems, *plan.settings.combinations):
+        if mbr_folder(plan.settings, name) != name:
+            _add_mbr(plan, name)
+
+
+def mbr_folder(settings: Settings, name: str) -> str:
+    """Where, under decode/, the words of least risk lie. It is NAME if there is no best path."""
+    combination = settings.combinations.get(name)
+    if combination and combination.method in OF_HYPOTHESES:
+        return name
+    return name if _decoding(settings, name).mbr else f"{name}/mbr"
+
+
+def _decoding(settings: Settings, name: str) -> DecodingSettings:
+    if name in settings.systems:
+        return settings.systems[name].decoding
+    combination = settings.combinations[name]
+    if combination.method == "cross-adaptation":
+        return settings.systems[combination.systems[1]].decoding
+    return settings.decoding
+
+
+def _add_mbr(plan: Plan, name: str) -> None:
+    """Both sets wait for stage 7, since only the test figure is shown."""
+    searched, folder = plan.root / "decode" / name, mbr_folder(plan.settings, name)
+    for split in ("dev", "test"):
+        plan.add(
+            TEST,
+            f"decode/{folder}/{split}",
+            decode_by_mbr,
+            lattices=searched / split / "lattices.npz",
+            search_scales=searched / "dev" / SCALES,
+            tuning=_tuning(plan, folder, split, _decoding(plan.settings, name)),
+        )
 
 
 def _combination(
     plan: Plan, name: str, split: str, combination: CombinationSettings
 ) -> tuple[Any, dict[str, Any]]:
-    method, members, settings = combination.method, combination.systems, plan.settings.decoding
+    method, members = combination.method, combination.systems
+    settings, manifest = _decoding(plan.settings, name), plan.data.manifests[split]
     weights = combination.weights or (1 / len(members),) * len(members)
     decodes = [plan.root / "decode" / member for member in members]
     if method == "joint":
         return searching.search, _search(plan, name, split, name, settings, weights)
     if method == "log-linear":
         trained = plan.root / f"decode/{name}/dev" / combining.WEIGHTS
-        return combining.log_linear, _search(plan, name, split, name, settings, weights) | {
+        given = _search(plan, name, split, name, settings, weights)
+        if combination.variances:  # Like all that older stamps lack, it is given only if set.
+            given |= {"variances": combination.variances, "manifest": manifest}
+        if combination.search != CombinationSettings.search:
+            given["search"] = combination.search
+        return combining.log_linear, given | {
             "criterion": combination.criterion,
             "variance": combination.variance,
             "weights": None if split == "dev" else trained,
         }
     if method == "cross-adaptation":
-        settings = plan.settings.systems[members[1]].decoding
-        return combining.cross_adapt, _search(plan, name, split, members[1], settings) | {
-            "hypotheses": decodes[0] / split / "hyp.txt",
-            "manifest": plan.data.manifests[split],
+        given = _search(plan, name, split, members[1], settings)
+        if combination.l2_weights:
+            given["l2_weights"] = combination.l2_weights
+        return combining.cross_adapt, given | {
+            "hypotheses": decodes[0]
+            / split
+            / ("hyp.ctm" if combination.confidences else "hyp.txt"),
+            "manifest": manifest,
             "lang": plan.data.decoding_lang,
             "token_lm": plan.data.lang / "P.fst.txt",
             "stiffness": combination.stiffness,
         }
+    if combination.lattices_of:
+        decodes = [_rescoring(plan, combination.lattices_of, each, split) for each in members]
     settings = replace(settings, blank_penalties=NO_BLANK_PENALTY)  # Each member has its own.
     given = {"weights": weights, "tuning": _tuning(plan, name, split, settings)}
     if method == "rover":
@@ -58,6 +107,26 @@ def _combination(
         "lattices": [each / split / "lattices.npz" for each in decodes],
         "member_scales": [each / "dev" / SCALES for each in decodes],
     }
+
+
+def rescoring_folder(first: str, name: str) -> str:
+    """Where, under decode/, a system's rescoring of the lattices of `first` lies."""
+    return first if name == first else f"{name}/on-{first}"
+
+
+def _rescoring(plan: Plan, first: str, name: str, split: str) -> Path:
+    folder = rescoring_folder(first, name)
+    if name != first:
+        plan.add(
+            DEV if split == "dev" else TEST,
+            f"decode/{folder}/{split}",
+            searching.rescore_lattices,
+            lattices=plan.root / f"decode/{first}/{split}/lattices.npz",
+            first_graph=plan.root / graph_folder(plan.settings, first) / "graph.npz",
+            lang=plan.data.decoding_lang,
+            **_search(plan, folder, split, name, plan.settings.systems[name].decoding),
+        )
+    return plan.root / "decode" / folder
 
 
 def _search(

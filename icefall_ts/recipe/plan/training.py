@@ -21,8 +21,9 @@ from icefall_ts.recipe.settings.experiment import (
     DecodingSettings,
     LatticeSettings,
     Settings,
+    SystemSettings,
 )
-from icefall_ts.recipe.training import clustering, derived, pretrained
+from icefall_ts.recipe.training import clustering, derived, pretrained, word_lists
 from icefall_ts.recipe.training.train import train_system
 
 PREPARE, FLAT_START, TREES, MMI, STUDENTS, DEV, TEST = range(1, 8)
@@ -50,6 +51,17 @@ def statistics_folder(settings: Settings, group: str) -> str:
     """Where the statistics lie that an entry of `trees` is grown from."""
     tree = settings.trees[group]
     return f"statistics/{settings.tree_topology(group)}-{tree.context}-{tree.statistics}"
+
+
+def lattices_folder(name: str, pronunciations: str = "best") -> str:
+    """Where a system's unigram lattices of the training set lie."""
+    return f"lattices/{name}" if pronunciations == "best" else f"lattices/{name}.all-pronunciations"
+
+
+def word_lists_folder(teacher: str, student: SystemSettings) -> str:
+    """Where a teacher's lists lie. Students with the same size and scales share them."""
+    scales = f"{student.acoustic_scale}-{student.graph_scale}"
+    return f"word-lists/{teacher}.{student.num_hypotheses}-best-{scales}"
 
 
 def targets_folder(teacher: str) -> str:
@@ -124,7 +136,12 @@ class Plan:
         spec = searching.SearchSpec(
             systems, scales, graph / "graph.npz", beams, self.hardware, data.rescoring_lm
         )
-        if name in settings.combinations and settings.combinations[name].retime:
+        combination = settings.combinations.get(name)
+        if combination and combination.mixing == "linear":
+            shares = [weight / sum(weights) for weight in weights]
+            scale = settings.systems[members[0]].decoding.acoustic_scale
+            spec = replace(spec, weights=shares, mixing="linear", mixture_scale=scale)
+        if combination and combination.retime:
             are_posteriors = all(settings.systems[m].criterion in ON_TOKENS for m in members)
             return replace(spec, retime=True, retiming_lang=None if are_posteriors else data.lang)
         return spec
@@ -145,11 +162,12 @@ class Plan:
         )
         return folder / "train.npz"
 
-    def _lattices(self, name: str) -> Path:
+    def _lattices(self, name: str, pronunciations: str = "best") -> Path:
         """The folder of a system's unigram lattices of the training set."""
+        if_set = {} if pronunciations == "best" else {"pronunciations": pronunciations}
         return self.add(
             MMI,
-            f"lattices/{name}",
+            lattices_folder(name, pronunciations),
             searching.generate_lattices,
             system=self.trained(name),
             acoustic_scale=self.settings.systems[name].decoding.acoustic_scale,
@@ -158,7 +176,25 @@ class Plan:
             train=self.data.splits["train"],
             lang=self.data.lang,
             topology=self.settings.system_topology(name),
+            **if_set,
         )
+
+    def _word_lists(self, teacher: str, student: SystemSettings) -> Path:
+        folder = self.add(
+            STUDENTS,
+            word_lists_folder(teacher, student),
+            word_lists.store_word_lists,
+            system=self.trained(teacher),
+            lattices=self._lattices(teacher) / "found.npz",
+            size=student.num_hypotheses,
+            acoustic_scale=student.acoustic_scale,
+            graph_scale=student.graph_scale,
+            hardware=self.hardware,
+            train=self.data.splits["train"],
+            lang=self.data.lang,
+            topology=self.settings.system_topology(teacher),
+        )
+        return folder / word_lists.LISTS
 
     def _hypotheses(self, name: str) -> Path:
         """A teacher's lattices of the training set, with the language models of decoding."""
@@ -227,10 +263,10 @@ class Plan:
         system, topology = settings.systems[name], settings.system_topology(name)
         if system.criterion == "none":
             last = settings.systems[system.init].training.epochs
-            epoch = last + 1 - system.checkpoint if system.checkpoint else None
-            self.add(
-                MMI, folder, derived.take_checkpoint, source=self.trained(system.init), epoch=epoch
-            )
+            when = {"epoch": last + 1 - system.checkpoint if system.checkpoint else None}
+            if system.snapshot:
+                when = {"epoch": last, "snapshot": system.snapshot}
+            self.add(MMI, folder, derived.take_checkpoint, source=self.trained(system.init), **when)
             return
         data = {
             "train": self.data.splits["train"],
@@ -244,7 +280,9 @@ class Plan:
             return
         lattices = []
         if system.criterion in ON_LATTICES:
-            lattices = [self._lattices(system.init) / "complete.npz"]
+            lattices = [self._lattices(system.init, system.pronunciations) / "complete.npz"]
+        elif system.reads_word_lists:
+            lattices = [self._word_lists(teacher, system) for teacher in system.teachers]
         elif system.hypothesis_lm == "unigram":
             lattices = [self._lattices(teacher) / "found.npz" for teacher in system.teachers]
         elif system.criterion == "word-kl":

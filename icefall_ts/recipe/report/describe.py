@@ -6,7 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.formats.documents import read_json
-from icefall_ts.recipe.plan.training import statistics_folder, targets_folder
+from icefall_ts.recipe.plan.decoding import rescoring_folder
+from icefall_ts.recipe.plan.training import (
+    lattices_folder,
+    statistics_folder,
+    targets_folder,
+    word_lists_folder,
+)
 from icefall_ts.recipe.runner.cost import cost_of
 from icefall_ts.recipe.settings.experiment import ON_LATTICES, CombinationSettings, Settings
 from icefall_ts.trees import Tree, TreeStats, tree_divergence
@@ -37,7 +43,7 @@ _METHODS = {
     "mbr": "MBR combination of {size}",
     "cnc": "CNC of {size}",
     "rover": "ROVER of {size}",
-    "log-linear": "log-linear of {size}, fitted on dev",
+    "log-linear": "log-linear of {size}",
     "cross-adaptation": "{systems[1]} adapted on {systems[0]}",
 }
 
@@ -47,10 +53,7 @@ def describe_system(root: Path, settings: Settings, name: str) -> dict[str, Any]
     total = {"total_training_cpu_seconds": _total_training_cost(root, settings, name)}
     if combination := settings.combinations.get(name):
         members = list(combination.systems)
-        text = _METHODS[combination.method].format(size=len(members), systems=members)
-        if combination.retime:
-            text += ", retimed"
-        return {"description": text, "members": members} | total
+        return {"description": _combination_description(combination), "members": members} | total
     history = read_json(root / f"models/{name}/history.json")
     described = {
         "description": _description(settings, name),
@@ -68,15 +71,40 @@ def describe_system(root: Path, settings: Settings, name: str) -> dict[str, Any]
     return described
 
 
+def _combination_description(combination: CombinationSettings) -> str:
+    method, members = combination.method, combination.systems
+    parts = [_METHODS[method].format(size=len(members), systems=members)]
+    if method == "cross-adaptation" and members[0] == members[1]:
+        parts = [f"{members[0]} adapted on its own output"]
+    if method == "log-linear":
+        parts.append("cross-validated" if combination.variances else "fitted on dev")
+    notes = {
+        "retimed": combination.retime,
+        "linear": combination.mixing == "linear",
+        "searched jointly": combination.search == "joint",
+        "by confidence": combination.confidences,
+        f"on the lattices of {combination.lattices_of}": bool(combination.lattices_of),
+    }
+    return ", ".join([*parts, *(note for note, applies in notes.items() if applies)])
+
+
 def _description(settings: Settings, name: str) -> str:
     system, topology = settings.systems[name], settings.system_topology(name)
     if system.criterion == "none":
         epoch = settings.systems[system.init].training.epochs + 1 - system.checkpoint
-        parts = [system.init + f" at epoch {epoch}" * bool(system.checkpoint)]
+        parts = [f"{system.init} at epoch {epoch}" if system.checkpoint else system.init]
+        if system.snapshot:
+            parts.append(f"snapshot {system.snapshot} from the end")
     else:
         parts = [_CRITERIA[system.criterion].format(**vars(system))]
         if system.pretrained and not system.teacher_weight:
             parts = [f"transcripts by {system.pretrained} where untranscribed"]
+        if system.shared_lm:
+            parts.append("shared LM")
+        if system.pronunciations == "all":
+            parts.append("all pronunciations")
+        if system.augmentation.voiding_transcripts:
+            parts.append(f"with {' and '.join(system.augmentation.voiding_transcripts)}")
         if system.retime != "none":
             parts.append("retimed")
         if system.held_back:
@@ -112,10 +140,12 @@ def _total_training_cost(root: Path, settings: Settings, name: str) -> float:
         if system.pretrained:
             searches.add(targets_folder(system.pretrained))
         if system.criterion in ON_LATTICES:
-            searches.add(f"lattices/{system.init}")
+            searches.add(lattices_folder(system.init, system.pronunciations))
         elif system.criterion == "word-kl":
             kind = "lattices" if system.hypothesis_lm == "unigram" else "hypotheses"
             searches |= {f"{kind}/{teacher}" for teacher in system.teachers}
+        if system.reads_word_lists:
+            searches |= {word_lists_folder(teacher, system) for teacher in system.teachers}
     spent = [_training_cost(root, each) for each in found] + [cost_of(root / s) for s in searches]
     return round(sum(spent), 1)
 
@@ -125,6 +155,8 @@ def decoding_cost(root: Path, settings: Settings, name: str, split: str) -> floa
     combination = settings.combinations.get(name, CombinationSettings("joint"))
     searched = {"joint": 0, "log-linear": 0, "cross-adaptation": 1}.get(combination.method)
     names = {name, *combination.systems[:searched]}
+    if first := combination.lattices_of:
+        names = {name, first, *(rescoring_folder(first, each) for each in combination.systems)}
     return round(sum(cost_of(root / f"decode/{each}/{split}") for each in names), 2)
 
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from icefall_ts.recipe.report.error_examples import ErrorExample, error_examples
+from icefall_ts.recipe.report.table import table_notes
 from icefall_ts.recipe.report.verdict import verdict
 
 _Histories = Mapping[str, Sequence[Mapping[str, float]]]
@@ -70,11 +71,12 @@ def render_report(
         "resampling test utterances, and p from the matched-pairs sentence-segment test. Neither "
         "covers the luck of training, so a small test set and one seed cannot rank methods. "
         "Decoding scales were chosen on dev.</p>",
+        *(f"<p>{escape(note)}</p>" for note in table_notes(results)),
         _svg(_wer_chart(systems, colours), "wer"),
         "<h2>Learning curves</h2>",
         "<p>Per output frame. The training loss is each model's own criterion on augmented "
-        "features, so a student's is a divergence from its teachers. The dev loss is LF-MMI for "
-        "all models, before their last epochs are averaged.</p>",
+        "features, so a student's is a divergence from its teachers. The dev loss is minus the "
+        "log posterior of the transcripts, before the last epochs are averaged.</p>",
         _svg(_learning_curves(histories, colours), "curves"),
         *_diversity(results),
         "<h2>Errors and decoding scales</h2>",
@@ -165,9 +167,16 @@ def _diversity(results: Mapping[str, Any]) -> list[str]:
 
 def _error_rows(systems: Mapping[str, Any]) -> list[list[Any]]:
     counts = ("substitutions", "insertions", "deletions")
-    rows = [["system", *counts, "LM scale", "word penalty", "posterior scale"]]
+    titles = {
+        "lm_scale": "LM scale",
+        "word_penalty": "word penalty",
+        "posterior_scale": "posterior scale",
+    }
+    optional = {"blank_penalty": "blank penalty", "l2_weight": "L2 weight", "variance": "variance"}
+    titles |= {k: v for k, v in optional.items() if any(k in s["scales"] for s in systems.values())}
+    rows = [["system", *counts, *titles.values()]]
     for name, system in systems.items():
-        scales = [system["scales"].get(s) for s in ("lm_scale", "word_penalty", "posterior_scale")]
+        scales = [system["scales"].get(s) for s in titles]
         shown = ["" if scale is None else f"{scale:.3g}" for scale in scales]
         rows.append([name, *(system[count] for count in counts), *shown])
     return rows
@@ -248,7 +257,7 @@ def _wer_chart(systems: Mapping[str, Any], colours: Mapping[str, str]) -> Figure
 def _learning_curves(histories: _Histories, colours: Mapping[str, str]) -> Figure:
     columns = 1 + len(histories) // 14  # Of the legend.
     figure = Figure((7.4 + 1.6 * columns, 3.6), layout="constrained")
-    panels = {"loss": "training loss", "dev_mmi": "dev LF-MMI loss"}
+    panels = {"loss": "training loss", "dev_mmi": "dev loss"}
     for axes, (key, title) in zip(figure.subplots(1, 2), panels.items()):
         drawn: list[str] = []
         for name, epochs in histories.items():

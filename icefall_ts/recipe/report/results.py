@@ -1,22 +1,36 @@
 """Scores an experiment's hypotheses, for results.json and for the table on the screen."""
 
 import itertools
+import statistics
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from icefall_ts import __version__
 from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import write_text
 from icefall_ts.formats.transcripts import Transcripts, read_transcripts
 from icefall_ts.recipe.config import corpus_recipe
-from icefall_ts.recipe.data.references import score_test
+from icefall_ts.recipe.data.references import Scored, score_test
+from icefall_ts.recipe.plan.decoding import mbr_folder
 from icefall_ts.recipe.report.describe import decoding_cost, describe_system, describe_trees
-from icefall_ts.recipe.settings.experiment import STOCK_MMI, Settings
-from icefall_ts.scoring import ErrorCounts, MatchedPairs, cross_wer, matched_pairs, word_errors
+from icefall_ts.recipe.report.table import format_results as format_results
+from icefall_ts.recipe.report.table import result_rows as result_rows
+from icefall_ts.recipe.settings.experiment import BASELINE, STOCK_MMI, Settings
+from icefall_ts.recipe.settings.seeds import seed_runs, with_seed_runs
+from icefall_ts.scoring import (
+    ErrorCounts,
+    MatchedPairs,
+    SeedComparison,
+    cross_wer,
+    matched_pairs,
+    word_errors,
+)
 from icefall_ts.scoring.significance import supported_interval
 
-BASELINE = "baseline"
 _RESULTS_VERSION = 1
 _PLAIN_REF = "corpus/test.txt"
 _REPLICATIONS = 10_000
@@ -30,8 +44,13 @@ def collect_results(
     names: Sequence[str],
     trees: Sequence[str],
     tested: bool,
+    by_mbr: bool = False,
 ) -> dict[str, Any]:
-    """The figures of the named systems and groups of trees: on dev, and on test if `tested`."""
+    """The figures of the named systems and groups of trees: on dev, and on test if `tested`.
+
+    Args:
+        by_mbr: whether their lattices of the test set have been decoded by MBR too.
+    """
 
     def transcripts(path: str) -> Transcripts:
         return read_transcripts(root / path, "text")
@@ -47,6 +66,9 @@ def collect_results(
             ),
             "scales": read_json(root / f"decode/{name}/dev/scales.json")["chosen"],
         }
+        if len(runs := seed_runs(settings, name)) > 1:
+            dev = [word_errors(dev_ref, transcripts(f"decode/{run}/dev/hyp.txt")) for run in runs]
+            systems[name]["runs"], systems[name]["dev"]["seeds"] = runs, _over_seeds(dev)
     results = {
         "version": _RESULTS_VERSION,
         "icefall_ts": __version__,
@@ -61,7 +83,8 @@ def collect_results(
     if not tested:
         return results
 
-    scored = {name: score_test(root, name) for name in names}
+    by_run = {name: [score_test(root, run) for run in seed_runs(settings, name)] for name in names}
+    scored = {name: by_run[name][0] for name in names}
     hyps = {name: transcripts(each.hyp) for name, each in scored.items()}
     ref_path = next((each.ref for each in scored.values()), _PLAIN_REF)
     stock = next((name for name in names if systems[name].get("criterion") == STOCK_MMI), None)
@@ -72,15 +95,18 @@ def collect_results(
         for key, other in {"against_baseline": BASELINE, "against_stock": stock}.items():
             if other is None or other == name or other not in hyps:
                 continue
-            if ref_path == _PLAIN_REF:
-                pairs = matched_pairs(transcripts(ref_path), hyps[other], hyps[name])
-            else:
-                pairs = MatchedPairs.from_counts(scored[other].counts, own.counts)
-            test[key] = {"p_value": pairs.p_value, "segments": pairs.segments}
+            test[key] = _matched_pairs(root, scored[other], own)
+        if len(by_run[name]) > 1:
+            test["seeds"] = _over_seeds([run.counts for run in by_run[name]])
+            if name != BASELINE and len(by_run.get(BASELINE, ())) > 1:
+                test |= _across_seeds(by_run[BASELINE], by_run[name])
         members = systems[name].get("teachers") or systems[name].get("members", [])
         if len(members) > 1 and hyps.keys() >= set(members):
             test["cross_wer"] = cross_wer([hyps[member] for member in members])
         systems[name] = test | systems[name]
+    if by_mbr:
+        for name, figures in _mbr_figures(root, settings, names).items():
+            systems[name]["mbr"] = figures
     distances: dict[str, dict[str, float]] = {name: {} for name in names}
     for a, b in itertools.combinations(names, 2):
         distances[a][b] = distances[b][a] = cross_wer([hyps[a], hyps[b]])
@@ -89,6 +115,58 @@ def collect_results(
 
 def _counts(counts: ErrorCounts) -> dict[str, Any]:
     return {name: getattr(counts, name) for name in _COUNTS}
+
+
+def _matched_pairs(root: Path, first: Scored, second: Scored) -> dict[str, Any]:
+    if first.ref == _PLAIN_REF:
+        ref, one, other = (
+            read_transcripts(root / x, "text") for x in (first.ref, first.hyp, second.hyp)
+        )
+        pairs = matched_pairs(ref, one, other)
+    else:
+        pairs = MatchedPairs.from_counts(first.counts, second.counts)
+    return {"p_value": pairs.p_value, "segments": pairs.segments}
+
+
+def _over_seeds(runs: Sequence[ErrorCounts]) -> dict[str, Any]:
+    wers = [run.wer for run in runs]
+    return {"wers": wers, "mean": statistics.fmean(wers), "std": statistics.stdev(wers)}
+
+
+def _across_seeds(baseline: Sequence[Scored], own: Sequence[Scored]) -> dict[str, Any]:
+    """The test that covers the luck of training, if two or more utterances have words."""
+    aligned = baseline[0].counts.alignments.values()
+    if sum(any(word is not None for word, _ in pairs) for pairs in aligned) < 2:
+        return {}
+    comparison = SeedComparison.from_counts([x.counts for x in baseline], [x.counts for x in own])
+    fields = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(comparison).items()}
+    for key in ("p_value", "interval"):  # JSON has no NaN.
+        if np.isnan(fields[key]).any():
+            fields[key] = None
+    return {"across_seeds": fields}
+
+
+def _mbr_figures(root: Path, settings: Settings, names: Sequence[str]) -> dict[str, Any]:
+    """Test errors by MBR decoding. A student is tested against its teachers' MBR combination."""
+    all_runs, figures, scored = with_seed_runs(settings), {}, {}
+    ensembles: dict[frozenset[str], str] = {}
+    for name in names:
+        combination = settings.combinations.get(name)
+        if combination and combination.method == "rover":
+            continue
+        if combination and combination.method == "mbr":
+            ensembles.setdefault(frozenset(combination.systems), name)
+        folders = [mbr_folder(all_runs, run) for run in seed_runs(settings, name)]
+        runs = [score_test(root, folder) for folder in folders]
+        scored[name], scales = runs[0], read_json(root / f"decode/{folders[0]}/dev/scales.json")
+        figures[name] = _counts(runs[0].counts) | {"hyp": runs[0].hyp, "scales": scales["chosen"]}
+        if len(runs) > 1:
+            figures[name]["seeds"] = _over_seeds([run.counts for run in runs])
+    for name in figures.keys() & settings.systems.keys():
+        if ensemble := ensembles.get(frozenset(settings.systems[name].teachers)):
+            pairs = _matched_pairs(root, scored[ensemble], scored[name])
+            figures[name]["against_ensemble"] = {"ensemble": ensemble} | pairs
+    return figures
 
 
 def publish_results(root: Path, results: dict[str, Any]) -> None:
@@ -100,54 +178,5 @@ def publish_results(root: Path, results: dict[str, Any]) -> None:
         for name, system in results["systems"].items()
         if system.get("updates")
     }
-    write_text(root / "report.html", render_report(results, result_rows(results), histories))
+    write_text(root / "report.html", render_report(results, result_rows(results), histories, root))
     write_json(root / "results.json", results)
-
-
-def result_rows(results: dict[str, Any]) -> list[list[str]]:
-    """The main table, with its header first. Beside stock LF-MMI it also shows the costs."""
-    tested, systems = "ref" in results, results["systems"]
-    header = ["system", "what it is", "dev WER", "test WER", "95% interval", "p vs baseline"]
-    rows = [header if tested else header[:3]]
-    for name, system in systems.items():
-        rows.append([name, system["description"], f"{system['dev']['wer']:.2f}"])
-        if tested:
-            interval = system["interval"]
-            shown = f"{interval[0]:.1f} to {interval[1]:.1f}" if interval else "-"
-            rows[-1] += [f"{system['wer']:.2f}", shown]
-            rows[-1].append(_p_value(system, "against_baseline"))
-    if any(system.get("criterion") == STOCK_MMI for system in systems.values()):
-        if tested:
-            rows[0].append("p vs stock")
-        rows[0] += ["training CPU s", "criterion CPU s"]
-        for row, system in zip(rows[1:], systems.values()):
-            if tested:
-                row.append(_p_value(system, "against_stock"))
-            for key in ("training_cpu_seconds", "criterion_cpu_seconds"):
-                row.append(f"{system[key]:.1f}" if key in system else "")
-    return rows
-
-
-def _p_value(system: dict[str, Any], key: str) -> str:
-    if key not in system:
-        return ""
-    p_value = system[key]["p_value"]
-    return "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
-
-
-def format_results(results: dict[str, Any]) -> str:
-    """The table that `icefall-ts run` prints."""
-    rows = result_rows(results)
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    lines = [
-        "  ".join(
-            cell.ljust(width) if column < 2 else cell.rjust(width)
-            for column, (cell, width) in enumerate(zip(row, widths))
-        ).rstrip()
-        for row in rows
-    ]
-    split = "test" if "ref" in results else "dev"
-    title = f"{results['title']}: WER in percent, {results['data'][split]['words']} {split} words"
-    if results["synthetic"]:
-        title += ". SYNTHETIC: these figures say nothing about real speech"
-    return "\n".join([title, "", *lines])

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from icefall_ts.recipe.settings.experiment import BASELINE
 from icefall_ts.scoring.significance import FEWEST_SAMPLES
 
-BASELINE = "baseline"
 _STUDENT = "student"
 _LEVEL = 0.05
 

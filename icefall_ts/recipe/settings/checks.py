@@ -1,28 +1,26 @@
 """Checks that an experiment's trees, systems and combinations fit together."""
 
 import graphlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 
+from icefall_ts.recipe.settings.combination_checks import check_combination, share_topology
+from icefall_ts.recipe.settings.criterion_checks import check_criterion
 from icefall_ts.recipe.settings.data import BPE, CORPUS, LangSettings
 from icefall_ts.recipe.settings.experiment import (
-    CRITERIA,
     CTC_TOPOLOGY_ONLY,
     MONOPHONE,
-    ON_LATTICES,
     STOCK_MMI,
     DecodingSettings,
     Settings,
-    SystemSettings,
 )
 from icefall_ts.recipe.settings.schema import Key, Layers
+from icefall_ts.recipe.settings.seeds import seed_runs
 from icefall_ts.recipe.settings.token_checks import (
     check_blank_penalties,
     check_models,
     check_untranscribed,
 )
-
-CRITERION_SETTINGS = {name for names in CRITERIA.values() for name in names}
 
 
 def check_settings(settings: Settings, layers: Layers) -> None:
@@ -43,15 +41,16 @@ def check_settings(settings: Settings, layers: Layers) -> None:
     for name in settings.trees:
         _check_tree(settings, name, layers)
     for name, system in systems.items():
-        _check_criterion(system, ("systems", name), layers)
+        check_criterion(system, ("systems", name), layers)
         _check_system(settings, name, layers)
         _check_decoding(system.decoding, ("systems", name, "decoding"), layers)
     for name in settings.combinations:
-        _check_combination(settings, name, layers)
+        check_combination(settings, name, layers)
     check_blank_penalties(settings, layers)
     check_models(settings, layers)
     check_untranscribed(settings, layers)
     in_order(_needs(settings, layers), layers)
+    _check_seeds(settings, layers)
 
 
 def in_order(needs: Mapping[Key, Iterable[Key]], layers: Layers) -> list[Key]:
@@ -102,25 +101,7 @@ def _check_tree(settings: Settings, name: str, layers: Layers) -> None:
         need = "must be empty" if tree.systems else "must name a system"
         raise layers.error(key, f"{need} for the method {tree.method}")
     if tree.method == "intersect":
-        _share_topology(settings, settings.tree_topology(name), tree.systems, key, layers)
-
-
-def _check_criterion(system: SystemSettings, key: Key, layers: Layers) -> None:
-    criterion, read = system.criterion, CRITERIA[system.criterion]
-    if bool(system.teachers) != ("teachers" in read):
-        need = "must be empty" if system.teachers else "must name a system"
-        raise layers.error((*key, "teachers"), f"{need} for {criterion}")
-    for name in sorted(CRITERION_SETTINGS.difference(read)):
-        if getattr(system, name) != getattr(SystemSettings, name):
-            users = ", ".join(each for each in CRITERIA if name in CRITERIA[each])
-            raise layers.error((*key, name), f"is not read by {criterion}, only by {users}")
-    _check_weights(system.weights, system.teachers, key, layers)
-    if not system.init and criterion in (*ON_LATTICES, "maximum-likelihood", "none"):
-        raise layers.error((*key, "init"), f"must name the system that {criterion} starts from")
-    if criterion in ON_LATTICES and system.augmentation.stretch:
-        raise layers.error(
-            (*key, "augmentation", "stretch"), "must be 0: lattices have fixed times"
-        )
+        share_topology(settings, settings.tree_topology(name), tree.systems, key, layers)
 
 
 def _check_system(settings: Settings, name: str, layers: Layers) -> None:
@@ -139,7 +120,7 @@ def _check_system(settings: Settings, name: str, layers: Layers) -> None:
             f"give it a tree with `topology: {topology}`, or `tree: {MONOPHONE}`",
         )
     if system.criterion != "word-kl":
-        _share_topology(settings, topology, system.teachers, (*key, "teachers"), layers)
+        share_topology(settings, topology, system.teachers, (*key, "teachers"), layers)
     if not system.init:
         if system.model.network == "tandem":
             raise layers.error((*key, "model"), "is a tandem, which maximum-likelihood must make")
@@ -156,8 +137,15 @@ def _check_system(settings: Settings, name: str, layers: Layers) -> None:
     for setting, value in asdict(source.model).items():
         if setting not in free and getattr(system.model, setting) != value:
             raise layers.error((*key, "model", setting), f"must be {value}, as in {system.init}")
-    kept = min(source.training.average, source.training.epochs)
-    kept *= source.criterion not in ("none", "maximum-likelihood")
+    is_trained = source.criterion not in ("none", "maximum-likelihood")
+    snapshots = source.training.snapshots if is_trained else 0
+    if system.snapshot > snapshots:
+        raise layers.error(
+            (*key, "snapshot"),
+            f"is {system.snapshot}, but {system.init} keeps {snapshots}; set its "
+            "training.snapshots",
+        )
+    kept = min(source.training.average, source.training.epochs) if is_trained else 0
     if system.checkpoint > kept:
         raise layers.error(
             (*key, "checkpoint"),
@@ -183,40 +171,14 @@ def _check_ctc_system(settings: Settings, name: str, layers: Layers) -> None:
             raise layers.error((*key, "training", setting), "must be 0: icefall's loss lacks it")
 
 
-def _check_combination(settings: Settings, name: str, layers: Layers) -> None:
-    combination, key = settings.combinations[name], ("combinations", name)
-    members, listed = combination.systems, (*key, "systems")
-    if name in settings.systems:
-        raise layers.error(key, "has the name of a system")
-    layers.refer(listed, members, settings.systems)
-    if len(members) < 2:
-        raise layers.error(listed, "must name two or more systems")
-    _check_weights(combination.weights, members, key, layers)
-    if combination.method == "cross-adaptation" and (len(members) > 2 or combination.weights):
-        raise layers.error(
-            listed, "must be two, without weights: one gives hypotheses, and the other adapts"
-        )
-    if combination.method in ("joint", "log-linear"):
-        _share_topology(settings, settings.system_topology(members[0]), members, listed, layers)
-
-
-def _share_topology(
-    settings: Settings, topology: str, names: Iterable[str], key: Key, layers: Layers
-) -> None:
-    for name in names:
-        if (other := settings.system_topology(name)) != topology:
-            raise layers.error(
-                key,
-                f"must have the {topology} topology, but {name} has {other}; only word-kl and "
-                "the combinations of hypotheses cross topologies",
-            )
-
-
-def _check_weights(
-    weights: Sequence[float], names: Sequence[str], key: Key, layers: Layers
-) -> None:
-    if weights and (len(weights) != len(names) or not any(weights)):
-        raise layers.error((*key, "weights"), f"must be {len(names)} numbers, not all zero")
+def _check_seeds(settings: Settings, layers: Layers) -> None:
+    for name, system in settings.systems.items():
+        key = ("systems", name, "seeds")
+        if system.seeds and system.criterion in ("none", "maximum-likelihood"):
+            raise layers.error(key, f"is not read by {system.criterion}; set it for {system.init}")
+        for run in seed_runs(settings, name)[1:]:
+            if run in settings.systems or run in settings.combinations:
+                raise layers.error(key, f"makes a second system called {run}")
 
 
 def _check_decoding(decoding: DecodingSettings, key: Key, layers: Layers) -> None:

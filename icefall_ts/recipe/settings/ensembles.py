@@ -67,6 +67,8 @@ def _members(
         return [{**source, "tree": tree, "seed": seed + n} for n, tree in enumerate(trees, start=1)]
     if ensemble.method == "checkpoints":
         return [_checkpoint(name, back) for back in numbers]
+    if ensemble.method == "snapshots":
+        return [{"criterion": "none", "init": name, "snapshot": back} for back in numbers]
     return [{key: source[key] for key in _SHAPE if key in source} | {"criterion": "sequence-kl"}]
 
 

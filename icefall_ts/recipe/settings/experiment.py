@@ -27,6 +27,9 @@ from icefall_ts.recipe.settings.training import (
 MONOPHONE = "monophone"
 """The tree that needs no growing. Systems on it train from a flat start, without alignments."""
 
+BASELINE = "baseline"
+"""The system that the others are tested against."""
+
 STOCK_MMI = "icefall-mmi"
 """The criterion that icefall's own compiler and loss compute, on k2."""
 
@@ -43,6 +46,7 @@ Size = Annotated[int, Range(1, 1000)]
 
 _SCALES = ("acoustic_scale", "graph_scale")
 _TAUGHT = ("teachers", "weights", "teacher_weight", "temperature")
+_OF_WORDS = ("hypotheses", "num_hypotheses", "hypothesis_lm", "shared_lm", "normalise")
 
 CRITERIA: dict[str, tuple[str, ...]] = {
     "mmi": _SCALES,
@@ -52,10 +56,10 @@ CRITERIA: dict[str, tuple[str, ...]] = {
     "cross-entropy": (),
     "frame-kl": _TAUGHT,
     "sequence-kl": (*_SCALES, *_TAUGHT, "combine"),
-    "word-kl": (*_SCALES, *_TAUGHT, "hypotheses", "num_hypotheses", "hypothesis_lm"),
-    "lattice-mmi": _SCALES,
-    "lattice-smbr": (*_SCALES, "mmi_weight", "silence_scale"),
-    "lattice-mpe": (*_SCALES, "mmi_weight"),
+    "word-kl": (*_SCALES, *_TAUGHT, *_OF_WORDS),
+    "lattice-mmi": (*_SCALES, "pronunciations"),
+    "lattice-smbr": (*_SCALES, "mmi_weight", "silence_scale", "pronunciations"),
+    "lattice-mpe": (*_SCALES, "mmi_weight", "pronunciations"),
     "lattice-kl": (*_SCALES, *_TAUGHT, "combine"),
     "arc-kl": (*_SCALES, *_TAUGHT, "combine", "marks"),
     "ctc": ("held_back",),
@@ -64,7 +68,7 @@ CRITERIA: dict[str, tuple[str, ...]] = {
     "token-kl": (*_TAUGHT, "combine"),
     PRETRAINED_KL: ("pretrained", "teacher_weight", "temperature"),
     "maximum-likelihood": (),
-    "none": ("checkpoint",),
+    "none": ("checkpoint", "snapshot"),
 }
 """Each criterion, with the settings of a system that only some criteria read."""
 
@@ -73,6 +77,12 @@ ON_FRAMES = ("cross-entropy", "frame-kl", "maximum-likelihood")
 ON_TOKENS = ("ctc", TRANSDUCER, "ctc-frame-kl", "token-kl", PRETRAINED_KL)
 CTC_TOPOLOGY_ONLY = (STOCK_MMI, *ON_TOKENS)
 """The criteria that know only the CTC topology, with no tree."""
+WITH_XENT_BRANCH = ("mmi", "bmmi", "smbr", "sequence-kl", "word-kl")
+WITHOUT_TRANSCRIPTS = ("sequence-kl", "frame-kl", "ctc-frame-kl")
+"""The criteria that learn from teachers alone when `teacher_weight` is 1."""
+
+OF_HYPOTHESES = ("mbr", "cnc", "rover")
+"""The methods that combine finished searches, and leave no lattices."""
 
 
 @dataclass(frozen=True)
@@ -132,8 +142,12 @@ class SystemSettings:
     tree: str = "greedy"
     topology: OwnTopology = "auto"  # By default its tree's.
     seed: Whole = 0
+    # How often it is trained; by default the experiment's `seeds`, unless it is part of another.
+    seeds: Annotated[int, Range(0, 100)] = field(default=0, compare=False, kw_only=True)
     init: str = ""  # The system whose weights it starts from, and whose lattices it trains on.
     checkpoint: Whole = 0  # Of `init`: 1 is its last epoch, 2 the one before; 0 its final model.
+    # Of `init`'s `training.snapshots`: 1 is the last, 2 the one before.
+    snapshot: Whole = field(default=0, metadata=STAMPED_IF_SET, kw_only=True)
     listed: bool = True  # Whether it is decoded for a row of its own.
     acoustic_scale: Positive = 1.0
     graph_scale: NonNegative = 1.0
@@ -156,6 +170,16 @@ class SystemSettings:
     num_hypotheses: Size = 8  # From each teacher.
     # It chooses the lattices that training is given, and those files count in its place.
     hypothesis_lm: Literal["decoding", "unigram"] = field(default="decoding", compare=False)
+    # Whether the student's posterior is under the teachers' unigram too, not the token LM.
+    shared_lm: bool = field(default=False, metadata=STAMPED_IF_SET, kw_only=True)
+    # Over which sentences that posterior then sums to one: the lists', or all of the LM.
+    normalise: Literal["lists", "lm"] = field(
+        default="lists", metadata=STAMPED_IF_SET, kw_only=True
+    )
+    # Of each sentence of a lattice, the transcript among them.
+    pronunciations: Literal["best", "all"] = field(
+        default="best", metadata=STAMPED_IF_SET, kw_only=True
+    )
     marks: Literal["word", "phone"] = "word"
     model: ModelSettings = field(default_factory=ModelSettings)
     augmentation: AugmentationSettings = field(default_factory=AugmentationSettings)
@@ -167,14 +191,19 @@ class SystemSettings:
         free = self.tree == MONOPHONE or self.criterion in ("none", *ON_LATTICES)
         return self.criterion in ON_FRAMES or not free
 
+    @property
+    def reads_word_lists(self) -> bool:
+        """Whether word KL takes its teachers' stored lists, and not their lattices."""
+        return self.shared_lm and self.hypotheses == "n-best"
+
 
 @dataclass(frozen=True)
 class EnsembleSettings:
     """A short way to write many systems, NAME-1, NAME-2 and so on. NAME stands for them all."""
 
-    method: Literal["seeds", "trees", "checkpoints", "students"] = "seeds"
+    method: Literal["seeds", "trees", "checkpoints", "snapshots", "students"] = "seeds"
     of: tuple[str, ...] = ("baseline",)
-    size: Size = 4  # Seeds, or last epochs, of each.
+    size: Size = 4  # Seeds, last epochs or snapshots, of each.
     trees: tuple[str, ...] = ()  # For the method "trees".
     members: dict[str, Any] = field(default_factory=dict)  # More settings for each new system.
 
@@ -189,9 +218,14 @@ class CombinationSettings:
     criterion: Literal["likelihood", "large-margin"] = "likelihood"  # Of log-linear weights.
     variance: Positive = 0.001  # Of their prior.
     stiffness: Positive = 1000.0  # Holds the transforms of cross-adaptation near the identity.
-    retime: bool = (
-        False  # Whether a joint search first warps each system to the first one's timing.
-    )
+    # Whether a joint search first warps each system to the first one's timing.
+    retime: bool = False
+    mixing: Literal["log-linear", "linear"] = "log-linear"  # Of its log scores, or posteriors.
+    variances: tuple[Positive, ...] = ()  # Held-out speakers choose `variance` from these.
+    search: Literal["rescore", "joint"] = "rescore"  # How log-linear weights are applied.
+    l2_weights: tuple[Positive, ...] = ()  # Dev chooses `stiffness` from these.
+    confidences: bool = False  # Whether cross-adaptation weighs each word by its confidence.
+    lattices_of: str = ""  # The system whose lattices the others rescore, in place of searching.
 
 
 @dataclass(frozen=True)
@@ -215,6 +249,9 @@ class Settings:
     systems: dict[str, SystemSettings] = field(default_factory=dict)
     ensembles: dict[str, EnsembleSettings] = field(default_factory=dict)
     combinations: dict[str, CombinationSettings] = field(default_factory=dict)
+    seeds: Annotated[int, Range(1, 100)] = 1  # Runs of the baseline, the students and the controls.
+    # Whether searches are decoded by MBR too; "auto" is beside an MBR combination or CNC.
+    mbr_figures: Literal["auto", "always", "never"] = "auto"
 
     def group_of(self, tree: str) -> str | None:
         """The entry of `trees` that grows a tree; None for `MONOPHONE`."""
@@ -239,7 +276,8 @@ class Settings:
     def sources(self, name: str) -> list[str]:
         """The systems that a system or combination is directly made from, but for its aligner."""
         if name in self.combinations:
-            return list(self.combinations[name].systems)
+            combination = self.combinations[name]
+            return [*combination.systems, *filter(None, [combination.lattices_of])]
         system = self.systems[name]
         group = self.group_of(system.tree)
         directed = self.trees[group] if group and self.trees[group].method == "directed" else None

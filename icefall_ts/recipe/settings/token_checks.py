@@ -63,8 +63,9 @@ def check_models(settings: Settings, layers: Layers) -> None:
 def _check_combination(settings: Settings, name: str, layers: Layers) -> None:
     combination, key = settings.combinations[name], ("combinations", name)
     method, members = combination.method, combination.systems
-    if combination.retime and method != "joint":
-        raise layers.error((*key, "retime"), f"is not read by {method}, only by joint")
+    if combination.lattices_of:
+        names, use = settings.sources(name), "cannot share lattices"
+        _refuse_transducers(settings, names, (*key, "lattices_of"), use, layers)
     all_transducers = all(settings.systems[member].model.is_transducer for member in members)
     if method == "joint" and (combination.retime or not all_transducers):
         use = "is searched jointly only with transducers, and without retime; try the method mbr"

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from icefall_ts.recipe.settings.limits import (
     STAMPED_IF_SET,
     Count,
+    Fraction,
     NonNegative,
     Positive,
     Whole,
@@ -51,6 +52,24 @@ class AugmentationSettings:
     frequency_mask_bins: Whole = 6
     time_masks_per_second: Annotated[float, Range(0, 100)] = 1.0
     time_mask_frames: Whole = 6
+    # Tempo and frequency change together by up to this share, as in resampled audio.
+    speed: Annotated[float, Range(0, 0.5)] = field(default=0.0, metadata=STAMPED_IF_SET)
+    # The rest is for students that need no transcript.
+    # The share of utterances into which another is mixed, with up to `mix_weight` of the mixture.
+    mix: Fraction = field(default=0.0, metadata=STAMPED_IF_SET)
+    mix_weight: Annotated[float, Range(1e-6, 0.5)] = field(default=0.3, metadata=STAMPED_IF_SET)
+    mix_domain: Literal["power", "log"] = field(default="power", metadata=STAMPED_IF_SET)
+    # The share of utterances that go on in pieces of others, each about `splice_seconds` long.
+    splice: Fraction = field(default=0.0, metadata=STAMPED_IF_SET)
+    splice_seconds: Annotated[float, Range(0.1, 100)] = field(default=2.0, metadata=STAMPED_IF_SET)
+    # Each utterance's warp, gain and masks grow by a factor from 1 to this.
+    severity: Annotated[float, Range(1, 10)] = field(default=1.0, metadata=STAMPED_IF_SET)
+
+    @property
+    def voiding_transcripts(self) -> list[str]:
+        """The settings in use after which an utterance may no longer say its words."""
+        names = ("mix", "splice", "severity")
+        return [name for name in names if getattr(self, name) != getattr(type(self), name)]
 
 
 @dataclass(frozen=True)
@@ -70,3 +89,7 @@ class TrainingSettings:
     # Processes that prepare batches; -1 is two on a GPU and none on a CPU. It changes no result.
     workers: Annotated[int, Range(-1, 64)] = field(default=-1, compare=False)
     optimizer: Literal["adamw", "muon"] = field(default="adamw", metadata=STAMPED_IF_SET)
+    # Whether `xent_weight` applies to a second output layer, which only training has.
+    xent_branch: bool = field(default=False, metadata=STAMPED_IF_SET)
+    # So many models are kept, from evenly spaced updates of the last epoch.
+    snapshots: Annotated[int, Range(0, 1000)] = field(default=0, metadata=STAMPED_IF_SET)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,8 +23,17 @@ class Criterion:
         self.loss = loss
 
     def __call__(self, scores: Scores, batch: Batch) -> Tensor:
+        return self.loss(scores, **self._supervision(batch))
+
+    def with_xent_branch(self, scores: Scores, batch: Batch) -> Tensor:
+        """The same for the scores [B, T, 2 C] of a `WithXentBranch`."""
+        main, branch = scores.log_probs.chunk(2, dim=2)
+        supervision = self._supervision(batch)
+        return self.loss(scores.with_log_probs(main), xent_scores=branch, **supervision)
+
+    def _supervision(self, batch: Batch) -> dict[str, Any]:
         """Numerators are constrained to the batch's alignments, where it has them."""
-        return self.loss(scores, batch.texts, alignments=batch.alignments)
+        return {"texts": batch.texts, "alignments": batch.alignments}
 
     def prepare(self, model: nn.Module) -> None:
         """Set what the model needs before its first update."""

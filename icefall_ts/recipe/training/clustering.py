@@ -170,10 +170,9 @@ def _error_weights(
     for system in map(read_lattices, lattices):
         for name, words in references.items():
             posteriors[name].append(mbr_decode(system[name]).network.reference_posteriors(words))
+    weights = trees.training_set_weights(posteriors, alpha)
     return {
-        name: locator.frame_weights(
-            alignments[name], words, trees.word_weights(posteriors[name], alpha)
-        )
+        name: locator.frame_weights(alignments[name], words, weights[name])
         for name, words in references.items()
     }
 

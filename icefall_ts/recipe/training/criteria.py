@@ -11,6 +11,7 @@ from icefall_ts import losses
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.decode import TrainingLattice, nbest_paths, read_lattices, sample_paths
 from icefall_ts.engine.scores import Scores
+from icefall_ts.formats.arpa import ArpaModel
 from icefall_ts.recipe.data.batches import Batch, Utterance
 from icefall_ts.recipe.data.letters import are_letters
 from icefall_ts.recipe.models.hardware import Hardware
@@ -20,6 +21,7 @@ from icefall_ts.recipe.settings.experiment import ON_LATTICES, ON_TOKENS, STOCK_
 from icefall_ts.recipe.training.base import Criterion, Taught, Teachers
 from icefall_ts.recipe.training.on_tokens import token_criterion
 from icefall_ts.recipe.training.stock import StockMmiLoss
+from icefall_ts.recipe.training.word_lists import load_word_lists
 from icefall_ts.trees import Alignment
 
 # Their scores are log posteriors over priors, which a penalty on size would only flatten.
@@ -43,11 +45,14 @@ def make_criterion(
     hardware: Hardware,
     utterances: Sequence[Utterance],
     lattices: Sequence[Path],
+    word_lm: ArpaModel | None = None,
 ) -> Criterion:
     """
     Args:
         utterances: the training set, for the state priors.
-        lattices: the student's for a lattice criterion, and each teacher's for word KL.
+        lattices: the student's for a lattice criterion, and each teacher's, or its stored
+            lists, for word KL.
+        word_lm: for word KL with `shared_lm`.
     """
     name, training, ensemble = settings.criterion, settings.training, Teachers(teachers, hardware)
     taught: dict[str, Any] = {
@@ -81,13 +86,19 @@ def make_criterion(
     if name == "smbr":
         return Criterion(losses.LFSMBRLoss(compiler, **risk, **options))
     if name == "word-kl":
+        if settings.shared_lm:
+            options |= {"word_lm": word_lm, "normalise": settings.normalise}
+        if settings.reads_word_lists:
+            options["posterior_scale"] = 1 / settings.temperature
         return _OnWords(losses.WordKLLoss(compiler, **taught, **options), settings, lattices)
     if teachers:
         options |= taught | {"teacher_trees": ensemble.trees, "combine": settings.combine}
     if name == "sequence-kl":
-        return _OnSequences(losses.SequenceKLLoss(compiler, **options), ensemble)
+        kind = _OnAnySpeech if settings.augmentation.voiding_transcripts else _OnSequences
+        return kind(losses.SequenceKLLoss(compiler, **options), ensemble)
 
     loss: losses.SequenceLoss
+    options["pronunciations"] = settings.pronunciations
     if name == "lattice-mmi":
         loss = losses.LatticeMMILoss(compiler, **options)
     elif name in ("lattice-smbr", "lattice-mpe"):
@@ -108,9 +119,15 @@ def dev_criterion(compiler: MmiTrainingGraphCompiler, settings: SystemSettings) 
 
 
 class _OnSequences(Taught):
-    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
-        teachers = self.teachers.score(batch)
-        return self.loss(scores, batch.texts, teachers=teachers, alignments=batch.alignments)
+    def _supervision(self, batch: Batch) -> dict[str, Any]:
+        return super()._supervision(batch) | {"teachers": self.teachers.score(batch)}
+
+
+class _OnAnySpeech(Taught):
+    """Sequence KL without transcripts. Its cross-entropy term learns the teachers' occupancy."""
+
+    def _supervision(self, batch: Batch) -> dict[str, Any]:
+        return {"teachers": self.teachers.score(batch)}
 
 
 class _OnLattices(Taught):
@@ -181,16 +198,19 @@ class _OnWords(Criterion):
         self._draws = settings.hypotheses == "samples"
         self._teachers: list[dict[str, Any]] = []
         for path in lattices:
+            if settings.reads_word_lists:
+                self._teachers.append(load_word_lists(path))
+                continue
             found = read_lattices(path)
             self._teachers.append(
                 found if self._draws else {n: self._best(found[n]) for n in found}
             )
 
-    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
+    def _supervision(self, batch: Batch) -> dict[str, Any]:
         teachers = [[each[u.name] for u in batch.utterances] for each in self._teachers]
         if self._draws:
             teachers = [[self._drawn(lattice) for lattice in each] for each in teachers]
-        return self.loss(scores, batch.texts, teachers=teachers, alignments=batch.alignments)
+        return super()._supervision(batch) | {"teachers": teachers}
 
     def _best(self, lattice: Any) -> dict[str, float]:
         paths = nbest_paths(lattice, self._size, self._scale, self._scale)

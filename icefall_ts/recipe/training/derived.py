@@ -10,7 +10,7 @@ from torch import nn
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.recipe.data.batches import Split, plain_batches
-from icefall_ts.recipe.models.checkpoints import load_model, save_checkpoint
+from icefall_ts.recipe.models.checkpoints import load_model, save_checkpoint, snapshot_name
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.hybrid import FeedForward
 from icefall_ts.recipe.models.networks import make_network
@@ -21,9 +21,16 @@ from icefall_ts.recipe.settings.training import ModelSettings
 from icefall_ts.trees import load_alignments
 
 
-def take_checkpoint(folder: Path, source: TrainedSystem, epoch: int | None) -> None:
-    """Write a model.pt with the weights that `source` had after an epoch, or has in the end."""
-    path = source.model.with_name(f"epoch-{epoch}.pt") if epoch else source.model
+def take_checkpoint(
+    folder: Path, source: TrainedSystem, epoch: int | None, snapshot: int = 0
+) -> None:
+    """Write a model.pt with the weights that `source` has in the end, or had after an epoch.
+
+    With `snapshot`, they are those of that snapshot within the epoch.
+    """
+    path = source.model
+    if epoch:
+        path = path.with_name(snapshot_name(epoch, snapshot) if snapshot else f"epoch-{epoch}.pt")
     if not path.exists():
         raise InputError(
             f"{path}: {folder.name} needs this checkpoint, which has been deleted; delete "

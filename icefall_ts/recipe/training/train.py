@@ -1,6 +1,8 @@
 """The task that trains a system, whatever its criterion: epochs, checkpoints and logs."""
 
+import functools
 import logging
+import math
 import os
 import time
 from collections.abc import Iterator, Sequence
@@ -11,20 +13,24 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from icefall_ts.errors import MissingDependencyError, require
-from icefall_ts.formats.documents import write_json
+from icefall_ts.errors import InputError, MissingDependencyError, require
+from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.progress import progress
 from icefall_ts.recipe.data import untranscribed
+from icefall_ts.recipe.data.augment import Filterbank
 from icefall_ts.recipe.data.batches import Epoch, Split
-from icefall_ts.recipe.models.checkpoints import read_checkpoint, save_checkpoint
+from icefall_ts.recipe.data.features import FRONT_END, FrontEnd
+from icefall_ts.recipe.models.checkpoints import read_checkpoint, save_checkpoint, snapshot_name
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import make_network
 from icefall_ts.recipe.models.system import TrainedSystem, load_compiler, load_tree
 from icefall_ts.recipe.settings.experiment import SystemSettings
+from icefall_ts.recipe.settings.training import AugmentationSettings
 from icefall_ts.recipe.training import ranks
 from icefall_ts.recipe.training.criteria import dev_criterion, make_criterion
 from icefall_ts.recipe.training.pretrained import load_token_targets
 from icefall_ts.recipe.training.trainer import Log, Trainer
+from icefall_ts.recipe.training.word_lists import training_unigram
 from icefall_ts.teachers import average_checkpoints
 from icefall_ts.trees import load_alignments
 
@@ -76,7 +82,10 @@ def train_system(
     model = make_network(utterances[0].features.shape[1], compiler.num_outputs, settings.model)
     if init:
         model.load_state_dict(read_checkpoint(init)["model"])
-    criterion = make_criterion(compiler, settings, teachers, hardware, utterances, lattices)
+    word_lm = training_unigram(lang, train) if settings.shared_lm else None
+    criterion = make_criterion(
+        compiler, settings, teachers, hardware, utterances, lattices, word_lm
+    )
     criterion.prepare(model)
     training, leads = settings.training, ranks.rank() == 0
     trainer = Trainer(model.to(hardware.device), criterion, training, hardware, folder.name)
@@ -84,6 +93,7 @@ def train_system(
     workers = training.workers
     if workers < 0:  # On a CPU they would only take cores from the network.
         workers = 0 if hardware.device == "cpu" else 2
+    filterbank = _filterbank(train, settings.augmentation)
     kept = min(training.average, training.epochs)
     history = trainer.resume(folder, kept)
     epochs = range(len(history) + 1, training.epochs + 1)
@@ -100,8 +110,17 @@ def train_system(
                 rank=ranks.rank(),
                 world_size=ranks.world_size(),
                 workers=workers,
+                filterbank=filterbank,
             )
-            record = trainer.train_epoch(batches, epoch, log)
+            if epoch == 1 and training.snapshots > len(batches):
+                raise InputError(
+                    f"{folder.name}: an epoch has {len(batches)} updates, too few for "
+                    f"{training.snapshots} snapshots; lower training.snapshots or batch_seconds"
+                )
+            snapshots = training.snapshots if leads and epoch == training.epochs else 0
+            due = snapshot_steps(len(batches), snapshots)
+            save = functools.partial(_save_snapshots, folder, model, epoch, due)
+            record = trainer.train_epoch(batches, epoch, log, save)
             record["dev_mmi"] = trainer.evaluate(dev_criterion(compiler, settings), held_out)
             log("dev/mmi", record["dev_mmi"], trainer.updates)
             spent = ranks.summed({"cpu_seconds": _cpu_seconds() - start})
@@ -124,6 +143,33 @@ def train_system(
         "ranks": ranks.world_size(),
     }
     write_json(folder / "history.json", summary | {"epochs": history})
+
+
+def snapshot_steps(updates: int, snapshots: int) -> list[int]:
+    """Evenly spaced updates of an epoch, counted from 1, from its last one backwards."""
+    return [math.ceil(updates * share / snapshots) for share in range(snapshots, 0, -1)]
+
+
+def _save_snapshots(
+    folder: Path, model: torch.nn.Module, epoch: int, due: Sequence[int], step: int
+) -> None:
+    for back, wanted in enumerate(due, start=1):
+        if step == wanted:
+            save_checkpoint(folder / snapshot_name(epoch, back), model)
+
+
+def _filterbank(train: Split, augmentation: AugmentationSettings) -> Filterbank | None:
+    """What the features stand for, if the augmentation needs to know."""
+    if not augmentation.speed and not (augmentation.mix and augmentation.mix_domain == "power"):
+        return None
+    path = train.features.with_name(FRONT_END)
+    if read_json(path).get("foreign"):
+        raise InputError(
+            f"{path}: augmentation.speed and mixing in the power domain need lhotse's default "
+            "Fbank, which the cuts' stored features are not; set corpus.features=audio"
+        )
+    front_end = FrontEnd.load(path)
+    return Filterbank(front_end.sample_rate, front_end.scale)
 
 
 def _cpu_seconds() -> float:

@@ -18,6 +18,7 @@ from icefall_ts.recipe.data.batches import Batch, Epoch, Utterance, plain_batche
 from icefall_ts.recipe.models.checkpoints import read_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import SUBSAMPLING
+from icefall_ts.recipe.models.xent_branch import WithXentBranch
 from icefall_ts.recipe.settings.training import TrainingSettings
 from icefall_ts.recipe.training import ranks
 from icefall_ts.recipe.training.base import Criterion
@@ -57,15 +58,25 @@ class Trainer:
         self.updates = 0
         self._model, self._criterion, self._settings = model, criterion, settings
         self._hardware, self._name = hardware, name
-        self._optimizer = _optimizer(model, settings, hardware)
+        self._branched = WithXentBranch(model) if settings.xent_branch else None
+        self._trained = model if self._branched is None else self._branched
+        self._optimizer = _optimizer(self._trained, settings, hardware)
         self._scaler = _gradient_scaler(hardware)
-        self._parallel = model
+        self._parallel = self._trained
         if ranks.world_size() > 1:
-            self._parallel = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
+            self._parallel = nn.parallel.DistributedDataParallel(
+                self._trained, find_unused_parameters=True
+            )
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint needs beside the weights, under icefall's names."""
-        return {"optimizer": self._optimizer.state_dict(), "grad_scaler": self._scaler.state_dict()}
+        state = {
+            "optimizer": self._optimizer.state_dict(),
+            "grad_scaler": self._scaler.state_dict(),
+        }
+        if self._branched is not None:
+            state["xent_branch"] = self._branched.branch.state_dict()
+        return state
 
     def resume(self, folder: Path, kept: int) -> list[dict[str, Any]]:
         """Load the newest checkpoint, if the run can go on from it, and return its history."""
@@ -75,12 +86,21 @@ class Trainer:
             return []
         content = read_checkpoint(folder / f"epoch-{saved[-1]}.pt")
         self._model.load_state_dict(content["model"])
+        if self._branched is not None:
+            self._branched.branch.load_state_dict(content["xent_branch"])
         self._optimizer.load_state_dict(content["optimizer"])
         self._scaler.load_state_dict(content.get("grad_scaler", {}))
         self.updates = sum(record["updates"] for record in content["history"])
         return content["history"]
 
-    def train_epoch(self, batches: Epoch, epoch: int, log: Log) -> dict[str, Any]:
+    def train_epoch(
+        self,
+        batches: Epoch,
+        epoch: int,
+        log: Log,
+        after_step: Callable[[int], None] = lambda step: None,
+    ) -> dict[str, Any]:
+        """`after_step` is told the number, from 1, of each update of this epoch once it is made."""
         settings, totals = self._settings, Counter[str]()
         self._parallel.train()
         bar = progress(batches, f"epoch {epoch}", delay=20, disable=ranks.rank() > 0)
@@ -91,9 +111,11 @@ class Trainer:
             if batch is None:
                 self._scaler.scale(self._idle_loss()).backward()
                 self._update(rate, [], overflows=0)
+                after_step(step)
                 continue
             metrics = self._backward(batch, frames)
             norm = self._update(rate, batch.utterances, metrics["overflows"])
+            after_step(step)
             if metrics["overflows"]:
                 totals["overflows"] += 1
                 continue
@@ -154,15 +176,16 @@ class Trainer:
 
     def _loss(self, scores: Scores, batch: Batch) -> Tensor:
         """The criterion in full precision. If a model overflowed in float16, NaN."""
+        criterion = self._criterion if self._branched is None else self._criterion.with_xent_branch
         try:
-            return self._criterion(scores, batch)
+            return criterion(scores, batch)
         except NotFiniteError:
             if not self._scaler.is_enabled():
                 raise
         try:
             # Under autocast the loss counts and warns, and raises only if overflows persist.
             with torch.autocast(scores.log_probs.device.type, torch.float16):
-                return self._criterion(scores, batch)
+                return criterion(scores, batch)
         except NotFiniteError as error:
             raise InputError(
                 f"{self._name}: {MOST_IN_A_ROW} batches in a row overflowed in float16; {_REMEDY}"
@@ -181,7 +204,7 @@ class Trainer:
         for group in self._optimizer.param_groups:
             group["lr"] = rate
         self._scaler.unscale_(self._optimizer)
-        norm = float(nn.utils.clip_grad_norm_(self._model.parameters(), _MAX_GRADIENT_NORM))
+        norm = float(nn.utils.clip_grad_norm_(self._trained.parameters(), _MAX_GRADIENT_NORM))
         self.updates += 1
         # All ranks have the same norm, so all of them ask.
         if not math.isfinite(norm) and ranks.summed({"overflows": overflows})["overflows"]:
@@ -199,7 +222,7 @@ class Trainer:
 
 
 def _optimizer(model: nn.Module, settings: TrainingSettings, hardware: Hardware) -> Any:
-    """Only matrices decay. Muon leaves the last of them, the output layer, to AdamW."""
+    """Only matrices decay. Muon leaves the last of them, the output layers, to AdamW."""
     matrices = [p for p in model.parameters() if p.dim() > 1]
     vectors: dict[str, Any] = {
         "params": [p for p in model.parameters() if p.dim() <= 1],
@@ -212,9 +235,10 @@ def _optimizer(model: nn.Module, settings: TrainingSettings, hardware: Hardware)
     }
     if settings.optimizer == "adamw":
         return torch.optim.AdamW([{"params": matrices}, vectors], **adam)
-    hidden: dict[str, Any] = {"params": matrices[:-1], "orthogonal": True}
+    outputs = 2 if settings.xent_branch else 1
+    hidden: dict[str, Any] = {"params": matrices[:-outputs], "orthogonal": True}
     dtype = torch.bfloat16 if hardware.precision == "bfloat16" else torch.float32
-    return Muon([hidden, {"params": matrices[-1:]}, vectors], dtype, **adam)
+    return Muon([hidden, {"params": matrices[-outputs:]}, vectors], dtype, **adam)
 
 
 def _gradient_scaler(hardware: Hardware) -> Any:
