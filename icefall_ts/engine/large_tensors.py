@@ -48,3 +48,28 @@ def _exp_rows(tile: np.ndarray, smallest: float) -> None:
     zero, least = simd.splat(tile, 0), simd.splat(tile, smallest)
     for row in range(len(tile)):
         simd.store(tile, row, simd.maximum(simd.exp(simd.load(tile, row)) - least, zero))
+
+
+def scaled_columns(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """exp(`logs` [B, T, C] - peak) and the peak [B, 1, C] of each column, both in float64."""
+    if not on_host(logs):
+        peak = logs.amax(dim=1, keepdim=True).double()
+        return exp_in_place(logs - peak.nan_to_num(neginf=0)), peak
+    gaps, peaks = np.empty(logs.shape), np.full((len(logs), logs.size(2)), -math.inf)
+    _below_peaks(logs.detach().contiguous().numpy(), gaps, peaks)
+    return exp_in_place(torch.from_numpy(gaps)), torch.from_numpy(peaks[:, None])
+
+
+@kernel
+def _below_peaks(logs: np.ndarray, gaps: np.ndarray, peaks: np.ndarray) -> None:
+    batch, frames, columns = logs.shape
+    for b in range(batch):
+        peak = peaks[b]
+        for t in range(frames):
+            row = logs[b, t]
+            for c in range(columns):
+                peak[c] = row[c] if row[c] > peak[c] else peak[c]
+        for t in range(frames):
+            row, gap = logs[b, t], gaps[b, t]
+            for c in range(columns):
+                gap[c] = row[c] - (peak[c] if peak[c] > -math.inf else 0.0)

@@ -69,10 +69,15 @@ def _looped_plan(graph: Graph) -> LoopedPlan:
     arcs, weights = _self_loops(graph)
     label, weight = np.full(graph.num_states, EPSILON), np.zeros(graph.num_states)
     label[graph.dst[arcs]], weight[graph.dst[arcs]] = graph.label[arcs], np.exp(weights)
-    kept = {
-        name: np.delete(getattr(graph, name), arcs) for name in ("src", "dst", "label", "weight")
-    }
-    plan = FramePlan.of(replace(graph, **kept))
+    kept = np.delete(np.arange(graph.num_arcs), arcs)
+    without_loops = replace(
+        graph,
+        src=graph.src[kept],
+        dst=graph.dst[kept],
+        label=graph.label[kept],
+        weight=graph.weight[kept],
+    )
+    plan = FramePlan.of(without_loops)
     loop_labels = np.where(weight[plan.arrivals] > 0, label[plan.arrivals], plan.labels)
     return LoopedPlan(replace(plan, gain=plan.gain + 1), loop_labels, weight[plan.arrivals])
 
@@ -151,8 +156,8 @@ def pack(stages: list[Stage], spare_node: int, dtype: type, group_size: int = 4)
 
     group, member = np.divmod(np.concatenate(owners), group_size)
     columns, column = np.unique(group * spare_node + np.concatenate(sources), return_inverse=True)
-    matrix = aligned_bytes(len(columns) * group_size * np.dtype(dtype).itemsize).view(dtype)
-    matrix = matrix.reshape(-1, group_size)
+    size = len(columns) * group_size * np.dtype(dtype).itemsize
+    matrix: np.ndarray = aligned_bytes(size).view(dtype).reshape(-1, group_size)
     matrix.fill(0)
     np.add.at(matrix, (column, member), np.concatenate(weights).astype(dtype))
     rows.append(np.full(GROUPS_AHEAD * group_size, spare_node))

@@ -107,7 +107,8 @@ def _run_block(
             begin, end, floor, trace, job.wants_score,
         )  # fmt: skip
 
-    sweep_both_ways(frames, span, (0.0, 0.0), backward, forward)
+    all_zero: _Checkpoint = 0.0, 0.0
+    sweep_both_ways(frames, span, all_zero, backward, forward)
 
     for utterance, length in zip(block, lengths):
         buffers.clear(utterance, length)

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from icefall_ts.engine.large_tensors import empty_like, exp_in_place, parts
+from icefall_ts.engine.large_tensors import empty_like, exp_in_place, parts, scaled_columns
 from icefall_ts.engine.scores import holds_data
 
 _SMALLEST_SUM = -300.0
@@ -103,14 +103,14 @@ def _scattered_backward(
 
 def _product(alpha: Tensor, log_p: Tensor) -> Tensor:
     """`alpha` is [B, T, K], and `log_p` [B, T, C]."""
-    alpha_peak, p_peak = alpha.amax(dim=1, keepdim=True), log_p.amax(dim=1, keepdim=True).double()
-    peaks = alpha_peak.mT + p_peak
-    sums = empty_like(peaks)
+    sums = alpha.new_empty((len(alpha), alpha.size(2), log_p.size(2)))
+    underflowed = torch.empty_like(sums, dtype=torch.bool)
     for part in parts(alpha):
-        left, right = _scaled(alpha[part], alpha_peak[part]), _scaled(log_p[part], p_peak[part])
-        torch.bmm(left.mT, right, out=sums[part])
-    underflowed = (sums.log_() < _SMALLEST_SUM) & (peaks > -math.inf)
-    sums += peaks
+        left, alpha_peak = scaled_columns(alpha[part])
+        right, p_peak = scaled_columns(log_p[part])
+        peaks, below_peaks = alpha_peak.mT + p_peak, torch.bmm(left.mT, right).log_()
+        underflowed[part] = (below_peaks < _SMALLEST_SUM) & (peaks > -math.inf)
+        torch.add(peaks, below_peaks, out=sums[part])
     for b, k, c in _entries(underflowed, alpha.size(1)):
         sums[b, k, c] = (alpha[b, :, k] + log_p[b, :, c]).logsumexp(dim=1)
     return sums
@@ -119,12 +119,12 @@ def _product(alpha: Tensor, log_p: Tensor) -> Tensor:
 def _product_backward(
     alpha: Tensor, log_p: Tensor, sums: Tensor, upstream: Tensor
 ) -> tuple[Tensor, Tensor]:
-    alpha_peak, p_peak = alpha.amax(dim=1, keepdim=True), log_p.amax(dim=1, keepdim=True).double()
     underflowed = torch.empty_like(sums, dtype=torch.bool)
     to_alpha, to_log_p = empty_like(alpha), empty_like(log_p)
     for part in parts(alpha):
-        left, right = _scaled(alpha[part], alpha_peak[part]), _scaled(log_p[part], p_peak[part])
-        below_peaks = sums[part] - _finite(alpha_peak[part].mT + p_peak[part])
+        left, alpha_peak = scaled_columns(alpha[part])
+        right, p_peak = scaled_columns(log_p[part])
+        below_peaks = sums[part] - _finite(alpha_peak.mT + p_peak)
         too_small = below_peaks < _SMALLEST_SUM
         underflowed[part] = too_small & (below_peaks > -math.inf)
         to_product = (upstream[part] / exp_in_place(below_peaks)).masked_fill_(too_small, 0)
@@ -136,11 +136,6 @@ def _product_backward(
         to_alpha.mT.index_put_((b, k), to_terms, accumulate=True)
         to_log_p.mT.index_put_((b, c), to_terms.to(log_p.dtype), accumulate=True)
     return to_alpha, to_log_p
-
-
-def _scaled(logs: Tensor, peak: Tensor) -> Tensor:
-    """exp(logs - peak), contiguous and in the float64 of `peak`."""
-    return exp_in_place(torch.sub(logs, _finite(peak), out=peak.new_empty(logs.shape)))
 
 
 def _entries(chosen: Tensor, terms_each: int) -> Iterator[tuple[Tensor, ...]]:

@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from icefall_ts.engine.cpu import threads
+from icefall_ts.engine.cpu import simd, threads
 from icefall_ts.engine.jit import kernel
 
 _NEGLIGIBLE = -40.0
-"""A term so many nats below a sum is lost in float64's rounding, and needs no exp."""
+"""A term so many nats below a sum is lost in float64's rounding, and counts as zero."""
+
+_LANES = simd.lanes_of(np.float64)
 
 
 def forward(stay: Tensor, move: Tensor, skips: Tensor, num_starts: int) -> Tensor:
@@ -44,25 +46,41 @@ def _arrays(*tensors: Tensor) -> list[np.ndarray]:
 
 
 @kernel
-def _share(term: float, total: float) -> float:
-    """exp(term - total). NaN, which is -inf minus -inf, gives zero."""
-    gap = term - total
-    return math.exp(gap) if gap > _NEGLIGIBLE else 0.0
+def _gap(term: float, total: float) -> float:
+    """The log of a term's share. NaN, which is -inf minus -inf, gives a share of zero."""
+    return term - total if term - total > _NEGLIGIBLE else -math.inf
+
+
+@kernel
+def _room_for_shares(rows: int, states: int) -> np.ndarray:
+    """[rows, states rounded up to whole vectors]. A step takes all its exps at once."""
+    return np.full((rows, (states // _LANES + 1) * _LANES), -math.inf)
+
+
+@kernel
+def _exp(gaps: np.ndarray, shares: np.ndarray) -> None:
+    for vector in range(gaps.size // _LANES):
+        simd.store(shares, vector, simd.exp(simd.load(gaps, vector)))
 
 
 @kernel
 def _forward(stay: np.ndarray, move: np.ndarray, skips: np.ndarray, alpha: np.ndarray) -> None:
     steps, states = stay.shape
+    gaps, shares = _room_for_shares(2, states), _room_for_shares(2, states)
     for n in range(steps):
         from_one_back = from_two_back = -math.inf
-        for s in range(states):
+        for s in range(states):  # The largest of the three terms, and the others' gaps to it.
             stayed = alpha[n, s] + stay[n, s]
             skipped = from_two_back if skips[s] else -math.inf
             higher, lower = max(stayed, from_one_back), min(stayed, from_one_back)
             peak, middle = max(higher, skipped), min(higher, skipped)
-            others = _share(lower, peak) + _share(middle, peak)
-            alpha[n + 1, s] = peak + math.log(1.0 + others) if others else peak
+            alpha[n + 1, s], gaps[0, s], gaps[1, s] = peak, _gap(lower, peak), _gap(middle, peak)
             from_one_back, from_two_back = alpha[n, s] + move[n, s], from_one_back
+        _exp(gaps, shares)
+        for s in range(states):
+            others = shares[0, s] + shares[1, s]
+            if others:
+                alpha[n + 1, s] += math.log(1.0 + others)
 
 
 @kernel
@@ -76,14 +94,23 @@ def _backward(
     to_move: np.ndarray,
 ) -> None:
     steps, states = stay.shape
-    flow = upstream[steps].copy()  # The whole gradient of α(n + 1), overwritten by that of α(n).
+    gaps, shares = _room_for_shares(3, states), _room_for_shares(3, states)
+    stay_share, move_share, skip_share = shares[0], shares[1], shares[2]
+    # The whole gradient of α(n + 1), overwritten by that of α(n). It ends in two spare zeros.
+    flow = np.zeros(states + 2)
+    for s in range(states):
+        flow[s] = upstream[steps, s]
     for n in range(steps - 1, -1, -1):
         for s in range(states):
-            stayed = flow[s] * _share(alpha[n, s] + stay[n, s], alpha[n + 1, s])
-            leaving, moved = alpha[n, s] + move[n, s], 0.0
+            gaps[0, s] = _gap(alpha[n, s] + stay[n, s], alpha[n + 1, s])
+            leaving = alpha[n, s] + move[n, s]
             if s + 1 < states:
-                moved += flow[s + 1] * _share(leaving, alpha[n + 1, s + 1])
+                gaps[1, s] = _gap(leaving, alpha[n + 1, s + 1])
             if s + 2 < states and skips[s + 2]:
-                moved += flow[s + 2] * _share(leaving, alpha[n + 1, s + 2])
+                gaps[2, s] = _gap(leaving, alpha[n + 1, s + 2])
+        _exp(gaps, shares)
+        for s in range(states):
+            stayed = flow[s] * stay_share[s]
+            moved = flow[s + 1] * move_share[s] + flow[s + 2] * skip_share[s]
             to_stay[n, s], to_move[n, s] = stayed, moved
             flow[s] = upstream[n, s] + stayed + moved
