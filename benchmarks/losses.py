@@ -2,8 +2,9 @@
 
     python -m benchmarks.losses [PART ...]
 
-A part is a section, or one row of the section `peer`, which needs k2. It reads graphs and text
-from ICEFALL_TS_DATA. Times are medians of CPU time on one thread, or of wall-clock time on more.
+A part is a section, or one row of the section `peer`, which needs k2. Graphs and text come from
+the folder that ICEFALL_TS_DATA names, and those that it lacks are made up. The tables are those of
+docs/performance.md. Times are medians of CPU time on one thread, or of wall-clock time on more.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -26,14 +27,14 @@ from torch import Tensor
 from benchmarks import workloads
 from benchmarks.measure import (
     Work,
+    duration,
     median_time,
     median_times,
     print_table,
-    resident_peak,
     seconds,
     time_and_memory,
 )
-from benchmarks.workloads import Transcripts
+from benchmarks.workloads import Transcripts, Workloads
 from icefall_ts import (
     Graph,
     InputError,
@@ -48,14 +49,23 @@ from icefall_ts import (
 from icefall_ts.cli.doctor_workloads import UncachedCompiler, confident_scores, random_scores
 from icefall_ts.engine.cpu import simd, threads
 from icefall_ts.engine.jit import kernel
-from icefall_ts.engine.plan import FramePlan
 
 SECTIONS = ["peer", "criteria", "teachers", "memory", "machine", "avx2"]
-PEER_ROWS = [
-    *(f"{units}-{kind}" for units in ("phones", "bpe") for kind in ("confident", "random", "one")),
-    "bpe-torch",
-    *workloads.GRAPHS,
-]
+PEER_ROWS = {
+    "phones-confident": "LF-MMI, phones, confident scores",
+    "phones-random": "LF-MMI, phones, random scores",
+    "phones-one": "LF-MMI, phones, confident scores, batch of 1",
+    "bpe-confident": "LF-MMI, BPE, confident scores",
+    "bpe-random": "LF-MMI, BPE, random scores",
+    "bpe-one": "LF-MMI, BPE, random scores, batch of 1",
+    "wsj_den": "A denominator, 32 × 150, random scores",
+    "swedish_chain": "A denominator, 32 × 150, random scores",
+}
+OTHER_ROWS = {
+    "bpe-torch": "The row `bpe-random` on the `torch` backend",
+    "file": "LF-MMI, a trained model's scores",
+}
+SLOW_CALL = 3.0  # Seconds. A call of the peer that takes longer is not repeated.
 
 
 def whole(x: Tensor) -> Scores:
@@ -99,62 +109,69 @@ def check(name: str, scores: Scores, ours: Loss, exact: Loss) -> None:
 
 
 class Benchmark:
-    def __init__(self, data: Path, scratch: Path, args: argparse.Namespace) -> None:
-        self.data, self.scratch, self.args, self.repeats = data, scratch, args, args.repeats
-        self.bpe_dir = data / "reference/lang_bpe_500"
-        self.bpe = MmiTrainingGraphCompiler(self.bpe_dir)
-        # 22 words are about 45 tokens: ordinary speech, for 200 frames of 40 ms.
-        self.texts = Transcripts((self.bpe_dir / "transcript_words.txt").read_text(), 22)
-        self.x = random_scores(32, 200, 500)
-        self.mmi = step(LFMMILoss(self.bpe), self.x, self.texts)
-        self._bpe_batch = self.texts(32), [200] * 32
+    def __init__(self, scratch: Path, args: argparse.Namespace) -> None:
+        self.inputs, self.scratch, self.args = Workloads(scratch), scratch, args
+        self.repeats = args.repeats
         self._peers: dict[Path, Callable[..., Tensor]] = {}
 
     @cached_property
-    def graphs(self) -> dict[str, Graph]:
-        return {name: Graph.from_openfst(self.data / p) for name, p in workloads.GRAPHS.items()}
+    def bpe(self) -> MmiTrainingGraphCompiler:
+        return MmiTrainingGraphCompiler(self.inputs.bpe.lang_dir)
 
     @cached_property
-    def ami(self) -> list[str]:
-        return workloads.ami_sentences(self.data)
+    def texts(self) -> Transcripts:
+        """22 words are about 45 tokens: ordinary speech, for 200 frames of 40 ms."""
+        return Transcripts(self.inputs.bpe.text, 22)
 
-    @cached_property
-    def phone_dir(self) -> Path:
-        return workloads.librispeech_lang(self.scratch / "phones", self.data)
+    def _marked(self, title: str, source: str) -> str:
+        return f"{title}, made up" if source in self.inputs.made_up else title
 
-    def peer(self, names: list[str] = PEER_ROWS) -> None:
+    def peer(self, names: Iterable[str]) -> None:
         rows = []
         for name in names:
             torch.manual_seed(0)  # A row has the same scores whichever others are chosen.
             scores, ours = self._ours(name)
             work = backward_through(ours, scores)
             time = median_time(work, 3 if name == "bpe-torch" else self.repeats)
-            row = [name, f"{1e3 * time:.1f} ms", f"{time_and_memory(work)[1]:.0f} MB", "", "", ""]
+            memory = f"{time_and_memory(work)[1]:,.0f} MB"
+            their_time = ratio = their_memory = ""
             if self.args.peer_repeats and name != "bpe-torch":  # Its peer is that of bpe-random.
-                theirs, beam, no_pruning = self._theirs(name)
-                if not self.args.no_check:
-                    check(name, scores, ours, partial(theirs, beam=no_pruning))
-                work = backward_through(partial(theirs, beam=beam), scores)
-                runs = [time_and_memory(work) for _ in range(self.args.peer_repeats)]
-                their_time, memory = map(statistics.median, zip(*runs))
-                row[3:] = f"{their_time:.3f} s", f"{memory:.0f} MB", f"{their_time / time:.0f} x"
-            rows.append(row)
-        print_table(["Work", "Ours", "Our memory", "Peer", "Peer's memory", "Ratio"], rows)
+                peer_time, peer_memory = self._peer_time_and_memory(name, scores, ours)
+                their_time, their_memory = duration(peer_time), f"{peer_memory:,.0f} MB"
+                ratio = f"{peer_time / time:.0f} ×"
+            title = self._marked(f"`{name}`", name.split("-")[0])
+            what = (PEER_ROWS | OTHER_ROWS)[name]
+            rows.append([title, what, duration(time), their_time, ratio, memory, their_memory])
+        header = ["Row", "Work", "Ours", "Peer", "Ratio", "Our memory", "Peer's memory"]
+        print_table(header, rows, text_columns=2)
+
+    def _peer_time_and_memory(self, name: str, scores: Scores, ours: Loss) -> tuple[float, float]:
+        theirs, beam, no_pruning = self._theirs(name)
+        if not self.args.no_check:
+            check(name, scores, ours, partial(theirs, beam=no_pruning))
+        work = backward_through(partial(theirs, beam=beam), scores)
+        runs = [time_and_memory(work)]
+        while len(runs) < self.args.peer_repeats and runs[0][0] < SLOW_CALL:
+            runs.append(time_and_memory(work))
+        times, memories = zip(*runs)
+        return statistics.median(times), statistics.median(memories)
 
     def _transcribed(self, name: str) -> tuple[Path, list[str], list[int]]:
         """The lang directory, transcripts and lengths of a row of LF-MMI."""
         if name == "file":
             texts, scores = workloads.stored_batch(self.args.scores, self.args.text, 32)
             return self.args.lang_dir, texts, scores.lengths.tolist()
-        lang_dir, (texts, lengths) = self.bpe_dir, self._bpe_batch
         if name.startswith("phones"):
-            lang_dir, (texts, lengths) = self.phone_dir, workloads.librispeech_batch(self.data, 32)
+            lang_dir, texts, lengths = self.inputs.phones
+        else:
+            lang_dir, text = self.inputs.bpe
+            texts, lengths = Transcripts(text, 22)(32), [200] * 32
         size = 1 if name.endswith("one") else 32
         return lang_dir, texts[:size], lengths[:size]
 
     def _ours(self, name: str) -> tuple[Scores, Loss]:
         if name in workloads.GRAPHS:
-            graph = self.graphs[name]
+            graph = self.inputs.graph(name)
             scores = whole(random_scores(32, 150, graph.num_labels))
             return scores, lambda scores: forward_backward(graph, scores).log_z
         lang_dir, texts, lengths = self._transcribed(name)
@@ -174,7 +191,7 @@ class Benchmark:
         from benchmarks import peer
 
         if name in workloads.GRAPHS:
-            return partial(peer.log_z, self.graphs[name].to_k2()), 8.0, peer.NO_PRUNING
+            return partial(peer.log_z, self.inputs.graph(name).to_k2()), 8.0, peer.NO_PRUNING
         lang_dir, texts, _ = self._transcribed(name)
         if lang_dir not in self._peers:
             who, self._peers[lang_dir] = peer.mmi(lang_dir, self.scratch)
@@ -183,32 +200,35 @@ class Benchmark:
         return lambda scores, beam: mmi(scores, texts[: len(scores)], beam), 6.0, peer.NO_PRUNING
 
     def criteria(self) -> None:
-        lists = iter([self.texts.nbest(32) for _ in range(self.repeats + 2)])
+        x, lists = (
+            random_scores(32, 200, 500),
+            [self.texts.nbest(32) for _ in range(self.repeats + 1)],
+        )
         word_kl = WordKLLoss(self.bpe)
         works = {
-            "LF-MMI": self.mmi,
-            "LF-bMMI": step(LFMMILoss(self.bpe, boost=0.1), self.x, self.texts),
-            "LF-sMBR": step(LFSMBRLoss(self.bpe), self.x, self.texts),
-            "Word KL, 16 hypotheses": step(lambda x, _: word_kl(x, None, [next(lists)]), self.x),
+            "LF-MMI": step(LFMMILoss(self.bpe), x, self.texts),
+            "LF-bMMI": step(LFMMILoss(self.bpe, boost=0.1), x, self.texts),
+            "LF-sMBR": step(LFSMBRLoss(self.bpe), x, self.texts),
+            "Word KL, 16 hypotheses that differ in four words": step(
+                lambda scores, _: word_kl(scores, None, [lists.pop()]), x
+            ),
         }
-        self._against_the_first("`lang_bpe_500`, 32 x 200", works, self.repeats)
+        times = median_times(works, self.repeats)
+        mmi = times.pop("LF-MMI")
+        rows = [[name, f"{time / mmi:.2f} ×"] for name, time in times.items()]
+        print_table([self._marked("On the row `bpe-random`", "bpe"), "Time, against LF-MMI"], rows)
 
     def teachers(self) -> None:
-        for order, leaves in ((2, 500), (4, 2000)):
-            self._teachers(order, leaves)
+        bigram, fourgram = self._teachers(2, 500, self.repeats), self._teachers(4, 2000, 3)
+        corner = "Made up" if "meetings" in self.inputs.made_up else ""
+        rows = [[name, bigram[name], fourgram[name]] for name in bigram]
+        print_table([corner, "Bigram, 500 leaves", "4-gram, 2,000 leaves"], rows)
 
-    def _teachers(self, order: int, leaves: int) -> None:
-        lang_dir = workloads.phone_lang(self.scratch / f"ami-{order}", self.ami, order)
+    def _teachers(self, order: int, leaves: int, repeats: int) -> dict[str, str]:
+        lang_dir, text = self.inputs.meetings(order)
         tree, *trees = workloads.biphone_trees(lang_dir, leaves, 5)
         compiler = MmiTrainingGraphCompiler(lang_dir, topology="chain", tree=tree)
-        took = seconds(
-            lambda: [*map(FramePlan.of, (compiler.denominator, compiler.intersect(trees).graph))]
-        )
-        print(
-            f"\nCompiled {compiler.intersect(trees).graph} and the student's own in {took:.1f} s."
-        )
-
-        x, texts = random_scores(32, 150, leaves), Transcripts(" ".join(self.ami), 14)
+        x, texts = random_scores(32, 150, leaves), Transcripts(text, 14)
         outputs = [random_scores(32, 150, leaves).detach() for _ in trees]
 
         def taught(combine: str) -> Work:
@@ -218,53 +238,45 @@ class Benchmark:
         targets = SequenceKLLoss(compiler, trees).targets([*map(whole, outputs)])
         works = {
             "LF-MMI": step(LFMMILoss(compiler), x, texts),
-            "Sequence KL, four teachers, sum": taught("sum"),
-            "Sequence KL, four teachers, product": taught("product"),
-            "Sequence KL, stored targets": step(SequenceKLLoss(compiler), x, targets=targets),
+            "Sequence KL, sum": taught("sum"),
+            "Sequence KL, product": taught("product"),
+            "Sequence KL from targets that are already in memory": step(
+                SequenceKLLoss(compiler), x, targets=targets
+            ),
         }
-        title = f"AMI phone {order}-gram, {leaves} leaves, 32 x 150"
-        self._against_the_first(title, works, self.repeats if order == 2 else self.repeats // 3 + 1)
-        print(f"The process peaked at {resident_peak():.0f} MB.")
-
-    def _against_the_first(self, title: str, works: dict[str, Work], repeats: int) -> None:
         times = median_times(works, repeats)
-        rows = [
-            [
-                name,
-                f"{1e3 * t:.0f} ms",
-                f"{t / times['LF-MMI']:.2f} x",
-                f"{time_and_memory(works[name])[1]:.0f} MB",
-            ]
-            for name, t in times.items()
-        ]
-        print_table([title, "Time", "Against LF-MMI", "Memory"], rows)
+        mmi = times.pop("LF-MMI")
+        return {
+            "Arcs over intersect states": f"{compiler.intersect(trees).graph.num_arcs:,}",
+            "LF-MMI": duration(mmi),
+            **{name: f"{time / mmi:.2f} ×" for name, time in times.items()},
+            "Memory of the sum": f"{time_and_memory(works['Sequence KL, sum'])[1]:,.0f} MB",
+        }
 
     def memory(self) -> None:
-        loss = LFMMILoss(self.bpe)
-        long_texts = Transcripts((self.bpe_dir / "transcript_words.txt").read_text(), 220)
-        wide = MmiTrainingGraphCompiler(workloads.bpe_lang(self.scratch / "bpe", self.ami, 1252))
-        ami_texts, swedish = Transcripts(" ".join(self.ami), 60), self.graphs["swedish_chain"]
+        loss, long_texts = LFMMILoss(self.bpe), Transcripts(self.inputs.bpe.text, 220)
+        swedish = self.inputs.graph("swedish_chain")
         cases = {
-            "Scores of standard deviation 10": (loss, (32, 200, 500, 10), self.texts),
-            "Scores of standard deviation 60": (loss, (32, 200, 500, 60), self.texts),
-            "320 x 200": (loss, (320, 200, 500), self.texts),
-            "32 x 2,000": (loss, (32, 2000, 500), long_texts),
-            "1,252 tokens, 12 x 500": (LFMMILoss(wide), (12, 500, 1252), ami_texts),
-            "`swedish_chain`, 32 x 1,500, from checkpoints": (
+            "BPE, 32 × 200, scores of standard deviation 60": (
+                loss,
+                (32, 200, 500, 60),
+                self.texts,
+            ),
+            "BPE, 320 × 200": (loss, (320, 200, 500), self.texts),
+            "BPE, 32 × 2,000, with 220 words an utterance": (loss, (32, 2000, 500), long_texts),
+            "`swedish_chain`, 32 × 1,500": (
                 log_z_on(swedish),
-                (32, 1500, 3536),
+                (32, 1500, swedish.num_labels),
                 None,
             ),
         }
         rows = []
         for name, (function, shape, texts) in cases.items():
             work = step(function, random_scores(*shape), texts)
-            work()
-            time, memory = time_and_memory(work)
-            rows.append(
-                [name, f"{1e3 * time:.0f} ms", f"{memory:.0f} MB", f"{resident_peak():.0f} MB"]
-            )
-        print_table(["LF-MMI", "Time of one call", "Memory", "Whole process"], rows)
+            time = median_time(work, 1)
+            title = self._marked(name, "swedish_chain" if texts is None else "bpe")
+            rows.append([title, duration(time), f"{time_and_memory(work)[1]:,.0f} MB"])
+        print_table(["One call", "Time", "Memory"], rows)
 
     def machine(self) -> None:
         tile, rounds = simd.zero_tile(1, np.float32), 20_000_000
@@ -272,7 +284,8 @@ class Benchmark:
         busy = partial(threads.for_each, lambda _: _multiply_add(tile, rounds), range(count))
         peak = count * rounds * 12 * 16 / median_time(busy, 3)
         print(f"\nFloat32 multiply-adds at peak: {peak / 1e9:.0f} billion a second.")
-        for name, graph in {"lang_bpe_500": self.bpe.denominator, **self.graphs}.items():
+        graphs = {name: self.inputs.graph(name) for name in workloads.GRAPHS}
+        for name, graph in {"bpe": self.bpe.denominator, **graphs}.items():
             x = random_scores(32, 150, graph.num_labels)
             time = median_time(partial(log_z_on(graph), whole(x), None), self.repeats)
             rate = 2 * graph.num_arcs * 32 * 150 / time
@@ -331,38 +344,46 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    known = f"the sections are {', '.join(SECTIONS)}; the rows are {', '.join(PEER_ROWS)}"
+    row_names = [*PEER_ROWS, "bpe-torch"]
+    known = f"the sections are {', '.join(SECTIONS)}; the rows are {', '.join(row_names)}"
     parser.add_argument("parts", nargs="*", help=f"{known} (default: all sections)")
     parser.add_argument("--threads", type=int, default=1, help="(default: 1)")
     parser.add_argument("--repeats", type=int, default=15, help="timed calls of ours")
-    parser.add_argument("--peer-repeats", type=int, default=3, help="of the peer; 0 leaves it out")
+    parser.add_argument(
+        "--peer-repeats",
+        type=int,
+        default=3,
+        help=f"of the peer, if a call takes under {SLOW_CALL:g} s; 0 leaves it out",
+    )
     parser.add_argument("--no-check", action="store_true", help="do not compare with unpruned k2")
     real = parser.add_argument_group("a row named `file`, for a real CTC-topology model")
     real.add_argument("--scores", type=Path, help=".npz of frame scores; the first 32 are used")
     real.add_argument("--text", type=Path, help="their transcripts")
     real.add_argument("--lang-dir", type=Path, help="the model's")
     args = parser.parse_args()
-    if set(args.parts) - {*SECTIONS, *PEER_ROWS}:
+    if set(args.parts) - {*SECTIONS, *row_names}:
         parser.error(known)
     if [args.scores, args.text, args.lang_dir].count(None) not in (0, 3):
         parser.error("give --scores, --text and --lang-dir together")
-    data = workloads.data_folder(parser)
     torch.set_num_threads(args.threads)
     torch.manual_seed(0)
     names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     clock = "CPU time on one thread" if args.threads == 1 else f"time on {args.threads} threads"
     print(f"{names[0] if names else platform.machine()}, torch {torch.__version__}, {clock}")
 
-    parts = [*args.parts, "file"] if args.scores else args.parts or SECTIONS
+    parts = ["file", *args.parts] if args.scores else args.parts or SECTIONS
+    rows = [part for part in parts if part not in SECTIONS]
+    if "peer" in parts:
+        rows += [row for row in PEER_ROWS if row not in rows]
     with tempfile.TemporaryDirectory() as scratch:
-        benchmark = Benchmark(data, Path(scratch), args)
+        benchmark = Benchmark(Path(scratch), args)
         try:
-            if rows := [part for part in parts if part not in SECTIONS]:
+            if rows:
                 benchmark.peer(rows)
         except (InputError, OSError) as error:
             parser.exit(1, f"{error}\n")
         for section in parts:
-            if section in SECTIONS:
+            if section in SECTIONS and section != "peer":
                 getattr(benchmark, section)()
 
 

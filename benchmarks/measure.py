@@ -56,7 +56,16 @@ def time_and_memory(work: Work) -> tuple[float, float]:
     return seconds(work), resident_peak() - before
 
 
-def print_table(header: list[str], rows: list[list[str]]) -> None:
-    print()
-    for row in (header, ["---"] * len(header), *rows):
+def print_table(header: list[str], rows: list[list[str]], text_columns: int = 1) -> None:
+    """In Markdown. The columns after the first `text_columns` are figures."""
+    print("\n|", " | ".join(header), "|")
+    print("|---" * text_columns + "|--:" * (len(header) - text_columns) + "|")
+    for row in rows:
         print("|", " | ".join(row), "|", flush=True)
+
+
+def duration(time: float) -> str:
+    """Seconds, as the tables give them."""
+    if time >= 1:
+        return f"{time:#.3g} s"
+    return f"{1e3 * time:.1f} ms" if time < 0.02 else f"{1e3 * time:.0f} ms"

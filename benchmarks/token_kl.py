@@ -7,28 +7,14 @@ Times are CPU time. With k2, a pruned transducer is timed beside k2's loss too.
 
 import argparse
 import importlib.util
-import statistics
-import time
-from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from benchmarks.measure import Work, print_table
+from benchmarks.measure import duration, median_times, print_table
 from icefall_ts import Scores, TokenKLLoss, functional
 
 BATCH, FRAMES, OUTPUTS, TOKENS, RANGE = 32, 375, 500, 60, 5
-
-
-def median_cpu_times(works: Mapping[str, Work], repeats: int) -> dict[str, float]:
-    """Median seconds after a warm-up. The works take turns, so that drift hits them alike."""
-    times: dict[str, list[float]] = {name: [] for name in works}
-    for _ in range(repeats + 1):
-        for name, work in works.items():
-            start = time.process_time()
-            work()
-            times[name].append(time.process_time() - start)
-    return {name: statistics.median(each[1:]) for name, each in times.items()}
 
 
 def ctc_outputs(tokens: Tensor, noise: float, peak: float) -> Tensor:
@@ -56,7 +42,7 @@ def ctc_row(name: str, log_probs: Tensor, tokens: Tensor, repeats: int) -> list[
 
     works = {"torch": in_torch, "student": student}
     works["teacher"] = lambda: loss_fn.targets([Scores(x, lengths)], sequences)
-    return row(name, median_cpu_times(works, repeats), "torch")
+    return row(name, median_times(works, repeats), "torch")
 
 
 def pruned_row(tokens: Tensor, repeats: int) -> list[str]:
@@ -77,14 +63,14 @@ def pruned_row(tokens: Tensor, repeats: int) -> list[str]:
         log_p = functional.transducer_next_token(logits, lengths, sequences, ranges=ranges)
         torch.autograd.grad(loss_fn(log_p, sequences, targets=targets), logits)
 
-    times = median_cpu_times({"k2": in_k2, "student": student}, repeats)
-    return row(f"Transducer, range {RANGE}, untrained", times, "k2")
+    times = median_times({"k2": in_k2, "student": student}, repeats)
+    return row(f"Transducer, pruned to {RANGE}, untrained", times, "k2")
 
 
 def row(name: str, times: dict[str, float], peer: str) -> list[str]:
     ours, theirs, teacher = times["student"], times[peer], times.get("teacher")
-    cells = [name, f"{1000 * theirs:.0f} ({peer})", f"{1000 * ours:.0f}", f"{ours / theirs:.1f}"]
-    return [*cells, "" if teacher is None else f"{1000 * teacher:.0f}"]
+    cells = [name, duration(theirs), duration(ours), f"{ours / theirs:.1f} ×"]
+    return [*cells, "" if teacher is None else duration(teacher)]
 
 
 def main() -> None:
@@ -104,7 +90,7 @@ def main() -> None:
     print(
         f"torch {torch.__version__}; {BATCH} × {FRAMES} frames, {OUTPUTS} outputs, {TOKENS} tokens"
     )
-    print_table(["Model", "Its own loss, ms", "Token KL, ms", "Ratio", "As a teacher, ms"], rows)
+    print_table(["Student", "Its own loss", "Token KL", "Ratio", "As a teacher"], rows)
 
 
 if __name__ == "__main__":

@@ -1,55 +1,131 @@
-"""The inputs of the loss benchmarks, built from the data that ICEFALL_TS_DATA names."""
+"""The inputs of the loss benchmarks: from ICEFALL_TS_DATA where it has them, and else made up."""
 
-import argparse
 import os
 import random
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import soundfile
 import torch
 
-from icefall_ts import InputError, Scores
-from icefall_ts.compile import (
-    prepare_bpe_lang,
-    prepare_phone_lang,
-    token_sequences,
-    write_token_lm,
-)
+from icefall_ts import Graph, InputError, MmiTrainingGraphCompiler, Scores
+from icefall_ts.cli.doctor_workloads import made_up_language
+from icefall_ts.compile import prepare_phone_lang, token_sequences, write_token_lm
 from icefall_ts.compile.lang import Lang
-from icefall_ts.formats import read_frame_scores, read_transcripts
-from icefall_ts.recipe.corpora.ami import read_annotations
-from icefall_ts.recipe.data.pronunciations import CMUDICT, pronounce
+from icefall_ts.formats import Pronunciation, read_frame_scores, read_transcripts
 from icefall_ts.trees import Tree, TreeStats, cluster_questions, grow_tree
 
 GRAPHS = {"wsj_den": "graphs/wsj_den.fst.txt", "swedish_chain": "graphs/swedish_chain/den.fst"}
 
 
-def data_folder(parser: argparse.ArgumentParser) -> Path:
-    if not os.environ.get("ICEFALL_TS_DATA"):
-        parser.error("set ICEFALL_TS_DATA to the folder of reference/, graphs/ and corpora/")
-    return Path(os.environ["ICEFALL_TS_DATA"])
+class Language(NamedTuple):
+    lang_dir: Path
+    text: str  # Running words.
 
 
-def librispeech_texts(data: Path) -> dict[Path, str]:
+class Workloads:
+    """Builds each input on first use, in `scratch`, and prints where it is from.
+
+    Attributes:
+        made_up: The names of the inputs for which a stand-in of about their size was built.
+    """
+
+    def __init__(self, scratch: Path) -> None:
+        self._scratch, self._graphs = scratch, dict[str, Graph]()
+        self.made_up: set[str] = set()
+
+    def _find(self, name: str, below_data: str) -> Path | None:
+        data = os.environ.get("ICEFALL_TS_DATA")
+        if data and Path(data, below_data).exists():
+            print(f"{name}: from {below_data} in ICEFALL_TS_DATA.", flush=True)
+            return Path(data, below_data)
+        cause = f"ICEFALL_TS_DATA lacks {below_data}" if data else "ICEFALL_TS_DATA is not set"
+        print(f"{name}: made up, since {cause}.", flush=True)
+        self.made_up.add(name)
+        return None
+
+    def _made_up_phones(self, name: str, outputs: int = 42, order: int = 2) -> Language:
+        words = made_up_language(self._scratch / name, outputs, 4, "SIL", order)
+        return Language(self._scratch / name, " ".join(words))
+
+    @cached_property
+    def bpe(self) -> Language:
+        """500 tokens and a bigram."""
+        if lang_dir := self._find("bpe", "reference/lang_bpe_500"):
+            return Language(lang_dir, (lang_dir / "transcript_words.txt").read_text())
+        words = made_up_language(self._scratch / "bpe", 500, 2, None)
+        return Language(self._scratch / "bpe", " ".join(words))
+
+    @cached_property
+    def phones(self) -> tuple[Path, list[str], list[int]]:
+        """A lang directory of 42 outputs, and 32 transcripts with their lengths, longest first."""
+        if corpus := self._find("phones", "corpora/mini_librispeech"):
+            texts, lang_dir = librispeech_texts(corpus), self._scratch / "phones"
+            prepare_phone_lang(lang_dir, corpus / "lexicon.txt")
+            write_token_lm(lang_dir, token_sequences(lang_dir, texts.values()), 2)
+            return lang_dir, *librispeech_batch(texts, 32)
+        lang_dir, text = self._made_up_phones("phones")
+        lengths = np.linspace(528, 280, 32).astype(int).tolist()
+        words = text.split()
+        texts_of = [" ".join(words[100 * n :][: frames // 14]) for n, frames in enumerate(lengths)]
+        return lang_dir, texts_of, lengths
+
+    def graph(self, name: str) -> Graph:
+        """One of `GRAPHS`. A stand-in is a chain trigram, with a tree for `swedish_chain`."""
+        if name not in self._graphs:
+            if path := self._find(name, GRAPHS[name]):
+                self._graphs[name] = Graph.from_openfst(path)
+            else:
+                has_tree = name == "swedish_chain"
+                lang_dir, _ = self._made_up_phones(name, 56 if has_tree else 43, order=3)
+                tree = biphone_trees(lang_dir, 3536, 1)[0] if has_tree else None
+                compiler = MmiTrainingGraphCompiler(lang_dir, topology="chain", tree=tree)
+                self._graphs[name] = compiler.denominator
+        return self._graphs[name]
+
+    def meetings(self, order: int) -> Language:
+        """Phones, with an n-gram from the sentences of AMI's training meetings."""
+        if self._ami_sentences is None:
+            return self._made_up_phones(f"meetings-{order}", order=order)
+        lang_dir = self._scratch / f"meetings-{order}"
+        prepare_phone_lang(lang_dir, self._ami_lexicon)
+        write_token_lm(lang_dir, token_sequences(lang_dir, self._ami_sentences), order)
+        return Language(lang_dir, " ".join(self._ami_sentences))
+
+    @cached_property
+    def _ami_sentences(self) -> list[str] | None:
+        if not (corpus := self._find("meetings", "corpora/ami")):
+            return None
+        from lhotse.recipes.ami import PARTITIONS
+
+        from icefall_ts.recipe.corpora.ami import read_annotations
+
+        segments = read_annotations(corpus, PARTITIONS["full-corpus-asr"]["train"])
+        return [" ".join(segment.words) for segment in segments]
+
+    @cached_property
+    def _ami_lexicon(self) -> list[Pronunciation]:
+        from icefall_ts.recipe.data.pronunciations import CMUDICT, pronounce
+
+        words = {word for sentence in self._ami_sentences or () for word in sentence.split()}
+        return pronounce(words, CMUDICT, derive=True)
+
+
+def librispeech_texts(corpus: Path) -> dict[Path, str]:
     """The transcript of each recording in Mini LibriSpeech's training set."""
     texts = {}
-    for path in sorted((data / "corpora/mini_librispeech/train").glob("*/*/*.txt")):
+    for path in sorted((corpus / "train").glob("*/*/*.txt")):
         for name, words in read_transcripts(path, "text").items():
             texts[path.with_name(f"{name}.opus")] = " ".join(words)
     return texts
 
 
-def librispeech_lang(folder: Path, data: Path) -> Path:
-    """CMUdict's phones with optional silence, 42 outputs in all, and a bigram P."""
-    prepare_phone_lang(folder, data / "corpora/mini_librispeech/lexicon.txt")
-    write_token_lm(folder, token_sequences(folder, librispeech_texts(data).values()), 2)
-    return folder
-
-
-def librispeech_batch(data: Path, size: int) -> tuple[list[str], list[int]]:
+def librispeech_batch(texts: dict[Path, str], size: int) -> tuple[list[str], list[int]]:
     """Random utterances of up to 528 frames of 30 ms, longest first: transcripts and lengths."""
-    utterances, chosen = list(librispeech_texts(data).items()), []
+    import soundfile
+
+    utterances, chosen = list(texts.items()), []
     random.Random(0).shuffle(utterances)
     while len(chosen) < size:
         path, text = utterances.pop(0)
@@ -76,7 +152,7 @@ def stored_batch(scores_file: Path, text_file: Path, size: int) -> tuple[list[st
 
 
 class Transcripts:
-    """Runs of words from real text. No run comes twice, so no numerator is ever cached."""
+    """Runs of words from a text. No run comes twice, so no numerator is ever cached."""
 
     def __init__(self, text: str, length: int) -> None:
         self._words, self._length, self._random = text.split(), length, random.Random(0)
@@ -102,27 +178,6 @@ class Transcripts:
                 variants += [[*words[:place], other, *words[place + 1 :]] for words in variants]
             lists.append({" ".join(words): -0.2 * rank for rank, words in enumerate(variants)})
         return lists
-
-
-def ami_sentences(data: Path) -> list[str]:
-    """The sentences of AMI's full-corpus-ASR training meetings."""
-    from lhotse.recipes.ami import PARTITIONS
-
-    segments = read_annotations(data / "corpora/ami", PARTITIONS["full-corpus-asr"]["train"])
-    return [" ".join(segment.words) for segment in segments]
-
-
-def phone_lang(folder: Path, sentences: list[str], order: int) -> Path:
-    words = {word for sentence in sentences for word in sentence.split()}
-    prepare_phone_lang(folder, pronounce(words, CMUDICT, derive=True))
-    write_token_lm(folder, token_sequences(folder, sentences), order)
-    return folder
-
-
-def bpe_lang(folder: Path, sentences: list[str], size: int) -> Path:
-    prepare_bpe_lang(folder, sentences, size)
-    write_token_lm(folder, token_sequences(folder, sentences), 2)
-    return folder
 
 
 def biphone_trees(lang_dir: Path, leaves: int, count: int) -> list[Tree]:

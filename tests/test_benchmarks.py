@@ -1,10 +1,12 @@
-"""The benchmarks are not run here, but a rename must not break them unseen."""
+"""A rename must not break the benchmarks unseen, nor must a clone without outside data."""
 
 import importlib
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from icefall_ts import InputError, formats
 
@@ -33,3 +35,28 @@ def test_real_scores_come_longest_first_with_their_transcripts(tmp_path):
     formats.write_transcripts(paths[1], {"a": ["X"]})
     with pytest.raises(InputError, match="lacks b"):
         stored_batch(*paths, 32)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads its memory from /proc")
+def test_a_row_runs_without_outside_data_and_says_so(monkeypatch, capsys, tmp_path):
+    from benchmarks import losses
+
+    monkeypatch.setenv("ICEFALL_TS_DATA", str(tmp_path))
+    options = ["--repeats", "1", "--peer-repeats", "0", "--threads", str(torch.get_num_threads())]
+    monkeypatch.setattr(sys, "argv", ["losses", "phones-one", *options])
+    with torch.random.fork_rng(devices=[]):
+        losses.main()
+    printed = capsys.readouterr().out
+    assert "phones: made up, since ICEFALL_TS_DATA lacks corpora/mini_librispeech" in printed
+    assert "| `phones-one`, made up | LF-MMI, phones" in printed
+
+
+def test_a_graph_that_is_there_is_used(monkeypatch, capsys, tmp_path):
+    from benchmarks.workloads import Workloads
+
+    (tmp_path / "graphs").mkdir()
+    (tmp_path / "graphs/wsj_den.fst.txt").write_text("0 0 1 1 0.5\n0\n")
+    monkeypatch.setenv("ICEFALL_TS_DATA", str(tmp_path))
+    inputs = Workloads(tmp_path)
+    assert (inputs.graph("wsj_den").num_arcs, inputs.made_up) == (1, set())
+    assert "wsj_den: from graphs/wsj_den.fst.txt" in capsys.readouterr().out

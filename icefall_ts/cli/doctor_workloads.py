@@ -25,9 +25,9 @@ class UncachedCompiler(MmiTrainingGraphCompiler):
 
 
 def made_up_language(
-    lang_dir: Path, num_outputs: int, tokens_per_word: int, silence: str | None
+    lang_dir: Path, num_outputs: int, tokens_per_word: int, silence: str | None, order: int = 2
 ) -> list[str]:
-    """Write a lang directory with a bigram P, and return the running words that P is from.
+    """Write a lang directory with an n-gram P, and return the running words that P is from.
 
     Words and tokens follow Zipf's law. With `silence`, as for phones, every fourth word has two
     pronunciations.
@@ -51,7 +51,7 @@ def made_up_language(
     prepare_phone_lang(lang_dir, entries, silence)
     words = [f"W{word}" for word in zipf(num_words, 50_000)]
     sentences = [" ".join(words[first : first + 20]) for first in range(0, len(words), 20)]
-    write_token_lm(lang_dir, token_sequences(lang_dir, sentences))
+    write_token_lm(lang_dir, token_sequences(lang_dir, sentences), order)
     return words
 
 
