@@ -7,7 +7,7 @@ from pathlib import Path
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
-def patched(source: str, section: str, page: str = "your-recipe.md") -> str:
+def patched(source: str, section: str, page: str = "lf-mmi-recipes.md") -> str:
     """`source` with every diff under one heading of `page` applied to it."""
     text = (DOCS / page).read_text(encoding="utf-8")
     found = re.search(rf"^#+ {re.escape(section)}\n(.*?)(?=^##+ |\Z)", text, re.DOTALL | re.M)
