@@ -10,8 +10,9 @@ decoding:
   beam: 14
   max_active: 3000
   lattice_beam: 6
-  lm_scales: [0.5, 0.75, 1, 1.25, 1.5]
-  word_penalties: [-1, 0, 1, 2, 3, 4]
+  blank_penalties: [1.5, 3, 4.5]
+  lm_scales: [0.75, 1, 1.25, 1.5]
+  word_penalties: [-1, 0, 1, 2, 3]
 
 systems:
   monophone: {listed: false}
@@ -35,14 +36,14 @@ systems:
 
   transducer:
     criterion: transducer
-    decoding: {word_penalties: [-3, -2, -1, 0, 1, 2]}
+    decoding: {blank_penalties: [0, 1.5, 3], word_penalties: [-3, -2, -1, 0, 1]}
   transducer-student:
     criterion: token-kl
     combine: product
     temperature: 2
     teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
     model: {head: transducer}
-    decoding: {word_penalties: [-3, -2, -1, 0, 1, 2]}
+    decoding: {blank_penalties: [0, 1.5, 3], word_penalties: [-3, -2, -1, 0, 1]}
 
   # Students that cannot look ahead, of teachers that can.
   causal: {criterion: ctc, model: {causal: true}}
