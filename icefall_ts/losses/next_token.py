@@ -152,7 +152,7 @@ def ctc_next_token(scores: Scores, tokens: Tokens, blank: int = 0) -> Tensor:
     phi = alpha[:, :-1, 0::2].contiguous()  # [B, T, U + 1], before each frame.
     any_token = sum_over_frames(phi, log_p.unsqueeze(2), None, prefixes)
     # Entry (t, k) is p_(t+1) of the last of k tokens, and zero where either does not exist.
-    last_token_next = pad(emitted[..., 1::2], (1, 0, -1, 1), value=-math.inf)
+    last_token_next = pad(emitted, (1, 0, -1, 1), value=-math.inf)[..., 0::2]
     blank_then_repeat = emitted[..., :1] + last_token_next.double()
     repeated = sum_over_frames(phi, blank_then_repeat.unsqueeze(3), None, prefixes).squeeze(2)
     ended = alpha.flatten(1).gather(1, layout.at_the_end)
