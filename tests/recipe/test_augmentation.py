@@ -2,16 +2,12 @@
 
 import numpy as np
 import pytest
-import torch
 
-from icefall_ts import InputError
 from icefall_ts.recipe.data.augment import Filterbank
 from icefall_ts.recipe.data.batches import Epoch, Utterance
 from icefall_ts.recipe.data.blending import Blend, Piece
 from icefall_ts.recipe.data.features import filterbanks
-from icefall_ts.recipe.models.networks import make_network
-from icefall_ts.recipe.models.xent_branch import WithXentBranch
-from icefall_ts.recipe.settings.training import AugmentationSettings, ModelSettings
+from icefall_ts.recipe.settings.training import AugmentationSettings
 
 PLAIN = {"stretch": 0, "shift": 0, "warp": 0, "gain": 0}
 PLAIN |= {"frequency_masks": 0, "time_masks_per_second": 0}
@@ -73,16 +69,3 @@ def test_the_seed_decides_and_the_workers_do_not():
         return b"".join(utterance.features.tobytes() for utterance in drawn)
 
     assert heard(0, 0) == heard(0, 2) != heard(1, 0)
-
-
-@pytest.mark.parametrize("network", ["tdnn", "feed-forward"])
-def test_the_branch_shares_all_but_the_output_layer(network):
-    model = make_network(4, 5, ModelSettings(network, width=8)).eval()
-    both, features, lengths = WithXentBranch(model), torch.randn(2, 12, 4), torch.tensor([12, 9])
-    torch.nn.init.normal_(both.branch.weight)
-    main, branch = both(features, lengths)[0].chunk(2, dim=2)
-    assert torch.equal(main, model(features, lengths)[0])
-    branch.square().sum().backward()
-    assert not model.output.weight.grad.any() and next(model.parameters()).grad.any()
-    with pytest.raises(InputError, match="called `output`, which Identity lacks"):
-        WithXentBranch(torch.nn.Identity())

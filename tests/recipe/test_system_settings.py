@@ -110,6 +110,7 @@ PAIR = "systems: [baseline, student]"
         ("ensembles: {a: {method: trees}}", "must name a tree"),
         ("\nensembles: {a: {members: {sed: 1}}}", "my.yaml:2: systems.a-1.sed is not a setting"),
         (f"combinations: {{a: {{{PAIR}, weights: [0, 0]}}}}", "not all zero"),
+        ("model: {network: tdnn-lstm, speaker_embedding: 8}", "only for a tdnn or cnn-tdnn"),
         ("augmentation: {mix: 0.5}", "mix makes speech that has no transcript"),
         ("systems: {student: {teacher_weight: 0.5, augmentation: {splice: 1}}}", "no transcript"),
         (
@@ -143,6 +144,6 @@ def test_misfits_are_named(load, text, message):
 def test_the_manual_s_settings_load(load):
     page = (ALL_METHODS.parents[4] / "docs/experiments.md").read_text()
     examples = re.findall(r"```yaml\n(.*?)```", page, flags=re.DOTALL)
-    assert len(examples) == 6
+    assert len(examples) == 7
     for example in examples:
         assert load(example).systems.keys() > load("").systems.keys()

@@ -40,17 +40,37 @@ class Tdnn(nn.Module):
             _layer(width, width, dilation=dilation, causal=causal)
             for dilation in settings.dilations
         )
+        size = settings.speaker_embedding
+        self.speaker = _SpeakerEmbedding(width, size) if size else None
         self.output = _flat_start(width, num_outputs)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         lengths = (lengths + SUBSAMPLING - 1) // SUBSAMPLING
         hidden = self.front(features[:, None].permute(0, 3, 1, 2))  # [B, width, 1, T]
         real = _real_frames(hidden, lengths)
+        if self.speaker is not None:
+            hidden = hidden + self.speaker(hidden, real)
         for layer in self.layers:
             hidden = hidden * real
             update = _drop(layer(hidden), self.dropout * self.training)
             hidden = torch.add(update, hidden, alpha=_BYPASS_SCALE)
         return _in_float32(self.output, hidden), lengths
+
+
+class _SpeakerEmbedding(nn.Module):
+    """The mean of a small layer over an utterance, as an offset to all of its frames."""
+
+    def __init__(self, width: int, size: int) -> None:
+        super().__init__()
+        self.embed, self.offset = nn.Linear(width, size), nn.Linear(size, width)
+
+    def forward(self, hidden: Tensor, real: Tensor) -> Tensor:
+        """[B, width, 1, 1] from [B, width, 1, T], and `real` [B, 1, 1, T]."""
+        frames = self.embed(hidden.permute(0, 2, 3, 1)).tanh().float()  # [B, 1, T, size]
+        shares = real.permute(0, 2, 3, 1).float()
+        shares = shares / shares.sum(dim=2, keepdim=True).clamp(min=1.0)
+        embedding = (shares * frames).sum(dim=2, keepdim=True)
+        return self.offset(embedding).permute(0, 3, 1, 2)
 
 
 class CnnTdnn(Tdnn):

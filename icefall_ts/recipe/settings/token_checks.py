@@ -38,6 +38,9 @@ def check_models(settings: Settings, layers: Layers) -> None:
         if model.causal and model.network not in _CAUSAL_NETWORKS:
             networks = ", ".join(_CAUSAL_NETWORKS)
             raise layers.error((*key, "model", "causal"), f"is only for {networks}")
+        if model.speaker_embedding and (model.causal or model.network not in ("tdnn", "cnn-tdnn")):
+            use = "is only for a tdnn or cnn-tdnn that is not causal"
+            raise layers.error((*key, "model", "speaker_embedding"), use)
         if system.criterion == TRANSDUCER and not model.is_transducer:
             raise layers.error((*key, "model", "head"), f"must be {TRANSDUCER} for that criterion")
         if model.is_transducer and system.criterion not in _FOR_TRANSDUCERS:

@@ -36,6 +36,8 @@ class ModelSettings:
     # What follows the network: its own output layer, or a stateless predictor and a joiner.
     head: Literal["linear", "transducer"] = field(default="linear", metadata=STAMPED_IF_SET)
     joiner_width: Count = field(default=64, metadata=STAMPED_IF_SET)
+    # The size of a learned summary of the voice, which every frame is given; 0 for none.
+    speaker_embedding: Whole = field(default=0, metadata=STAMPED_IF_SET)
 
     @property
     def is_transducer(self) -> bool:
