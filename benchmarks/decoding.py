@@ -3,7 +3,7 @@ r"""Graph compilation and lattice decoding with the 20,000-word trigram of mini_
     python benchmarks/decoding.py exp/mini_librispeech
     python benchmarks/decoding.py --simulate $ICEFALL_TS_DATA/corpora/mini_librispeech
 
-The first takes the baseline's dev scores from an experiment, which for docs/decoding.md is
+The first takes the baseline's dev scores from an experiment, which for docs/performance.md is
 
     icefall-ts run mini_librispeech --systems baseline --stop-stage 6 \
         --set training.epochs=9 --set training.batch_seconds=60 \

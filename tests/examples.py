@@ -83,6 +83,10 @@ def lattices(lang_dir, texts):
     return {"fsa_vec": fsa_vec, "words": words, "utterance_ids": list(found)}
 
 
+def decoding_and_lattices(lang_dir, texts):
+    return decoding(lang_dir, texts) | lattices(lang_dir, texts)
+
+
 def scoring(lang_dir, texts):
     formats.write_transcripts("ref.txt", REFERENCES)
     for number, name in enumerate(["hyp", "old", "new", "a", "b", "c"]):
@@ -153,9 +157,8 @@ def trees(lang_dir, texts):
 
 SET_UPS = {
     "combination": lattices,
-    "decoding": decoding,
+    "decoding": decoding_and_lattices,
     "joint-decoding": joint_decoding,
-    "lattices": lattices,
     "scoring": scoring,
     "teachers": teachers,
     "trees": trees,

@@ -205,7 +205,7 @@ def test_the_manuals_examples_run(ctc, whisper, toy_lang, tmp_path, monkeypatch)
     names = {"device": "cpu", "batch": {"supervisions": {"cut": AUDIO}}, "graph_compiler": compiler}
     names |= {"log_probs": randn(2, 9, 5), "lengths": [9, 8], "tokens": [[2, 1, 3], None]}
     names["dense_fsa_vec"] = Scores(randn(2, 30, compiler.num_outputs), [30, 30])
-    page = (DOCS / "pretrained.md").read_text(encoding="utf-8")
+    page = (DOCS / "teachers.md").read_text(encoding="utf-8")
     by_tokens, by_words = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
     exec(by_tokens, names)
     assert names["loss"] > 0
