@@ -178,5 +178,10 @@ def publish_results(root: Path, results: dict[str, Any]) -> None:
         for name, system in results["systems"].items()
         if system.get("updates")
     }
-    write_text(root / "report.html", render_report(results, result_rows(results), histories, root))
+    transcripts = [results["ref"], *(system["hyp"] for system in results["systems"].values())]
+    can_show_errors = all((root / path).exists() for path in transcripts)
+    page = render_report(
+        results, result_rows(results), histories, root if can_show_errors else None
+    )
+    write_text(root / "report.html", page)
     write_json(root / "results.json", results)

@@ -61,6 +61,7 @@ def _members(
     numbers = range(1, ensemble.size + 1)
     seed = yaml_value(source.get("seed", 0))
     seed = seed if isinstance(seed, int) else 0  # A bad one is reported with its own system.
+    source = {key: value for key, value in source.items() if key != "seeds"}  # Members run once.
     if ensemble.method == "seeds":
         return [{**source, "seed": seed + number} for number in numbers]
     if ensemble.method == "trees":

@@ -249,9 +249,10 @@ class Settings:
     systems: dict[str, SystemSettings] = field(default_factory=dict)
     ensembles: dict[str, EnsembleSettings] = field(default_factory=dict)
     combinations: dict[str, CombinationSettings] = field(default_factory=dict)
-    seeds: Annotated[int, Range(1, 100)] = 1  # Runs of the baseline, the students and the controls.
+    # How often the baseline, the students and the controls are trained.
+    seeds: Annotated[int, Range(1, 100)] = field(default=1, metadata=STAMPED_IF_SET)
     # Whether searches are decoded by MBR too; "auto" is beside an MBR combination or CNC.
-    mbr_figures: Literal["auto", "always", "never"] = "auto"
+    mbr_figures: Literal["auto", "always", "never"] = field(default="auto", metadata=STAMPED_IF_SET)
 
     def group_of(self, tree: str) -> str | None:
         """The entry of `trees` that grows a tree; None for `MONOPHONE`."""

@@ -66,7 +66,7 @@ systems:
     init: baseline
     training: {epochs: 2, average: 1, learning_rate: 0.001}
 
-  student: {seeds: 3, temperature: 1, training: {epochs: 6}}
+  student: {seeds: 3, temperature: 1, training: {epochs: 6, snapshots: 8}}
   one-teacher: {seeds: 3, criterion: sequence-kl, teachers: teacher-1}
   sum:
     {criterion: sequence-kl, combine: sum, teachers: [teacher-1, teacher-2, teacher-3, teacher-4]}
