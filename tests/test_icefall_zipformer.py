@@ -52,7 +52,8 @@ def test_stock_swap_and_student_differ_only_in_their_code(tasks):
     assert stock == swap == student
     teachers = tasks["train/student"].arguments["teachers"]
     seeds = {tasks[f"train/{path.parent.name}"].arguments["flags"][-1] for path in teachers}
-    assert len(seeds) == 3
+    starts = {tasks[f"train/{path.parent.name}"].arguments["start"] for path in teachers}
+    assert len(seeds) == 3 and (starts == {None} or len(starts) == 3)
 
 
 def test_the_copies_differ_only_by_the_guides_lines(tasks):

@@ -15,6 +15,7 @@ import icefall_ts
 from egs.shared.guide import patched
 from tests.losses.test_functional import agree
 from tests.oracle import randn
+from tests.teachers.helpers import batch_of, tone_cuts
 from tests.teachers.test_ensemble import recipe_modules  # noqa: F401
 from tests.toy import random_tree
 
@@ -131,11 +132,14 @@ def patched_recipe(icefall_root, recipe_modules, tmp_path, monkeypatch):  # noqa
 
 def add_teachers(train, source, teachers, **local):
     """Save the teachers where the guide looks for them, and run its lines that load them."""
-    (setup,) = re.findall(r" +\w*graph_compiler\.teachers = .*?\.to\(device\)", source, re.DOTALL)
+    lines = r" +[\w.]+ = TeacherEnsemble\(.*?(?:\)\.to\(device\)|del ensemble)$"
+    (setup,) = re.findall(lines, source, re.DOTALL | re.MULTILINE)
     for path, teacher in zip(re.findall(r'"(exp-.*?)"', setup), teachers, strict=True):
         Path(path).parent.mkdir()
         torch.save({"model": teacher.state_dict()}, path)
-    exec(textwrap.dedent(setup), vars(train) | local | {"device": "cpu"})
+    names = vars(train) | local | {"device": "cpu"}
+    exec(textwrap.dedent(setup), names)
+    return names
 
 
 @pytest.fixture
@@ -147,12 +151,8 @@ def one_rank(tmp_path, monkeypatch):
     torch.distributed.destroy_process_group()
 
 
-@pytest.mark.parametrize("with_teachers", [False, True])
-def test_zipformer_mmi_trains_with_the_guides_lines(
-    patched_recipe, shared, real_speech, with_teachers, one_rank
-):
-    sections = ["Add teachers"] if with_teachers else []
-    train, source = patched_recipe("librispeech/ASR/zipformer_mmi/train.py", *sections)
+def tiny_zipformer(train, lang_dir):
+    """The recipe's `params`, past the steps with CTC, and its graph compiler."""
     sizes = {"num-encoder-layers": 1, "feedforward-dims": 32, "nhead": 2, "encoder-dims": 32}
     sizes |= {"attention-dims": 16, "encoder-unmasked-dims": 24, "cnn-module-kernels": 7}
     flags = [f"--{name}={size},{size}" for name, size in sizes.items()]
@@ -160,8 +160,41 @@ def test_zipformer_mmi_trains_with_the_guides_lines(
     params.update(
         vars(train.get_parser().parse_args([*flags, "--zipformer-downsampling-factors=1,2"]))
     )
-    compiler = train.MmiTrainingGraphCompiler(shared / "reference/lang_phone")
+    compiler = train.MmiTrainingGraphCompiler(lang_dir)
     params.update(vocab_size=compiler.num_outputs, batch_idx_train=params.warm_step)
+    return params, compiler
+
+
+def test_zipformer_mmi_stores_targets_with_the_guides_lines(patched_recipe, lang_dir, tmp_path):
+    from lhotse import CutSet
+
+    script = "librispeech/ASR/zipformer_mmi/train.py"
+    train, source = patched_recipe(script, "Store the teachers' targets")
+    params, compiler = tiny_zipformer(train, lang_dir)
+    params.update(exp_dir=tmp_path, feature_dim=24)
+    torch.manual_seed(0)
+    teacher, stranger = (train.get_ctc_model(params).eval() for _ in range(2))
+    cuts = CutSet.from_cuts(tone_cuts(tmp_path, [1.2, 0.8]))
+    names = add_teachers(
+        train, source, [teacher] * 2, params=params, mmi_graph_compiler=compiler, train_cuts=cuts
+    )
+    batch, _ = batch_of(names["train_cuts"])
+
+    def divergence(model):
+        train.compute_loss(params, model, None, compiler, batch, True)[0].backward()
+        return compiler.kl_loss.metrics["kl_loss"]
+
+    assert abs(divergence(teacher)) < 0.2 * divergence(stranger)
+    assert train.compute_loss(params, stranger, None, compiler, batch_of(cuts)[0], False)[0] > 0
+
+
+@pytest.mark.parametrize("with_teachers", [False, True])
+def test_zipformer_mmi_trains_with_the_guides_lines(
+    patched_recipe, shared, real_speech, with_teachers, one_rank
+):
+    sections = ["Add teachers"] if with_teachers else []
+    train, source = patched_recipe("librispeech/ASR/zipformer_mmi/train.py", *sections)
+    params, compiler = tiny_zipformer(train, shared / "reference/lang_phone")
 
     torch.manual_seed(0)
     if with_teachers:

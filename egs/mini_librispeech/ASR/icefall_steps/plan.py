@@ -13,7 +13,7 @@ from icefall_ts.recipe.settings.experiment import DecodingSettings
 DATA, BASELINES, STUDENT, DEV, TEST, TIMES = range(1, 7)
 
 _SPLITS = {"dev": DEV, "test": TEST}
-_SWAP, _TEACH = "Swap the import", "Add teachers"
+_SWAP, _TEACH = "Swap the import", "Store the teachers' targets"
 _SEED = 42  # icefall's default.
 _SEARCH = DecodingSettings(
     beam=14,
@@ -140,7 +140,8 @@ class ZipformerPlan:
         """The teachers in one search, which shows how much they have to teach."""
         for split, when in _SPLITS.items():
             scores = [self._root / f"decode/{name}/{split}/scores.npz" for name in self.teachers]
-            self._add(when, f"decode/joint/{split}", systems.mean_scores, scores=scores)
+            given = {"lang": self.lang, "scores": scores}
+            self._add(when, f"decode/joint/{split}", systems.mean_scores, **given)
         self._add_searches("joint")
 
     def _add_searches(self, name: str) -> None:

@@ -17,7 +17,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from icefall_ts import Scores
 from icefall_ts.formats import write_frame_scores
 from icefall_ts.formats.documents import write_json
 
@@ -66,7 +65,6 @@ def time_training() -> None:
         **_: Any,
     ) -> None:
         device = next(model.parameters()).device
-        ensemble = getattr(mmi_graph_compiler, "teachers", None)
 
         def differentiate(network: nn.Module, batch: dict[str, Any]) -> None:
             compilers = ctc_graph_compiler, mmi_graph_compiler
@@ -81,17 +79,10 @@ def time_training() -> None:
 
         def measure(batch: dict[str, Any]) -> dict[str, float]:
             frames = batch["supervisions"]["num_frames"]
-            heard: list[list[Scores]] = []
-            if ensemble is None:
-                step = _seconds(lambda: update(batch))
-            else:
-                with ensemble.register_forward_hook(lambda _, __, scores: heard.append(scores)):
-                    step = _seconds(lambda: update(batch))
-                mmi_graph_compiler.teachers = lambda *_, **__: heard[0]
+            step = _seconds(lambda: update(batch))
             with torch.no_grad():
                 recorded = Recorded(*model(batch["inputs"].to(device), frames.to(device)))
             loss = _seconds(lambda: differentiate(recorded, batch))
-            mmi_graph_compiler.teachers = ensemble
             return {"step": step, "loss": loss, "speech": float(frames.sum()) / 100}
 
         model.train()

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from icefall_steps.data import MANIFESTS
-from icefall_ts.compile import DecodingGraph
+from icefall_ts.compile import DecodingGraph, MmiTrainingGraphCompiler
 from icefall_ts.decode import BeamSearch
 from icefall_ts.formats import (
     read_frame_scores,
@@ -20,6 +20,7 @@ from icefall_ts.formats import (
     write_transcripts,
 )
 from icefall_ts.recipe.decoding.tuning import Tuning
+from icefall_ts.teachers import Retiming
 
 PROBE = Path(__file__).with_name("probe.py")
 
@@ -120,9 +121,10 @@ def decode(folder: Path, recipe: Recipe, model: Path, split: str) -> None:
     write_transcripts(folder / "hyp.txt", read_transcripts(recognised, "recogs"))
 
 
-def mean_scores(folder: Path, scores: Sequence[Path]) -> None:
-    """Write scores.npz, the mean of several networks' scores: their product, as the loss has it."""
-    stored = [read_frame_scores(path) for path in scores]
+def mean_scores(folder: Path, lang: Path, scores: Sequence[Path]) -> None:
+    """Write scores.npz, the mean of several networks' retimed scores, as the loss has it."""
+    retiming = Retiming("first", MmiTrainingGraphCompiler(lang, "lexicon.txt"))
+    stored = retiming.corpus([read_frame_scores(path) for path in scores])
     means = {name: np.mean([each[name] for each in stored], axis=0) for name in stored[0]}
     write_frame_scores(folder / "scores.npz", means)
 
@@ -145,6 +147,8 @@ def search(folder: Path, graph: Path, scores: Path, tuning: Tuning) -> None:
 def time_updates(folder: Path, recipe: Recipe, flags: Sequence[str], checkpoint: Path) -> None:
     """Write times.json: train.py is resumed from a checkpoint, and the probe takes over."""
     _link(folder / "epoch-1.pt", checkpoint)
+    if (targets := checkpoint.with_name("targets")).exists():
+        _link(folder / targets.name, targets)
     span = [f"--exp-dir={folder}", "--start-epoch=2", "--num-epochs=2"]
     given = [*recipe.training_data, *flags, *span, "--world-size=1"]
     recipe.run(PROBE, folder / "probe.log", "--probe=train", *given)
