@@ -3,6 +3,7 @@
 import importlib
 import pkgutil
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -63,6 +64,19 @@ def test_examples_run(name, toy_lang, tmp_path, monkeypatch):
         elif language == "sh" and name in WITH_COMMANDS_THAT_RUN:
             for arguments in commands(code):
                 assert main(arguments) == 0, arguments
+
+
+def test_the_readmes_snippet_runs_alone(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = (code for language, code in blocks(ROOT / "README.md") if language == "python")
+    exec(code, names := {})
+    assert names["loss"] > 0 and names["student"].log_probs.grad.any()
+
+
+def test_the_readmes_picture_shows_the_published_figures():
+    script = runpy.run_path(str(ROOT / "egs/mini_librispeech/ASR/local/draw_result.py"))
+    for system in script["BARS"]:
+        assert f">{script['read_test_wer'](system):.2f}<" in read(script["PICTURE"])
 
 
 @each_page
