@@ -2,7 +2,7 @@ import os
 import socket
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -148,9 +148,12 @@ def test_the_exponential_schedule_falls_by_equal_factors():
     assert np.diff(np.log(rates)) == pytest.approx([np.log(rates[1])] * 3)
 
 
+ON_BY_DEFAULT = [f.name for f in fields(AugmentationSettings) if not f.metadata]
+
+
 def monophone(an4_folder, exp_dir, *flags):
     """Arguments that train on six utterances, in batches of one and of five."""
-    plain = [f"augmentation.{name}=0" for name in vars(AugmentationSettings())]
+    plain = [f"augmentation.{name}=0" for name in ON_BY_DEFAULT]
     tiny = ["corpus.dev_speakers=1", "training.batch_seconds=2.6", "training.precision=float32"]
     tiny += ["systems.monophone.training.epochs=3", f"{NETWORK}={OWN}", *plain, *flags]
     places = ["--corpus-dir", str(an4_folder), "--exp-dir", str(exp_dir), "--jobs=1"]
