@@ -20,6 +20,7 @@ from icefall_ts.compile import DecodingGraph, prepare_phone_lang, token_sequence
 from icefall_ts.decode import BeamSearch, mbr_decode, write_lattices
 from icefall_ts.formats.files import write_text
 from icefall_ts.formats.tensors import read_tensors, write_tensors
+from icefall_ts.recipe import FeedForward, ModelSettings
 from icefall_ts.teachers import generate_targets
 from icefall_ts.teachers.cuts import read_cuts
 from tests.teachers.helpers import Model, features_of, write_cuts
@@ -53,17 +54,25 @@ def decoding(lang_dir, texts):
     }
 
 
-def joint_decoding(lang_dir, texts):
-    decoding(lang_dir, texts)
+def combination(lang_dir, texts):
+    names = decoding_and_lattices(lang_dir, texts)
     formats.write_transcripts("dev.txt", REFERENCES)
-    names = {}
+    compiler = MmiTrainingGraphCompiler(lang_dir)
+    DecodingGraph.compile(lang_dir, "3gram.arpa.gz", "ctc").save("ctc-graph.npz")
     for seed, system in enumerate("ab"):
         tree = names[f"tree_{system}"] = random_tree("chain", 2, seed)
         tree.save(f"{system}-tree.npz")
         names[f"scores_{system}"] = Scores(torch.randn(2, 12, tree.num_leaves), [12, 9])
         for part in ("scores", "dev", "test"):
             formats.write_frame_scores(f"{system}-{part}.npz", frames(tree.num_leaves))
-    return names
+        formats.write_frame_scores(f"{system}-ctc.npz", frames(compiler.num_outputs))
+    return names | {
+        "compiler": compiler,
+        "network": FeedForward(8, compiler.num_outputs, ModelSettings(width=16, layers=1)),
+        "features": torch.randn(2, 60, 8),
+        "lengths": torch.tensor([60, 48]),
+        "hypotheses": texts,
+    }
 
 
 def lattices(lang_dir, texts):
@@ -156,9 +165,8 @@ def trees(lang_dir, texts):
 
 
 SET_UPS = {
-    "combination": lattices,
+    "combination": combination,
     "decoding": decoding_and_lattices,
-    "joint-decoding": joint_decoding,
     "scoring": scoring,
     "teachers": teachers,
     "trees": trees,

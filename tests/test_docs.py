@@ -19,8 +19,8 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = sorted([ROOT / "README.md", *DOCS.glob("*.md"), *ROOT.glob("egs/**/[A-Z]*.md")])
 PAGES = [page for page in PAGES if not {"exp", "download"} & set(page.relative_to(ROOT).parts)]
-NEED_AN_EXPERIMENT = {"export", "recipes"}
-WITH_COMMANDS_THAT_RUN = {"combination", "decoding", "joint-decoding", "scoring"}
+NEED_AN_EXPERIMENT = {"running-experiments"}
+WITH_COMMANDS_THAT_RUN = {"combination", "decoding", "scoring"}
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
@@ -64,6 +64,10 @@ def test_examples_run(name, toy_lang, tmp_path, monkeypatch):
         elif language == "sh" and name in WITH_COMMANDS_THAT_RUN:
             for arguments in commands(code):
                 assert main(arguments) == 0, arguments
+
+
+def test_the_manual_stays_short():
+    assert len(list(DOCS.glob("*.md"))) <= 18
 
 
 def test_the_readmes_snippet_runs_alone(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """Beam search and word lattices."""
 
+from icefall_ts.decode.blank import penalise_blank
 from icefall_ts.decode.confusion import ConfusionNetwork, read_confusion_networks
 from icefall_ts.decode.lattice import Hypothesis, Lattice
 from icefall_ts.decode.lattice_io import (
@@ -34,6 +35,7 @@ __all__ = [
     "nbest_paths",
     "oracle_errors",
     "oracle_path",
+    "penalise_blank",
     "read_confusion_networks",
     "read_lattices",
     "rescore_lm",

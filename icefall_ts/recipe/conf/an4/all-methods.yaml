@@ -1,6 +1,6 @@
 # Every model, tree, ensemble and combination, and every criterion but CTC's and icefall's:
 #   ./run.sh --config conf/all-methods.yaml --exp-dir exp/all-methods
-# docs/methods-on-an4.md has the results. The systems are smaller and plainer than the recipe's:
+# It shows that they run, and is too small to rank them. The systems are plainer than the recipe's:
 # a TDNN, and the corpus's own phones without word positions.
 lang: {phone_lm_order: 2, lexicon: download/an4/etc/an4.dic}
 model: {network: tdnn, width: 96, dilations: [1, 1, 2, 2], dropout: 0.1}
