@@ -168,7 +168,9 @@ class WordKLLoss(SequenceLoss):
     def _numerator(self, batch: LossBatch) -> Posteriors:
         if self.word_lm is not None and batch.numerator is None:
             graphs = [self._word_graphs.union([each]) for each in self._transcripts(batch)]
-            batch.numerator = forward_backward(graphs, self._numerator_scores(batch), backend=self.backend)
+            batch.numerator = forward_backward(
+                graphs, self._numerator_scores(batch), backend=self.backend
+            )
         return super()._numerator(batch)
 
     def _posteriors(

@@ -97,7 +97,7 @@ PAIR = "systems: [baseline, student]"
         ),
         ("systems: {a: {topology: ctc}}", "the tree greedy is for chain"),
         ("systems: {a: {decoding: {lm_scales: []}}}", "a.decoding.lm_scales must hold"),
-        ("systems: {student: {weights: [1, 2]}}", "must be 4 numbers"),
+        ("systems: {student: {weights: [1, 2]}}", "2 weights were given for 4 systems"),
         ("systems: {monophone: {criterion: cross-entropy}}", "in a circle"),
         (f"systems: {{{CTC}, student: {{teachers: ctc}}}}", "ctc has ctc; only word-kl"),
         ("trees: {a: {topology: ctc}}", "needs alignments in the ctc topology"),
@@ -142,7 +142,7 @@ def test_misfits_are_named(load, text, message):
 
 
 def test_the_manual_s_settings_load(load):
-    page = (ALL_METHODS.parents[4] / "docs/experiments.md").read_text()
+    page = (ALL_METHODS.parents[4] / "docs/experiment-settings.md").read_text()
     examples = re.findall(r"```yaml\n(.*?)```", page, flags=re.DOTALL)
     assert len(examples) == 7
     for example in examples:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from icefall_ts.errors import InputError
 from icefall_ts.recipe.settings.experiment import (
     CRITERIA,
     ON_LATTICES,
@@ -10,6 +11,7 @@ from icefall_ts.recipe.settings.experiment import (
     SystemSettings,
 )
 from icefall_ts.recipe.settings.schema import Key, Layers
+from icefall_ts.weights import checked_weights
 
 CRITERION_SETTINGS = {name for names in CRITERIA.values() for name in names}
 
@@ -36,8 +38,11 @@ def check_criterion(system: SystemSettings, key: Key, layers: Layers) -> None:
 
 def check_weights(weights: Sequence[float], names: Sequence[str], key: Key, layers: Layers) -> None:
     """Raise unless there are no weights, or one for each of the names."""
-    if weights and (len(weights) != len(names) or not any(weights)):
-        raise layers.error((*key, "weights"), f"must be {len(names)} numbers, not all zero")
+    try:
+        if weights:
+            checked_weights(weights, len(names), "system")
+    except InputError as error:
+        raise layers.error((*key, "weights"), f"cannot be used: {error}") from None
 
 
 def _check_word_kl(system: SystemSettings, key: Key, layers: Layers) -> None:
