@@ -93,8 +93,12 @@ def shared_corpus(corpus: str) -> Path | None:
     return folder if root and folder.is_dir() else None
 
 
+def experiment_folder(args: argparse.Namespace) -> Path:
+    return args.exp_dir or Path("exp", args.corpus)
+
+
 def run(args: argparse.Namespace) -> None:
-    _require_extra(args)
+    require_extra(args)
     from icefall_ts.recipe import format_results, load_settings, run_experiment
     from icefall_ts.recipe.config import format_settings, published_hint
     from icefall_ts.recipe.training import ranks
@@ -106,7 +110,7 @@ def run(args: argparse.Namespace) -> None:
         if hint:
             print(hint, file=sys.stderr)
         return
-    exp_dir = args.exp_dir or Path("exp", args.corpus)
+    exp_dir = experiment_folder(args)
     with ranks.joined(args.device):
         if ranks.rank():
             return ranks.follow(args.threads)
@@ -134,7 +138,7 @@ def run(args: argparse.Namespace) -> None:
         print(f"\nWrote {exp_dir / 'results.json'} and {exp_dir / 'report.html'}")
 
 
-def _require_extra(args: argparse.Namespace) -> None:
+def require_extra(args: argparse.Namespace) -> None:
     """Ask at once for the one extra that holds all that this run will import."""
     is_synthetic = args.corpus == "synthetic"
     packages = ["yaml", "soundfile", "filelock"]

@@ -1,4 +1,4 @@
-# The main settings of `icefall-ts demo`, to change. `./run.sh --show-settings` prints them all.
+# The main settings of the AN4 recipe, to change. `./run.sh --show-settings` prints them all.
 seed: 1
 topology: chain
 corpus: {dev_speakers: 10}
