@@ -23,7 +23,7 @@ def test_a_diff_that_does_not_fit_is_an_error():
     with pytest.raises(ValueError, match="mmi import LFMMILoss"):
         patched("\nimport k2\n", "Swap the import")
     with pytest.raises(ValueError, match="no diffs under"):
-        patched("", "Logging")
+        patched("", "float16")
 
 
 def test_without_icefall_the_script_stops_before_any_work(tmp_path):

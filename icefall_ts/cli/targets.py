@@ -51,7 +51,12 @@ def register(commands: Any) -> None:
         help="of the teachers' posteriors (default: %(default)s)",
     )
     add("--adapter", nargs="+", default=["plain"], help="such as conformer_mmi; one, or one each")
-    add("--make-model", metavar="MODULE:FUNCTION", nargs="+", help="builds a checkpoint's model")
+    add(
+        "--make-model",
+        metavar="MODULE:FUNCTION",
+        nargs="+",
+        help="builds a checkpoint's model, from no arguments",
+    )
     add("--retime", action="store_true", help="warp the others to the first one's timing")
     add("--fbank", metavar="BINS", type=int, help="compute their features from the audio")
     add("--padding", type=float, default=math.log(1e-10), help="of features (default: lhotse's)")

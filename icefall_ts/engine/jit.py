@@ -1,5 +1,6 @@
 """How every compiled function of the package is compiled and cached."""
 
+import logging
 import os
 import tempfile
 from collections.abc import Callable
@@ -7,6 +8,28 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
+
+
+class _CompilationNotice(event.Listener):
+    """Says once why training pauses. Loading from the cache is no such event."""
+
+    def __init__(self) -> None:
+        self.given = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("icefall_ts.") and not self.given:
+            self.given = True
+            logging.getLogger("icefall_ts").info(
+                "Compiling icefall_ts's kernels, for about a minute; later runs reuse them"
+            )
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompilationNotice())
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:

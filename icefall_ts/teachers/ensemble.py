@@ -1,6 +1,7 @@
 """Frozen teachers that score a batch together."""
 
 import hashlib
+import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
@@ -27,6 +28,8 @@ from icefall_ts.teachers.segments import (
     sequence_lengths,
     supervised_lengths,
 )
+
+_log = logging.getLogger("icefall_ts")
 
 
 class TeacherEnsemble(nn.Module):
@@ -84,6 +87,7 @@ class TeacherEnsemble(nn.Module):
         for parameter in self.parameters():
             parameter.requires_grad_(False)
         self.eval()
+        _log.info("Loaded %s", ", ".join(self.names))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -255,7 +259,13 @@ def _load(teacher: Any, make_model: Callable[[], nn.Module] | None, name: str) -
             f"{name}: a checkpoint holds parameters but no code. Give make_model, a function "
             "that builds the model (--make-model MODULE:FUNCTION), or give an export"
         )
-    model = make_model()
+    try:
+        model = make_model()
+    except TypeError as error:
+        raise InputError(
+            f"{name}: make_model must build the model from no arguments, as "
+            f"`lambda: get_ctc_model(params)` does: {error}"
+        ) from error
     try:
         model.load_state_dict(parameters)
     except RuntimeError as error:

@@ -28,3 +28,22 @@ def test_ranks_that_start_together_share_a_cache_in_a_read_only_install(tmp_path
 
     assert [rank.communicate()[0].split()[0] for rank in [start(), start()]] == ["42", "42"]
     assert start().communicate()[0].split() == ["42", "1"]
+
+
+def test_compiling_is_announced_once_and_loading_is_not(tmp_path):
+    program = """
+import logging
+logging.basicConfig(level=logging.INFO)
+from icefall_ts.engine.jit import kernel
+
+def double(x):
+    return 2 * x
+
+double.__module__ = "icefall_ts.engine.jit"
+compiled = kernel(double)
+compiled(1), compiled(1.0)
+"""
+    (tmp_path / "program.py").write_text(program)
+    command = [sys.executable, tmp_path / "program.py"]
+    logs = [subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2)]
+    assert [log.stderr.count("Compiling") for log in logs] == [1, 0]

@@ -169,7 +169,7 @@ def test_zipformer_mmi_stores_targets_with_the_guides_lines(patched_recipe, lang
     from lhotse import CutSet
 
     script = "librispeech/ASR/zipformer_mmi/train.py"
-    train, source = patched_recipe(script, "Store the teachers' targets")
+    train, source = patched_recipe(script, "Store the teachers' targets", "Logging")
     params, compiler = tiny_zipformer(train, lang_dir)
     params.update(exp_dir=tmp_path, feature_dim=24)
     torch.manual_seed(0)
@@ -181,8 +181,9 @@ def test_zipformer_mmi_stores_targets_with_the_guides_lines(patched_recipe, lang
     batch, _ = batch_of(names["train_cuts"])
 
     def divergence(model):
-        train.compute_loss(params, model, None, compiler, batch, True)[0].backward()
-        return compiler.kl_loss.metrics["kl_loss"]
+        loss, info = train.compute_loss(params, model, None, compiler, batch, True)
+        loss.backward()
+        return info["kl_loss"]
 
     assert abs(divergence(teacher)) < 0.2 * divergence(stranger)
     assert train.compute_loss(params, stranger, None, compiler, batch_of(cuts)[0], False)[0] > 0
@@ -192,7 +193,7 @@ def test_zipformer_mmi_stores_targets_with_the_guides_lines(patched_recipe, lang
 def test_zipformer_mmi_trains_with_the_guides_lines(
     patched_recipe, shared, real_speech, with_teachers, one_rank
 ):
-    sections = ["Add teachers"] if with_teachers else []
+    sections = ["Add teachers", "Logging"] if with_teachers else ["Logging"]
     train, source = patched_recipe("librispeech/ASR/zipformer_mmi/train.py", *sections)
     params, compiler = tiny_zipformer(train, shared / "reference/lang_phone")
 

@@ -114,6 +114,7 @@ def test_errors_name_the_teacher(tmp_path):
         (Model(stride=2), {"subsampling_factor": 3}, "teacher 2 .* subsamples by 3"),
         (tmp_path / "small.pt", {}, "teacher 2 .* make_model"),
         (tmp_path / "small.pt", {"make_model": Model}, "teacher 2 .* does not fit"),
+        (tmp_path / "small.pt", {"make_model": lambda params: Model()}, "from no arguments"),
         (tmp_path / "cut.pt", {}, "cut.pt: damaged or truncated"),
         (tmp_path / "other.pt", {}, "other.pt: holds neither"),
         (Model(), {"adapter": "unheard"}, "conformer_mmi"),
