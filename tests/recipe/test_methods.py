@@ -39,7 +39,7 @@ from icefall_ts.recipe.training.criteria import make_criterion
 from icefall_ts.trees import Tree, TreeStats, load_alignments, tree_divergence
 from tests.oracle import randn
 
-ALL_METHODS = Path(__file__).parents[2] / "egs/an4/ASR/conf/all-methods.yaml"
+ALL_METHODS = Path(__file__).parents[2] / "egs/an4/ASR/conf/papers.yaml"
 SMALL = """
 corpus: {train_utterances: 20, test_utterances: 2}
 lang: {lexicon: corpus}

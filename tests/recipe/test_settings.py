@@ -40,7 +40,10 @@ def test_the_baseline_differs_from_the_student_only_in_its_criterion(corpus):
     assert student_differences(load_settings(corpus)) - {"combine"} == {"criterion", "teachers"}
 
 
-@pytest.mark.parametrize("files", [["default.yaml"], ["default.yaml", "comparison.yaml"]])
+@pytest.mark.parametrize(
+    "files",
+    [["default.yaml"], ["default.yaml", "comparison.yaml"], ["default.yaml", "papers.yaml"]],
+)
 def test_the_measured_student_has_no_advantage_but_its_criterion(files):
     conf = EGS / "mini_librispeech/ASR/conf"
     settings = load_settings("mini_librispeech", [conf / name for name in files])

@@ -12,7 +12,7 @@ from icefall_ts.recipe.plan.data import plan_data
 from icefall_ts.recipe.plan.decoding import plan_decoding
 from icefall_ts.recipe.plan.training import Plan, graph_folder
 
-ALL_METHODS = Path(__file__).parents[2] / "egs/an4/ASR/conf/all-methods.yaml"
+ALL_METHODS = Path(__file__).parents[2] / "egs/an4/ASR/conf/papers.yaml"
 
 
 @pytest.fixture

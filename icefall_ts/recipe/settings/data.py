@@ -25,18 +25,20 @@ class CorpusSettings:
     letter_case: Literal["keep", "upper", "lower"] = "keep"
     speeds: tuple[Annotated[float, Range(0.5, 2)], ...] = (1.0,)  # A training copy at each.
     # Whether training utterances without text are kept, as speech for a teacher to hear.
-    untranscribed: bool = field(default=False, metadata=STAMPED_IF_SET)
+    untranscribed: bool = field(default=False, metadata=STAMPED_IF_SET, kw_only=True)
     # Keep the transcripts of only so much training speech, and hold back the rest; 0 for all.
-    transcribed_hours: NonNegative = field(default=0.0, metadata=STAMPED_IF_SET)
+    transcribed_hours: NonNegative = field(default=0.0, metadata=STAMPED_IF_SET, kw_only=True)
     # Files for the test set: a Kaldi segmentation, and NIST's reference and word mapping.
     segments: str = ""
     stm: str = ""
     glm: str = ""
     excerpts: bool = False  # Whether AMI's meetings may be missing or cut short.
     # Whether to run the commands that wav.scp or lhotse's recordings give in place of files.
-    allow_commands: bool = field(default=False, metadata=STAMPED_IF_SET)
+    allow_commands: bool = field(default=False, metadata=STAMPED_IF_SET, kw_only=True)
     # Of lhotse cuts: the features that they have stored, or filterbanks of their audio.
-    features: Literal["auto", "stored", "audio"] = field(default="auto", metadata=STAMPED_IF_SET)
+    features: Literal["auto", "stored", "audio"] = field(
+        default="auto", metadata=STAMPED_IF_SET, kw_only=True
+    )
     # Kaldi data directories, lhotse cuts or lists of MGB shows. By default, train, dev and test.
     train_set: str = ""
     dev_set: str = ""

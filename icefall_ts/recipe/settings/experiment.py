@@ -151,7 +151,8 @@ class SystemSettings:
     listed: bool = True  # Whether it is decoded for a row of its own.
     acoustic_scale: Positive = 1.0
     graph_scale: NonNegative = 1.0
-    beam_size: Positive = field(default=8.0, metadata=STAMPED_IF_SET)  # icefall prunes to it.
+    # icefall prunes to it.
+    beam_size: Positive = field(default=8.0, metadata=STAMPED_IF_SET, kw_only=True)
     boost: NonNegative = 0.1
     mmi_weight: Fraction = 0.0
     silence_scale: NonNegative = 1.0
@@ -161,11 +162,13 @@ class SystemSettings:
     teacher_weight: Fraction = 1.0  # The rest is the student's own MMI, cross-entropy or CTC.
     temperature: Positive = 1.0
     # Whose timing the teachers are warped to: the first one's, or the student's.
-    retime: Literal["none", "first", "student"] = field(default="none", metadata=STAMPED_IF_SET)
+    retime: Literal["none", "first", "student"] = field(
+        default="none", metadata=STAMPED_IF_SET, kw_only=True
+    )
     # A Hugging Face model's name or folder. Its stored targets count in its place.
-    pretrained: str = field(default="", compare=False)
+    pretrained: str = field(default="", compare=False, kw_only=True)
     # Whether it also trains on the transcripts beyond `corpus.transcribed_hours`.
-    held_back: bool = field(default=False, metadata=STAMPED_IF_SET)
+    held_back: bool = field(default=False, metadata=STAMPED_IF_SET, kw_only=True)
     hypotheses: Literal["n-best", "samples"] = "n-best"
     num_hypotheses: Size = 8  # From each teacher.
     # It chooses the lattices that training is given, and those files count in its place.

@@ -1,8 +1,8 @@
 # Trees directed at the errors of the systems before them (Breslin and Gales, 2009)
 trees:
   directed-1: {method: directed, systems: [baseline]}
-  directed-2: {method: directed, systems: [baseline, directed-1], alpha: 16}
-  directed-3: {method: directed, systems: [baseline, directed-1, directed-2], alpha: 16}
+  directed-2: {method: directed, systems: [baseline, directed-1]}
+  directed-3: {method: directed, systems: [baseline, directed-1, directed-2]}
 systems:
   directed-1: {tree: directed-1, seed: 1}
   directed-2: {tree: directed-2, seed: 2}

@@ -1,0 +1,1 @@
+../../../../icefall_ts/recipe/conf/an4/papers.yaml
