@@ -14,9 +14,11 @@ from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.files import read_text
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings, run_experiment
+from icefall_ts.recipe.corpora.lhotse_cuts import prepare_lhotse
 from icefall_ts.recipe.data import untranscribed
 from icefall_ts.recipe.data.batches import Batch, Split, Utterance
 from icefall_ts.recipe.models.hardware import Hardware
+from icefall_ts.recipe.settings.data import CorpusSettings
 from icefall_ts.recipe.settings.experiment import SystemSettings
 from icefall_ts.recipe.training import pretrained
 from icefall_ts.recipe.training.criteria import make_criterion
@@ -144,3 +146,32 @@ def test_transcripts_teach_by_ctc_and_the_rest_by_the_teacher(run, teacher_weigh
 def test_misfits_are_named(flag, message):
     with pytest.raises(InputError, match=message):
         load_settings("mini_librispeech", ["untranscribed"], [flag])
+
+
+def windows(folder):
+    cut = session(folder, "long")
+    cut.supervisions = [replace(cut.supervisions[0], start=0.0, duration=3.0, text=None)]
+    return list(CutSet.from_cuts([cut]).cut_into_windows(1.0))
+
+
+def concatenated(folder):
+    first, second = (replace(session(folder, name), supervisions=[]) for name in "ab")
+    return [first.truncate(duration=1.0).append(second.truncate(duration=2.0))]
+
+
+@pytest.mark.parametrize("make_cuts", [windows, concatenated])
+def test_no_untranscribed_speech_is_lost(tmp_path, make_cuts):
+    (folder := tmp_path / "corpus").mkdir()
+    for split in ("train", "dev", "test"):
+        cuts = [session(folder, split), *(make_cuts(folder) if split == "train" else [])]
+        CutSet.from_cuts(cuts).to_file(folder / f"cuts_{split}.jsonl.gz")
+    corpus = prepare_lhotse(folder, CorpusSettings(untranscribed=True), tmp_path / "scratch")
+    kept = [cut.duration for cut in corpus.cuts["train"] if not cut.supervisions[0].text]
+    assert sum(kept) == pytest.approx(3.0)
+
+
+def test_copies_at_other_speeds_do_not_count_as_transcribed_hours(tmp_path):
+    cuts = CutSet.from_cuts([session(tmp_path, "a")]).trim_to_supervisions().to_eager()
+    cuts = [*cuts.perturb_speed(0.9), *cuts, *cuts.perturb_speed(1.1)]
+    untranscribed.set_apart(tmp_path, cuts, CorpusSettings(transcribed_hours=1.6 / 3600))
+    assert sum(bool(cut.supervisions[0].text) for cut in cuts) == 2 * 3

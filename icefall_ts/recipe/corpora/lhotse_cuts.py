@@ -163,15 +163,19 @@ def _give_empty_texts(cuts: Sequence[tuple[int, Any]]) -> None:
     from lhotse import SupervisionSegment
 
     for _, cut in cuts:
-        tracks = [track.cut for track in cut.tracks] if hasattr(cut, "tracks") else [cut]
-        heard = [track for track in tracks if hasattr(track, "recording")]  # Not padding.
+        tracks = [(t.offset, t.cut) for t in cut.tracks] if hasattr(cut, "tracks") else [(0.0, cut)]
+        heard = [pair for pair in tracks if hasattr(pair[1], "recording")]  # Not padding.
+        for _, track in heard:
+            for said in track.supervisions:
+                if not said.text:  # It has no words to lose, so a window keeps its own part of it.
+                    start, end = max(said.start, 0), min(said.end, track.duration)
+                    said.text, said.start, said.duration = "", start, max(end - start, 0)
         if heard and not cut.supervisions:
-            first = heard[0]
+            start, first = min(heard, key=lambda pair: pair[0])
+            duration = max(offset + track.duration for offset, track in heard) - start
             first.supervisions = [
-                SupervisionSegment(cut.id, first.recording_id, 0.0, first.duration, first.channel)
+                SupervisionSegment(cut.id, first.recording_id, 0.0, duration, first.channel, "")
             ]
-        for said in (said for track in heard for said in track.supervisions):
-            said.text = said.text or ""
 
 
 def _utterances(manifest: Path, cuts: Sequence[tuple[int, Any]], scratch: Path) -> list[Any]:

@@ -32,8 +32,11 @@ def set_apart(folder: Path, cuts: Sequence[Any], settings: CorpusSettings) -> di
         raise InputError("no training utterance has a transcript; the lexicon and LM need some")
     kept = transcribed
     if settings.transcribed_hours:
-        share = 3600 * settings.transcribed_hours / sum(cut.duration for cut in transcribed)
-        originals = list(dict.fromkeys(_original(cut.id) for cut in transcribed))
+        seconds: dict[str, float] = {}  # A copy at another speed is no more speech.
+        for cut in transcribed:
+            if cut.id == _original(cut.id) or _original(cut.id) not in seconds:
+                seconds[_original(cut.id)] = cut.duration
+        share, originals = 3600 * settings.transcribed_hours / sum(seconds.values()), list(seconds)
         chosen = set(evenly_spaced(originals, max(round(share * len(originals)), 1)))
         kept = [cut for cut in transcribed if _original(cut.id) in chosen]
     names = {cut.id for cut in kept}
