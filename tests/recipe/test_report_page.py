@@ -21,6 +21,7 @@ def system(wer, dev=1.0, p_value=0.5, segments=50, **more):
     [
         ({"student": system(15, p_value=1e-5)}, r"25.0% fewer .* one seed .* significant \(p < "),
         ({"student": system(21)}, r"5.0% more errors .* may be chance \(p = 0.500"),
+        ({"student": system(15, runs=["student", "student-seed-2"])}, "the first seed of each"),
         ({"student": system(20)}, "student ties with baseline"),
         ({"student": system(10, p_value=0.01, segments=3)}, "too few errors"),
         (

@@ -220,7 +220,14 @@ def _trees(trees: Mapping[str, Any]) -> list[str]:
 def _data_rows(data: Mapping[str, Any]) -> list[list[Any]]:
     header = ["set", "utterances", "speakers", "minutes", "words", "words not in the lexicon"]
     keys = [*header[1:-1], "unknown_words"]
-    return [header, *([split, *(sizes[key] for key in keys)] for split, sizes in data.items())]
+    rows: list[list[Any]] = [header]
+    for split, sizes in data.items():
+        rows.append([split, *(sizes[key] for key in keys)])
+        if count := sizes.get("untranscribed_utterances"):
+            rows.append(
+                ["of those, untranscribed", count, "", sizes["untranscribed_minutes"], "", ""]
+            )
+    return rows
 
 
 def _colours(systems: Mapping[str, Any]) -> dict[str, str]:

@@ -149,13 +149,13 @@ def _across_seeds(baseline: Sequence[Scored], own: Sequence[Scored]) -> dict[str
 def _mbr_figures(root: Path, settings: Settings, names: Sequence[str]) -> dict[str, Any]:
     """Test errors by MBR decoding. A student is tested against its teachers' MBR combination."""
     all_runs, figures, scored = with_seed_runs(settings), {}, {}
-    ensembles: dict[frozenset[str], str] = {}
+    ensembles: dict[frozenset[tuple[str, float]], str] = {}
     for name in names:
         combination = settings.combinations.get(name)
         if combination and combination.method == "rover":
             continue
-        if combination and combination.method == "mbr":
-            ensembles.setdefault(frozenset(combination.systems), name)
+        if combination and combination.method == "mbr" and not combination.lattices_of:
+            ensembles.setdefault(_shares(combination.systems, combination.weights), name)
         folders = [mbr_folder(all_runs, run) for run in seed_runs(settings, name)]
         runs = [score_test(root, folder) for folder in folders]
         scored[name], scales = runs[0], read_json(root / f"decode/{folders[0]}/dev/scales.json")
@@ -163,10 +163,17 @@ def _mbr_figures(root: Path, settings: Settings, names: Sequence[str]) -> dict[s
         if len(runs) > 1:
             figures[name]["seeds"] = _over_seeds([run.counts for run in runs])
     for name in figures.keys() & settings.systems.keys():
-        if ensemble := ensembles.get(frozenset(settings.systems[name].teachers)):
+        student = settings.systems[name]
+        if ensemble := ensembles.get(_shares(student.teachers, student.weights)):
             pairs = _matched_pairs(root, scored[ensemble], scored[name])
             figures[name]["against_ensemble"] = {"ensemble": ensemble} | pairs
     return figures
+
+
+def _shares(members: Sequence[str], weights: Sequence[float]) -> frozenset[tuple[str, float]]:
+    """What two ensembles must have in common to be the same."""
+    weights = weights or [1.0] * len(members)
+    return frozenset((name, round(w / sum(weights), 6)) for name, w in zip(members, weights))
 
 
 def publish_results(root: Path, results: dict[str, Any]) -> None:

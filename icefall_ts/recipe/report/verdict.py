@@ -40,7 +40,9 @@ def verdict(results: Mapping[str, Any]) -> str:
         counts = " and ".join(str(count) for count in dict.fromkeys(reversed(seeds["seeds"])))
         basis = f"means of {counts} seeds"
     else:
-        before, after, basis = systems[BASELINE]["wer"], system["wer"], "one seed each"
+        before, after = systems[BASELINE]["wer"], system["wer"]
+        has_more = any(len(each.get("runs", ())) > 1 for each in (system, systems[BASELINE]))
+        basis = "the first seed of each" if has_more else "one seed each"
         pairs = system.get("against_baseline", {})
         p_value = pairs["p_value"] if pairs.get("segments", 0) >= FEWEST_SAMPLES else None
     figures = f"test WER {after:.2f}% against {before:.2f}%, {basis}"
