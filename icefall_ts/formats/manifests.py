@@ -91,10 +91,12 @@ def _supervisions(entry: Any, offset: float, place: str) -> Iterator[Supervision
     if "tracks" in entry:  # A MixedCut, as padding, mixing and concatenation make.
         for track in entry["tracks"]:
             if not track.get("mute"):
-                yield from _supervisions(track["cut"], offset + track.get("offset", 0.0), place)
+                yield from _supervisions(
+                    track["cut"], offset + _seconds(track, "offset", place), place
+                )
     elif "supervisions" in entry or str(entry.get("type")).endswith("Cut"):
         for supervision in entry.get("supervisions", ()):
-            yield from _supervisions(supervision, offset + entry.get("start", 0.0), place)
+            yield from _supervisions(supervision, offset + _seconds(entry, "start", place), place)
     elif "feat_value" not in entry:  # That is a PaddingCut.
         name, recording = normalise(entry["id"]), normalise(entry["recording_id"])
         if entry.get("text") is None:
@@ -102,4 +104,11 @@ def _supervisions(entry: Any, offset: float, place: str) -> Iterator[Supervision
                 f"{place}: supervision {name!r} has no text; transcribe it or filter it out"
             )
         words = tuple(normalise(entry["text"]).split())
-        yield Supervision(name, recording, offset + entry["start"], words)
+        yield Supervision(name, recording, offset + _seconds(entry, "start", place), words)
+
+
+def _seconds(entry: Any, key: str, place: str) -> float:
+    value = entry.get(key, 0.0)
+    if not isinstance(value, int | float):
+        raise InputError(f"{place}: {key} must be a number of seconds, not {value!r}")
+    return value

@@ -135,6 +135,8 @@ def detect_format(text: str, path: PathLike) -> str:
     if lines and _RECOGS.fullmatch(lines[0]):
         return "recogs"
     suffix = format_suffix(path)
+    if suffix == "jsonl" and any(map(is_manifest, lines)):  # Its reader names the damaged line.
+        return "lhotse"
     ids = [found[1] for line in lines if (found := _TRN_ID.search(line))]
     if suffix == "trn" and 2 * len(ids) > len(lines):
         return "trn"

@@ -142,6 +142,7 @@ def _count_errors(
                 alignments[name] = align_words(said, heard, sclite)
     counts = ErrorCounts(alignments, missing, extra)
     _warn_of_case(counts)
+    _warn_of_apostrophes(counts)
     return counts
 
 
@@ -240,4 +241,21 @@ def _warn_of_case(counts: ErrorCounts) -> None:
             sum(cased.values()),
             counts.errors,
             *cased.most_common(1)[0][0],
+        )
+
+
+def _warn_of_apostrophes(counts: ErrorCounts) -> None:
+    """Say so if words are counted wrong because one side has typographic apostrophes."""
+    plain = str.maketrans("\u2018\u2019\u02bc", "'''")
+    wrong = {(r, h): n for (r, h), n in counts.confusions.items() if r and h}
+    curly = Counter(
+        {(r, h): n for (r, h), n in wrong.items() if r.translate(plain) == h.translate(plain)}
+    )
+    if curly:
+        logger.warning(
+            "%d of %d errors differ from the reference only in the kind of apostrophe, such as "
+            "%r and %r; write them alike on both sides",
+            sum(curly.values()),
+            counts.errors,
+            *curly.most_common(1)[0][0],
         )

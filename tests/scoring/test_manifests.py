@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from icefall_ts import InputError
 from icefall_ts.cli.main import main
 from icefall_ts.formats import read_transcripts
 
@@ -107,3 +108,14 @@ def test_faults_are_named(cuts, capsys):
     }.items():
         assert main(["score", ref, "hyp"]) == 1
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("before", "start", "message"),
+    [("# mine\n", "0", "s.jsonl:1: damaged"), ("", '"NA"', "s.jsonl:1: start must be a number")],
+)
+def test_a_damaged_manifest_names_its_line(tmp_path, before, start, message):
+    line = f'{{"id": "u", "recording_id": "r", "start": {start}, "text": "A"}}\n'
+    (tmp_path / "s.jsonl").write_text(before + line)
+    with pytest.raises(InputError, match=message):
+        read_transcripts(tmp_path / "s.jsonl")

@@ -170,3 +170,8 @@ def test_stm_reports_recordings_on_one_side():
     assert (counts.missing, counts.extra) == (("lost_1_s_0.00-1.00",), ("new_1",))
     with pytest.raises(InputError, match="channel"):
         stm_errors(segments, {"both": [TimedWord("a", 0.2, 0.3, channel="A")]})
+
+
+def test_typographic_apostrophes_are_pointed_out(caplog):
+    assert word_errors({"u": ["IT\u2019S", "A"]}, {"u": ["IT'S", "B"]}).errors == 2
+    assert "1 of 2 errors differ from the reference only in the kind of apostrophe" in caplog.text
