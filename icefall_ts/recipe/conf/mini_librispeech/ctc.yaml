@@ -34,6 +34,16 @@ systems:
     teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
   student: {criterion: token-kl, combine: product, temperature: 2, training: {epochs: 10}}
 
+  # Longer, from the same teachers. A student goes on gaining where CTC alone has stopped.
+  long-baseline: {criterion: ctc, training: {epochs: 24}}
+  long-frame: {criterion: ctc-frame-kl, temperature: 3, teachers: teacher-1, training: {epochs: 24}}
+  long-student:
+    criterion: token-kl
+    combine: product
+    temperature: 3
+    teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
+    training: {epochs: 24}
+
   transducer:
     criterion: transducer
     decoding: {blank_penalties: [0, 1.5, 3], word_penalties: [-3, -2, -1, 0, 1]}
