@@ -1,5 +1,7 @@
 """Which settings the demo takes."""
 
+from dataclasses import replace
+
 import pytest
 import yaml
 
@@ -45,5 +47,7 @@ def test_a_config_takes_the_place_of_the_demos(shown, tmp_path):
 
 def test_the_baseline_has_all_that_the_student_has():
     systems = load_settings("synthetic", ["demo"]).systems
-    for section in ("tree", "seed", "model", "augmentation", "training", "decoding"):
-        assert getattr(systems["baseline"], section) == getattr(systems["student"], section)
+    baseline, student = systems["baseline"], systems["student"]
+    for section in ("tree", "seed", "model", "augmentation", "decoding"):
+        assert getattr(baseline, section) == getattr(student, section)
+    assert replace(baseline.training, leaky_hmm=0.0, xent_weight=0.0) == student.training

@@ -18,4 +18,5 @@ decoding:
   word_penalties: [-3, -2, -1, 0, 1, 2, 3]
 systems:
   monophone: {training: {epochs: 12}}
-  student: {combine: product, temperature: 2}
+  # On dev, the leak and the cross-entropy help LF-MMI and harm the student.
+  student: {combine: product, temperature: 2, training: {leaky_hmm: 0, xent_weight: 0}}
