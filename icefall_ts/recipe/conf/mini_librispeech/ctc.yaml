@@ -35,7 +35,7 @@ systems:
   student: {criterion: token-kl, combine: product, temperature: 2, training: {epochs: 10}}
 
   # Longer, from the same teachers. A student goes on gaining where CTC alone has stopped.
-  long-baseline: {criterion: ctc, training: {epochs: 24}}
+  long-baseline: {criterion: ctc, seeds: 3, training: {epochs: 24}}
   long-frame: {criterion: ctc-frame-kl, temperature: 3, teachers: teacher-1, training: {epochs: 24}}
   long-student:
     criterion: token-kl
