@@ -36,8 +36,9 @@ def run(exp_dir, arguments, before_change=lambda folder: None):
     """`before_change` is told the folder of each change to the experiment; "." is its own."""
 
     def watch(path):
-        if path.is_relative_to(exp_dir):
-            before_change(path.parent.relative_to(exp_dir).as_posix())
+        folder = path if path.is_dir() else path.parent  # A temporary file has no name.
+        if folder.is_relative_to(exp_dir):
+            before_change(folder.relative_to(exp_dir).as_posix())
 
     _watchers.append(watch)
     with redirect_stdout(StringIO()):

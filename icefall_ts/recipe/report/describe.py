@@ -157,7 +157,7 @@ def decoding_cost(root: Path, settings: Settings, name: str, split: str) -> floa
     names = {name, *combination.systems[:searched]}
     if first := combination.lattices_of:
         names = {name, first, *(rescoring_folder(first, each) for each in combination.systems)}
-    return round(sum(cost_of(root / f"decode/{each}/{split}") for each in names), 2)
+    return round(sum(cost_of(root / f"decode/{each}/{split}") for each in names), 3)
 
 
 def describe_trees(root: Path, settings: Settings, groups: Sequence[str]) -> dict[str, Any]:
