@@ -14,7 +14,7 @@ endif
 .PHONY: demo test lint test-k2 test-pretrained bench
 
 demo: .venv/ready
-	ICEFALL_TS_DATA= .venv/bin/icefall-ts demo $(ARGS)
+	.venv/bin/icefall-ts demo $(ARGS)
 
 test: .venv/ready
 	.venv/bin/pytest $(ARGS)

@@ -29,7 +29,7 @@ def demo(args: argparse.Namespace) -> None:
     if args.corpus_dir:
         print(
             f"Using real speech: AN4, from {args.corpus_dir}. Its test set is too small to rank "
-            "systems; that of the demo without ICEFALL_TS_DATA is not",
+            "systems; set ICEFALL_TS_DATA to nothing for the synthetic demo, which can",
             file=sys.stderr,
         )
     else:
