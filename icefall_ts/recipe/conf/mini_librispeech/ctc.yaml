@@ -22,7 +22,7 @@ systems:
   teacher-3: {criterion: ctc, tree: monophone}
   teacher-4: {criterion: ctc, tree: monophone}
 
-  frame-one: {criterion: ctc-frame-kl, temperature: 2, teachers: teacher-1}
+  frame-one: {criterion: ctc-frame-kl, temperature: 2, seeds: 3, teachers: teacher-1}
   frame-four:
     criterion: ctc-frame-kl
     temperature: 2
@@ -32,12 +32,14 @@ systems:
     temperature: 2
     retime: first
     teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
-  student: {criterion: token-kl, combine: product, temperature: 2, training: {epochs: 10}}
+  student: {criterion: token-kl, combine: product, temperature: 2, seeds: 3, training: {epochs: 10}}
 
   # Longer, from the same teachers. A student goes on gaining where CTC alone has stopped.
   long-baseline: {criterion: ctc, seeds: 3, training: {epochs: 24}}
-  long-frame: {criterion: ctc-frame-kl, temperature: 3, teachers: teacher-1, training: {epochs: 24}}
+  long-frame:
+    {criterion: ctc-frame-kl, temperature: 3, seeds: 3, teachers: teacher-1, training: {epochs: 24}}
   long-student:
+    seeds: 3
     criterion: token-kl
     combine: product
     temperature: 3
