@@ -104,11 +104,12 @@ def _supervisions(entry: Any, offset: float, place: str) -> Iterator[Supervision
                 f"{place}: supervision {name!r} has no text; transcribe it or filter it out"
             )
         words = tuple(normalise(entry["text"]).split())
-        yield Supervision(name, recording, offset + _seconds(entry, "start", place), words)
+        start = _seconds(entry, "start", place, default=None)
+        yield Supervision(name, recording, offset + start, words)
 
 
-def _seconds(entry: Any, key: str, place: str) -> float:
-    value = entry.get(key, 0.0)
+def _seconds(entry: Any, key: str, place: str, default: float | None = 0.0) -> float:
+    value = entry.get(key, default)
     if not isinstance(value, int | float):
         raise InputError(f"{place}: {key} must be a number of seconds, not {value!r}")
     return value

@@ -119,3 +119,9 @@ def test_a_damaged_manifest_names_its_line(tmp_path, before, start, message):
     (tmp_path / "s.jsonl").write_text(before + line)
     with pytest.raises(InputError, match=message):
         read_transcripts(tmp_path / "s.jsonl")
+
+
+def test_a_supervision_needs_its_start(tmp_path):
+    (tmp_path / "s.jsonl").write_text('{"id": "u", "recording_id": "r", "text": "A"}\n')
+    with pytest.raises(InputError, match="jsonl:1: start must be a number"):
+        read_transcripts(tmp_path / "s.jsonl")
