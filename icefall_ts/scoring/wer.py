@@ -141,8 +141,7 @@ def _count_errors(
             else:
                 alignments[name] = align_words(said, heard, sclite)
     counts = ErrorCounts(alignments, missing, extra)
-    _warn_of_case(counts)
-    _warn_of_apostrophes(counts)
+    _warn_of_spelling(counts)
     return counts
 
 
@@ -230,32 +229,23 @@ def listing(names: Sequence[str]) -> str:
     return f"{len(names)} {noun} ({shown})"
 
 
-def _warn_of_case(counts: ErrorCounts) -> None:
-    """Say so if words are counted wrong for their letter case alone."""
+def _warn_of_spelling(counts: ErrorCounts) -> None:
+    """Say so if words are counted wrong for their letter case or their apostrophes alone."""
     wrong = {(r, h): n for (r, h), n in counts.confusions.items() if r and h}
-    cased = Counter({(r, h): n for (r, h), n in wrong.items() if r.lower() == h.lower()})
-    if cased:
-        logger.warning(
-            "%d of %d errors differ from the reference only in letter case, such as %r and %r; "
-            "--ignore-case (ignore_case=True) counts them as correct",
-            sum(cased.values()),
-            counts.errors,
-            *cased.most_common(1)[0][0],
-        )
+    for difference, fold, advice in (
+        ("letter case", str.lower, "--ignore-case (ignore_case=True) counts them as correct"),
+        ("the kind of apostrophe", _with_plain_apostrophes, "write them alike on both sides"),
+    ):
+        if alike := Counter({(r, h): n for (r, h), n in wrong.items() if fold(r) == fold(h)}):
+            logger.warning(
+                "%d of %d errors differ from the reference only in %s, such as %r and %r; %s",
+                sum(alike.values()),
+                counts.errors,
+                difference,
+                *alike.most_common(1)[0][0],
+                advice,
+            )
 
 
-def _warn_of_apostrophes(counts: ErrorCounts) -> None:
-    """Say so if words are counted wrong because one side has typographic apostrophes."""
-    plain = str.maketrans("\u2018\u2019\u02bc", "'''")
-    wrong = {(r, h): n for (r, h), n in counts.confusions.items() if r and h}
-    curly = Counter(
-        {(r, h): n for (r, h), n in wrong.items() if r.translate(plain) == h.translate(plain)}
-    )
-    if curly:
-        logger.warning(
-            "%d of %d errors differ from the reference only in the kind of apostrophe, such as "
-            "%r and %r; write them alike on both sides",
-            sum(curly.values()),
-            counts.errors,
-            *curly.most_common(1)[0][0],
-        )
+def _with_plain_apostrophes(word: str) -> str:
+    return word.replace("\u2018", "'").replace("\u2019", "'").replace("\u02bc", "'")
