@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from egs.shared.guide import patched, replaced
+from icefall_ts import InputError
 
 EGS = Path(__file__).parents[1] / "egs/mini_librispeech/ASR"
 
@@ -45,15 +46,60 @@ def tasks(request, icefall_root, tmp_path, monkeypatch):
 
 
 def test_stock_swap_and_student_differ_only_in_their_code(tasks):
+    names = ("stock", "swap", "student")
     stock, swap, student = (
-        dict(tasks[f"train/{name}"].arguments, recipe=None, teachers=None)
-        for name in ("stock", "swap", "student")
+        dict(tasks[f"train/{name}"].arguments, recipe=None, teachers=None, epochs=None)
+        for name in names
     )
     assert stock == swap == student
-    teachers = tasks["train/student"].arguments["teachers"]
-    seeds = {tasks[f"train/{path.parent.name}"].arguments["flags"][-1] for path in teachers}
-    starts = {tasks[f"train/{path.parent.name}"].arguments["start"] for path in teachers}
-    assert len(seeds) == 3 and (starts == {None} or len(starts) == 3)
+    exports = [tasks[f"models/{name}"].arguments for name in (*names, "swap-2", "swap-3")]
+    assert len({(each["first"].name, each["last"].name) for each in exports}) == 1
+
+
+def test_each_teacher_is_the_end_of_a_run_with_its_own_seed_and_start(tasks):
+    runs = []
+    for model in tasks["train/student"].arguments["teachers"]:
+        last = tasks[f"models/{model.parent.name}"].arguments["last"]
+        runs.append(tasks[f"train/{last.parent.name}"].arguments)
+        assert last.name == f"epoch-{runs[-1]['epochs']}.pt"
+    starts = {run["start"] for run in runs}
+    assert len({run["flags"][-1] for run in runs}) == 3 and (starts == {None} or len(starts) == 3)
+
+
+@pytest.fixture
+def size_from(monkeypatch):
+    monkeypatch.syspath_prepend(EGS)
+    from icefall_zipformer import build_parser, chosen_size
+
+    return lambda flags: chosen_size(build_parser().parse_args(["--corpus-dir=.", *flags.split()]))
+
+
+@pytest.mark.parametrize(
+    ("flags", "lengths"),
+    [
+        ("", (11, 2, 20, 6)),
+        ("--num-epochs=30", (30, 2, 30, 2)),
+        ("--num-epochs=5 --avg=1", (5, 1, 5, 1)),
+        ("--num-epochs=5 --teacher-epochs=9 --teacher-avg=4", (5, 2, 9, 4)),
+        ("--size=full --teacher-epochs=120", (90, 20, 120, 20)),
+    ],
+)
+def test_the_teachers_may_train_for_longer(size_from, flags, lengths):
+    size = size_from(flags)
+    assert (size.epochs, size.average, size.teacher_epochs, size.teacher_average) == lengths
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--teacher-epochs=10", "--teacher-epochs 10 must be at least --num-epochs 11"),
+        ("--teacher-avg=18", "--teacher-avg 18 must .* fit into --teacher-epochs 20"),
+        ("--num-epochs=4", "--avg 2 must .* fit into --num-epochs 4"),
+    ],
+)
+def test_lengths_that_do_not_fit_are_refused(size_from, flags, message):
+    with pytest.raises(InputError, match=message):
+        size_from(flags)
 
 
 def test_the_copies_differ_only_by_the_guides_lines(tasks):
@@ -66,4 +112,5 @@ def test_the_copies_differ_only_by_the_guides_lines(tasks):
     stock, swap, student = (copy.pop("train.py") for copy in copies.values())
     assert copies["stock"] == copies["swap"] == copies["student"]
     assert "icefall_ts" not in stock and swap == patched(stock, "Swap the import")
-    assert "'models/teacher-3/pretrained.pt'" in student and "SequenceKLLoss(" in student
+    last = tasks["train/student"].arguments["teachers"][-1].parent.name
+    assert f"'models/{last}/pretrained.pt'" in student and "SequenceKLLoss(" in student

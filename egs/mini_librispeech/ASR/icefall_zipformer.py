@@ -42,6 +42,13 @@ def build_parser() -> argparse.ArgumentParser:
     add("--num-epochs", dest="epochs", type=int, help="of every system (default: by --size)")
     add("--start-epochs", type=int, help="the first so many: no SpecAugment, once for each seed")
     add("--avg", dest="average", type=int, help="the final model is the mean of so many epochs")
+    add("--teacher-epochs", type=int, help="default: --num-epochs if given, or else by --size")
+    add(
+        "--teacher-avg",
+        dest="teacher_average",
+        type=int,
+        help="default: --avg, if --num-epochs is given",
+    )
     add("--vocab-size", type=int, help="BPE units")
     add("--teachers", type=int, default=3, help="default: %(default)s")
     add("--stop-stage", type=int, choices=range(DATA, TIMES + 1), default=TIMES)
@@ -67,11 +74,24 @@ def find_icefall() -> Path:
 def chosen_size(args: argparse.Namespace) -> Size:
     given = {n: getattr(args, n) for n in ("epochs", "start_epochs", "average", "vocab_size")}
     size = replace(SIZES[args.size], **{n: v for n, v in given.items() if v is not None})
-    if size.start_epochs < 0 or not 0 < size.average <= size.epochs - max(size.start_epochs, 1):
+    if args.epochs is not None:
+        size = replace(size, teacher_epochs=size.epochs, teacher_average=size.average)
+    given = {n: getattr(args, n) for n in ("teacher_epochs", "teacher_average")}
+    size = replace(size, **{n: v for n, v in given.items() if v is not None})
+
+    if size.teacher_epochs < size.epochs:
         raise InputError(
-            f"--avg {size.average} must be at least 1, and fit into --num-epochs {size.epochs} "
-            f"after the first epoch and after --start-epochs {size.start_epochs}"
+            f"--teacher-epochs {size.teacher_epochs} must be at least --num-epochs {size.epochs}"
         )
+    for average_flag, average, epochs_flag, epochs in (
+        ("--avg", size.average, "--num-epochs", size.epochs),
+        ("--teacher-avg", size.teacher_average, "--teacher-epochs", size.teacher_epochs),
+    ):
+        if size.start_epochs < 0 or not 0 < average <= epochs - max(size.start_epochs, 1):
+            raise InputError(
+                f"{average_flag} {average} must be at least 1, and fit into {epochs_flag} {epochs} "
+                f"after the first epoch and after --start-epochs {size.start_epochs}"
+            )
     return size
 
 

@@ -14,6 +14,7 @@ DATA, BASELINES, STUDENT, DEV, TEST, TIMES = range(1, 7)
 
 _SPLITS = {"dev": DEV, "test": TEST}
 _SWAP, _TEACH = "Swap the import", "Store the teachers' targets"
+_MODEL = "pretrained.pt"
 _SEED = 42  # icefall's default.
 _SEARCH = DecodingSettings(
     beam=14,
@@ -25,9 +26,10 @@ _SEARCH = DecodingSettings(
 
 
 class ZipformerPlan:
-    """`swap` has the seed and the start of `stock` and `student`, and is also the first teacher.
+    """`swap` has the seed and the start of `stock` and `student`.
 
-    The other teachers share nothing with it: teachers from one start gain little together.
+    Its other seeds share nothing with it: teachers from one start gain little together. Each seed
+    trains on to become a teacher, or is one as it stands if the teachers have no more epochs.
     """
 
     def __init__(
@@ -40,8 +42,8 @@ class ZipformerPlan:
         flags: Sequence[str],
     ) -> None:
         self.tasks: list[Task] = []
-        self.teachers = ["swap", *(f"teacher-{n}" for n in range(2, num_teachers + 1))]
-        self.systems = ["stock", *self.teachers, "student", "joint"]
+        self.teachers: list[str] = []
+        swaps = ["swap", *(f"swap-{n}" for n in range(2, num_teachers + 1))]
         self._root, self._icefall, self._size = root, icefall, size
         self._flags = [*size.training, *flags]
 
@@ -62,14 +64,15 @@ class ZipformerPlan:
         self._stock = self._add_recipe(BASELINES, "stock", [])
         start = self._add_start("start", self._stock, [])
         swapped = self._add_recipe(BASELINES, "swap", [_SWAP])
-        teachers = [self._add_system(BASELINES, "swap", swapped, _SEED, start)]
-        for index, name in enumerate(self.teachers[1:], start=1):
+        teachers = [self._add_swap("swap", swapped, _SEED, start)]
+        for index, name in enumerate(swaps[1:], start=1):
             seed = _SEED + 1000 * index
             own_start = self._add_start(f"start-{index + 1}", swapped, [f"--seed={seed}"])
-            teachers.append(self._add_system(BASELINES, name, swapped, seed, own_start))
+            teachers.append(self._add_swap(name, swapped, seed, own_start))
         taught = self._add_recipe(STUDENT, "student", [_SWAP, _TEACH], teachers)
-        self._add_system(STUDENT, "student", taught, _SEED, start, teachers)
-        self._add_system(BASELINES, "stock", self._stock, _SEED, start)
+        self._add_system(STUDENT, "student", taught, _SEED, start, size.epochs, teachers)
+        self._add_system(BASELINES, "stock", self._stock, _SEED, start, size.epochs)
+        self.systems = list(dict.fromkeys(["stock", *swaps, "student", *self.teachers, "joint"]))
         self._add_joint()
         scores = [root / f"decode/{name}/dev/scores.npz" for name in self.teachers]
         self._add(DEV, "overlap", results.measure_overlap, lang=self.lang, scores=scores)
@@ -101,6 +104,16 @@ class ZipformerPlan:
         )
         return folder / f"epoch-{epochs}.pt"
 
+    def _add_swap(self, name: str, recipe: systems.Recipe, seed: int, start: Path | None) -> Path:
+        """Plan one seed of the swap and the teacher that it becomes; return that one's model."""
+        size = self._size
+        trained = self._add_system(BASELINES, name, recipe, seed, start, size.teacher_epochs)
+        if (size.teacher_epochs, size.teacher_average) != (size.epochs, size.average):
+            name = f"teacher-{len(self.teachers) + 1}"
+            self._add_model(BASELINES, name, trained, size.teacher_epochs, size.teacher_average)
+        self.teachers.append(name)
+        return self._root / "models" / name / _MODEL
+
     def _add_system(
         self,
         stage: int,
@@ -108,9 +121,13 @@ class ZipformerPlan:
         recipe: systems.Recipe,
         seed: int,
         start: Path | None,
+        epochs: int,
         teachers: Sequence[Path] = (),
     ) -> Path:
-        """Plan its training, decoding and timing, and return its pretrained.pt."""
+        """Plan a training of `epochs`, and return its folder.
+
+        What is decoded and timed as `name` is the network after the epochs that all systems have.
+        """
         size, flags = self._size, [*self._flags, f"--seed={seed}"]
         trained = self._add(
             stage,
@@ -118,23 +135,27 @@ class ZipformerPlan:
             systems.train,
             recipe=recipe,
             flags=flags,
-            epochs=size.epochs,
+            epochs=epochs,
             start=start,
             teachers=teachers,
         )
-        first, last = (trained / f"epoch-{n}.pt" for n in (size.epochs - size.average, size.epochs))
+        self._add_model(stage, name, trained, size.epochs, size.average)
+        if seed == _SEED:
+            checkpoint = trained / f"epoch-{size.epochs}.pt"
+            given = {"recipe": recipe, "flags": flags, "checkpoint": checkpoint}
+            self._add(TIMES, f"times/{name}", systems.time_updates, **given)
+        return trained
+
+    def _add_model(self, stage: int, name: str, trained: Path, epoch: int, average: int) -> None:
+        """Plan the export and decoding of the mean over `average` epochs up to `epoch`."""
+        first, last = (trained / f"epoch-{n}.pt" for n in (epoch - average, epoch))
         exported = self._add(
             stage, f"models/{name}", systems.export, recipe=self._stock, first=first, last=last
         )
-        model = exported / "pretrained.pt"
         for split, when in _SPLITS.items():
-            given = {"recipe": self._stock, "model": model, "split": split}
+            given = {"recipe": self._stock, "model": exported / _MODEL, "split": split}
             self._add(when, f"decode/{name}/{split}", systems.decode, **given)
         self._add_searches(name)
-        if seed == _SEED:
-            given = {"recipe": recipe, "flags": flags, "checkpoint": last}
-            self._add(TIMES, f"times/{name}", systems.time_updates, **given)
-        return model
 
     def _add_joint(self) -> None:
         """The teachers in one search, which shows how much they have to teach."""

@@ -11,6 +11,7 @@ class Size:
     Attributes:
         start_epochs: so many come first, without SpecAugment, and once for each seed.
         average: the final model is the mean over so many last epochs.
+        teacher_epochs, teacher_average: the same for the teachers, which may train for longer.
         network, training: flags of icefall's scripts.
     """
 
@@ -19,6 +20,8 @@ class Size:
     epochs: int
     start_epochs: int
     average: int
+    teacher_epochs: int
+    teacher_average: int
     network: tuple[str, ...] = ()
     training: tuple[str, ...] = ()
     edits: tuple[Edit, ...] = ()
@@ -31,6 +34,8 @@ SIZES = {
         epochs=11,
         start_epochs=3,
         average=2,
+        teacher_epochs=20,
+        teacher_average=6,
         network=(
             "--num-encoder-layers=1,1",
             "--zipformer-downsampling-factors=2,2",
@@ -52,5 +57,13 @@ SIZES = {
         ),
         edits=shrinking(channels=(8, 16, 16), ctc_steps=1000, hurry=10),
     ),
-    "full": Size(vocab_size=500, normalise=False, epochs=90, start_epochs=0, average=20),
+    "full": Size(
+        vocab_size=500,
+        normalise=False,
+        epochs=90,
+        start_epochs=0,
+        average=20,
+        teacher_epochs=90,
+        teacher_average=20,
+    ),
 }
