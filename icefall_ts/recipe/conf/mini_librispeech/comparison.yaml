@@ -1,4 +1,4 @@
-# The comparison of RESULTS.md: two fifths of the training set, smaller networks and fewer epochs.
+# Most methods, with our defaults: two fifths of the training set, smaller networks and fewer epochs.
 #   ./run.sh --config conf/comparison.yaml --exp-dir exp/comparison
 corpus: {train_utterances: 500}
 model: {width: 128, dilations: [1, 1, 2, 3]}
