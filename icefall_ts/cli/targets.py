@@ -93,7 +93,7 @@ def register(commands: Any) -> None:
 
     add = parser.add_argument_group("storage and running").add_argument
     add("--keep-mass", type=float, default=0.99, help="of each frame (default: %(default)s)")
-    add("--max-outputs", type=int, default=64, help="of each frame (default: %(default)s)")
+    add("--max-outputs", type=int, help="of each frame (default: no limit)")
     add("--shard-size", type=int, default=500, help="cuts (default: %(default)s)")
     add("--max-duration", type=float, default=200.0, help="seconds a batch (default: %(default)s)")
     add("--no-copy", action="store_true", help="do not copy Shar's audio and features to OUT_DIR")

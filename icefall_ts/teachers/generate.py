@@ -9,6 +9,7 @@ number of ranks, so a run can resume with another, and ranks need only share the
 import gzip
 import itertools
 import json
+import logging
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
@@ -29,7 +30,10 @@ from icefall_ts.teachers.makers import Maker, SequenceMaker, TokenMaker
 from icefall_ts.teachers.manifest import MANIFEST, folder_of, manifest_line, with_new_folder
 from icefall_ts.teachers.records import first_difference
 
+logger = logging.getLogger(__name__)
+
 _LOG_EPSILON = math.log(1e-10)  # What lhotse pads features with.
+_MASS_SHORTFALL = 0.01  # Below `keep_mass`, from which `max_outputs` is warned about.
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ def generate_targets(
     out_dir: PathLike,
     *,
     keep_mass: float = 0.99,
-    max_outputs: int = 64,
+    max_outputs: int | None = None,
     shard_size: int = 500,
     max_duration: float = 200.0,
     features: Callable[[Any], Any] = load_features,
@@ -98,7 +102,8 @@ def generate_targets(
             `PretrainedTeacher`, or a list of any of these.
         loss: the student's, with its teachers' trees, weights and way of combining them.
         keep_mass: each frame keeps its likeliest outputs until they hold this much probability,
-        max_outputs: or until there are this many.
+        max_outputs: or until there are this many. A student learns that the rest are impossible,
+            which harms it where posteriors are flat, as a temperature makes them.
         shard_size: cuts a shard.
         max_duration: seconds of speech a batch, padding included.
         features: gives the teachers' features [T, D] of a cut; by default the stored ones.
@@ -109,7 +114,8 @@ def generate_targets(
             are, so they are copied into the folder. If not, join the targets to the original cuts
             by `read_targets`.
     """
-    if not 0 < keep_mass <= 1 or min(max_outputs, shard_size) < 1 or not max_duration > 0:
+    counts = [shard_size] if max_outputs is None else [shard_size, max_outputs]
+    if not 0 < keep_mass <= 1 or min(counts) < 1 or not max_duration > 0:
         raise InputError(
             "keep_mass must be in (0, 1], and max_outputs, shard_size and max_duration above zero"
         )
@@ -135,11 +141,26 @@ def generate_targets(
                 write_json(stem.with_suffix(".json"), {**sums, "for": made_for})
             else:
                 bar.update(len(shard))
+            if index == rank == 0 and (first := finished_shard(stem, expected[stem])):
+                _warn_of_lost_mass(folder, dict(zip(_SUMS, first)), keep_mass)
     if not expected:
         raise InputError("there are no cuts to make targets for")
     if dist.is_available() and dist.is_initialized():
         dist.barrier()
     return _gather(folder, expected)
+
+
+def _warn_of_lost_mass(folder: Path, sums: dict[str, float], keep_mass: float) -> None:
+    """The first shard tells, so the run can be stopped early."""
+    if sums["mass"] < (keep_mass - _MASS_SHORTFALL) * sums["frames"]:
+        logger.warning(
+            "%s: the targets keep %.0f%% of the probability mass, not %.0f%%, because they are "
+            "made with a max_outputs. That can harm a student badly; make them without it, in a "
+            "new folder",
+            folder,
+            100 * sums["mass"] / sums["frames"],
+            100 * keep_mass,
+        )
 
 
 def _open(cuts: PathLike | Iterable[Any], folder: Path) -> tuple[Iterator[Any], int | None]:

@@ -48,18 +48,20 @@ class Maker:
     ensemble: Any
     loss: Any
     keep_mass: float
-    max_outputs: int
+    max_outputs: int | None
     features: Callable[[Any], Any]
     padding: float
 
     def settings(self) -> dict[str, Any]:
         """What all the targets depend on."""
         weights = self.loss.weights
+        # With no limit given, shards that were made with one are still used.
+        limit = {} if self.max_outputs is None else {"max_outputs": self.max_outputs}
         return {
             "list of weights": None if weights is None else [float(each) for each in weights],
             "combine": self.loss.combine,
             "keep_mass": self.keep_mass,
-            "max_outputs": self.max_outputs,
+            **limit,
         }
 
     def shard_settings(self, cuts: list[Any]) -> dict[str, Any]:

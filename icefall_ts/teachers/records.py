@@ -43,13 +43,16 @@ def first_difference(stored: Any, wanted: dict[str, Any]) -> str | None:
     return None
 
 
-def sparsify(occupancy: Tensor, keep_mass: float, max_outputs: int) -> tuple[np.ndarray, float]:
+def sparsify(
+    occupancy: Tensor, keep_mass: float, max_outputs: int | None
+) -> tuple[np.ndarray, float]:
     """Each frame's likeliest outputs, renormalised; and the mass that they had, over all frames.
 
     Args:
         occupancy: [T, C].
     """
-    values, outputs = occupancy.cpu().double().topk(min(max_outputs, occupancy.size(1)), dim=1)
+    size = occupancy.size(1)
+    values, outputs = occupancy.cpu().double().topk(min(max_outputs or size, size), dim=1)
     kept = (values.cumsum(dim=1) - values < keep_mass) & (values > 1e-7)
     mass = (values * kept).sum(dim=1, keepdim=True)
     index = "<u2" if max(occupancy.shape) <= 2**16 else "<u4"

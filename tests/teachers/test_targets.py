@@ -1,4 +1,5 @@
 import copy
+import inspect
 import json
 import os
 import shutil
@@ -14,7 +15,7 @@ import torch
 from icefall_ts import InputError, MmiTrainingGraphCompiler, Scores, SequenceKLLoss, TeacherEnsemble
 from icefall_ts.cli.main import main
 from icefall_ts.teachers import collate_targets, generate_targets
-from icefall_ts.teachers.storage import student_identity
+from icefall_ts.teachers.storage import sparsify, student_identity
 from tests.teachers.helpers import TREES, Model, features_of, make_ensemble, make_loss, write_cuts
 
 lhotse = pytest.importorskip("lhotse", reason="stored targets need lhotse")
@@ -69,6 +70,29 @@ def test_pruning_and_its_report(stored, manifest, loss, tmp_path):
     assert torch.allclose(pruned[real], (full * (pruned > 0))[real] / mass[:, None], atol=2e-3)
     size = sum(p.stat().st_size for p in [*tmp_path.glob("*/*.npy"), report.manifest])
     assert report.bytes_per_hour == pytest.approx(size * 3600 / sum(c.duration for c in cuts))
+
+
+def test_a_flat_posterior_keeps_its_mass_by_default():
+    default = inspect.signature(generate_targets).parameters["max_outputs"].default
+    records, mass = sparsify(torch.full((2, 500), 1 / 500), 0.991, default)
+    assert len(records) == 2 * 496 and mass == pytest.approx(2 * 0.992)
+
+
+def test_a_limit_that_loses_mass_is_warned_about_and_still_resumes(
+    manifest, loss, tmp_path, caplog
+):
+    def run(folder, **options):
+        caplog.clear()
+        report = generate_targets(manifest, make_ensemble(), loss, tmp_path / folder, **options)
+        return report.mass_kept, "because they are made with a max_outputs" in caplog.text
+
+    limited, warned = run("limited", max_outputs=1)
+    assert limited < 0.9 and warned
+    assert run("limited") == (limited, True)
+    whole, warned = run("whole")
+    assert whole >= 0.99 and not warned
+    with pytest.raises(InputError, match="another max_outputs"):
+        run("whole", max_outputs=1)
 
 
 def test_an_interrupted_run_resumes(stored, manifest, loss, tmp_path):
