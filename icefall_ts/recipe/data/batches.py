@@ -73,6 +73,14 @@ class TokenTargets:
 
 
 @dataclass(frozen=True, eq=False)
+class FrameTargets:
+    """The teachers' occupancy [T, C] in an utterance, and the constant of its sequence KL."""
+
+    occupancy: np.ndarray
+    offset: float
+
+
+@dataclass(frozen=True, eq=False)
 class Utterance:
     """Features [3 T, F] with what is known of them."""
 
@@ -81,6 +89,7 @@ class Utterance:
     text: str = ""
     alignment: Alignment | None = None
     targets: TokenTargets | None = None  # In place of the text, if it has no transcript.
+    frame_targets: FrameTargets | None = None  # They hold for these very features.
 
     @property
     def num_frames(self) -> int:

@@ -17,8 +17,10 @@ from icefall_ts.formats.files import PARTIAL, read_lines, writing_to
 from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora import SPLITS
 from icefall_ts.recipe.corpora.loading import load_samples, load_stored_features
+from icefall_ts.recipe.data.augment import Filterbank
 from icefall_ts.recipe.data.batches import save_features
 from icefall_ts.recipe.settings.data import FeatureSettings
+from icefall_ts.recipe.settings.training import AugmentationSettings
 
 logger = logging.getLogger(__name__)
 
@@ -167,3 +169,17 @@ def _are_our_filterbanks(cut: Any) -> bool:
         return bool(np.abs(ours.mean(0) - stored.mean(0)).mean() < 4 * _TOLERANCE)
     frames = min(len(ours), len(stored))
     return bool(np.abs(ours[:frames] - stored[:frames]).mean() < _TOLERANCE)
+
+
+def filterbank_for(features: Path, augmentation: AugmentationSettings) -> Filterbank | None:
+    """What stored features stand for, if the augmentation needs to know."""
+    if not augmentation.speed and not (augmentation.mix and augmentation.mix_domain == "power"):
+        return None
+    path = features.with_name(FRONT_END)
+    if read_json(path).get("foreign"):
+        raise InputError(
+            f"{path}: augmentation.speed and mixing in the power domain need lhotse's default "
+            "Fbank, which the cuts' stored features are not; set corpus.features=audio"
+        )
+    front_end = FrontEnd.load(path)
+    return Filterbank(front_end.sample_rate, front_end.scale)

@@ -10,6 +10,7 @@ import importlib
 import math
 from collections.abc import Callable
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -25,7 +26,6 @@ SUBSAMPLING = 3
 """Feature frames for each output frame."""
 
 _BYPASS_SCALE = 0.66
-_FRONT_CHANNELS = 24
 
 
 class Tdnn(nn.Module):
@@ -74,24 +74,31 @@ class _SpeakerEmbedding(nn.Module):
 
 
 class CnnTdnn(Tdnn):
-    """A `Tdnn` behind two convolutions over frequency, which carry over better to new voices."""
+    """A `Tdnn` behind convolutions over frequency, which carry over better to new voices."""
 
     def __init__(self, num_features: int, num_outputs: int, settings: ModelSettings) -> None:
         super().__init__(num_features, num_outputs, settings)
-        self.front = _FrequencyFront(num_features, settings.width, settings.causal)
+        self.front = _FrequencyFront(num_features, settings)
 
 
 class _FrequencyFront(nn.Module):
-    """The feature frames around each output frame are the channels. Each layer halves the bins."""
+    """The feature frames around each output frame are the channels of the first layer.
 
-    def __init__(self, bins: int, width: int, causal: bool = False) -> None:
+    The first and the last layer each halve the bins.
+    """
+
+    def __init__(self, bins: int, settings: ModelSettings) -> None:
         super().__init__()
-        self.ahead = 0 if causal else SUBSAMPLING  # Feature frames, beyond the output frame's own.
+        self.ahead = 0 if settings.causal else SUBSAMPLING  # Beyond the output frame's own frames.
+        channels = settings.channels
+        if len(channels) < 2:
+            raise InputError("model.channels must give at least two convolutions their channels")
         self.layers = nn.Sequential(
-            _layer(3 * SUBSAMPLING, _FRONT_CHANNELS, taps=5, stride=2, padding=2),
-            _layer(_FRONT_CHANNELS, _FRONT_CHANNELS, taps=5, stride=2, padding=2),
+            _layer(3 * SUBSAMPLING, channels[0], taps=5, stride=2, padding=2),
+            *(_layer(inputs, outputs) for inputs, outputs in pairwise(channels[:-1])),
+            _layer(channels[-2], channels[-1], taps=5, stride=2, padding=2),
         )
-        self.join = _layer(_FRONT_CHANNELS * math.ceil(bins / 4), width, taps=1)
+        self.join = _layer(channels[-1] * math.ceil(bins / 4), settings.width, taps=1)
 
     def forward(self, features: Tensor) -> Tensor:
         """[B, width, 1, T] from [B, F, 1, 3 T]."""
@@ -127,17 +134,23 @@ class TdnnLstm(nn.Module):
                     _layer(inputs, settings.width, taps, stride, causal=settings.causal)
                 )
                 inputs = settings.width
-            self.layers.append(_ProjectedLstm(inputs, settings.cells, settings.projection))
-            inputs = 2 * settings.projection
+            lstm = _BothWays if settings.bidirectional else _ProjectedLstm
+            self.layers.append(lstm(inputs, settings.cells, settings.projection))
+            inputs = (4 if settings.bidirectional else 2) * settings.projection
+        size = settings.speaker_embedding
+        self.speaker = _SpeakerEmbedding(settings.width, size) if size else None
         self.output = _flat_start(inputs, num_outputs)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         hidden = features[:, None].permute(0, 3, 1, 2)  # [B, F, 1, 3 T]
         for depth, layer in enumerate(self.layers, start=1):
-            hidden = layer(hidden * _real_frames(hidden, lengths))
+            hidden = hidden * _real_frames(hidden, lengths)
+            hidden = layer(hidden, lengths) if isinstance(layer, _BothWays) else layer(hidden)
             hidden = _drop(hidden, self.dropout * self.training)
             if depth == self.full_rate:
                 lengths = (lengths + SUBSAMPLING - 1) // SUBSAMPLING
+                if self.speaker is not None:
+                    hidden = hidden + self.speaker(hidden, _real_frames(hidden, lengths))
         return _in_float32(self.output, hidden), lengths
 
 
@@ -174,6 +187,20 @@ class _ProjectedLstm(nn.Module):
         # cuDNN gives gradients only if told that it trains. Adaptation needs them in eval mode.
         train = self.training or torch.is_grad_enabled()
         return torch.lstm(frames, (state, state), weights, True, 1, 0.0, train, False, True)[0]
+
+
+class _BothWays(nn.Module):
+    """Two projected LSTMs side by side. The second starts at each utterance's last real frame."""
+
+    def __init__(self, inputs: int, cells: int, projection: int) -> None:
+        super().__init__()
+        self.forwards = _ProjectedLstm(inputs, cells, projection)
+        self.backwards = _ProjectedLstm(inputs, cells, projection)
+
+    def forward(self, hidden: Tensor, lengths: Tensor) -> Tensor:
+        """[B, 4 projection, 1, T] from [B, inputs, 1, T]."""
+        from_the_end = _reversed(self.backwards(_reversed(hidden, lengths)), lengths)
+        return torch.cat([self.forwards(hidden), from_the_end], dim=1)
 
 
 NETWORKS: dict[str, Callable[[int, int, ModelSettings], nn.Module]] = {
@@ -298,6 +325,15 @@ def _real_frames(hidden: Tensor, lengths: Tensor) -> Tensor:
     """[B, 1, 1, T]: zero on padding, which would otherwise make scores depend on the batch."""
     frames = torch.arange(hidden.size(3), device=hidden.device)
     return (frames < lengths.to(hidden.device).view(-1, 1, 1, 1)).to(hidden.dtype)
+
+
+def _reversed(hidden: Tensor, lengths: Tensor) -> Tensor:
+    """[B, width, 1, T] with each utterance's real frames in reverse order, and padding in place."""
+    rows = hidden.permute(0, 2, 3, 1)
+    frames = torch.arange(rows.size(2), device=hidden.device).view(1, 1, -1, 1)
+    ends = lengths.to(hidden.device).view(-1, 1, 1, 1)
+    sources = torch.where(frames < ends, ends - 1 - frames, frames)
+    return rows.gather(2, sources.expand_as(rows)).permute(0, 3, 1, 2)
 
 
 def _drop(hidden: Tensor, dropout: float) -> Tensor:

@@ -32,3 +32,12 @@ def load_compiler(lang: Path, **options: Any) -> MmiTrainingGraphCompiler:
     """The compiler of an experiment's lang directory, whose unknown words stage 1 has reported."""
     with unknown_words_reported():
         return MmiTrainingGraphCompiler(lang, **options)
+
+
+def training_compiler(
+    lang: Path, device: str, topology: str, tree: Tree | None
+) -> MmiTrainingGraphCompiler:
+    """The compiler with which a system is trained."""
+    # A BPE lang directory has one spelling for each word, and no lexicon of its own for that.
+    unique = "uniq_lexicon.txt" if (lang / "uniq_lexicon.txt").exists() else "lexicon.txt"
+    return load_compiler(lang, uniq_filename=unique, device=device, topology=topology, tree=tree)

@@ -23,7 +23,7 @@ from icefall_ts.recipe.settings.experiment import (
     Settings,
     SystemSettings,
 )
-from icefall_ts.recipe.training import clustering, derived, pretrained, word_lists
+from icefall_ts.recipe.training import clustering, copies, derived, pretrained, word_lists
 from icefall_ts.recipe.training.train import train_system
 
 PREPARE, FLAT_START, TREES, MMI, STUDENTS, DEV, TEST = range(1, 8)
@@ -62,6 +62,18 @@ def word_lists_folder(teacher: str, student: SystemSettings) -> str:
     """Where a teacher's lists lie. Students with the same size and scales share them."""
     scales = f"{student.acoustic_scale}-{student.graph_scale}"
     return f"word-lists/{teacher}.{student.num_hypotheses}-best-{scales}"
+
+
+def copy_folders(settings: Settings, name: str) -> list[str]:
+    """Where a student's copies lie. Those that would store the same share the first one's."""
+
+    def needs(each: str) -> tuple[object, ...]:
+        system = settings.systems[each]
+        outputs = system.tree, settings.system_topology(each)
+        return bool(system.copies), outputs, system.teachers, copies.Labelling.of(system)
+
+    first = next(each for each in settings.systems if needs(each) == needs(name))
+    return [f"copies/{first}/{number + 1}" for number in range(settings.systems[name].copies)]
 
 
 def targets_folder(teacher: str) -> str:
@@ -207,6 +219,27 @@ class Plan:
         )
         return folder / "lattices.npz"
 
+    def _copies(self, name: str) -> dict[str, list[copies.Copy]]:
+        """The labelled copies of the training set, for a student that has any."""
+        system = self.settings.systems[name]
+        folders = [
+            self.add(
+                STUDENTS,
+                folder,
+                copies.store_copy,
+                labelling=copies.Labelling.of(system),
+                seeds=[self.settings.seed, number],
+                device=self.hardware.device,
+                train=self.data.splits["train"],
+                lang=self.data.lang,
+                topology=self.settings.system_topology(name),
+                tree=self.trained(name).tree,
+                teachers=[self.trained(teacher) for teacher in system.teachers],
+            )
+            for number, folder in enumerate(copy_folders(self.settings, name), start=1)
+        ]
+        return {"copies": [copies.Copy.at(folder) for folder in folders]} if folders else {}
+
     def _untranscribed(self, name: str) -> dict[str, Path]:
         """What a system learns from on the training speech that has no transcripts."""
         system, corpus = self.settings.systems[name], self.data.manifests["train"].parent
@@ -303,5 +336,6 @@ class Plan:
             init=self.trained(system.init).model if system.init else None,
             lattices=lattices,
             **self._untranscribed(name),
+            **self._copies(name),
             **data,
         )

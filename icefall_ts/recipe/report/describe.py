@@ -8,6 +8,7 @@ from typing import Any
 from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe.plan.decoding import rescoring_folder
 from icefall_ts.recipe.plan.training import (
+    copy_folders,
     lattices_folder,
     statistics_folder,
     targets_folder,
@@ -126,14 +127,16 @@ def _training_cost(root: Path, name: str) -> float:
 
 
 def _total_training_cost(root: Path, settings: Settings, name: str) -> float:
-    """With every system that it is made from, and their searches of the training set."""
+    """With every system that it is made from, and their passes over the training set."""
     found, unvisited, searches = set(), [name], set()
     while unvisited:
         if (each := unvisited.pop()) not in found:
             found.add(each)
             unvisited += settings.sources(each)
     found &= settings.systems.keys()
-    for system in (settings.systems[each] for each in found):
+    for each in found:
+        system = settings.systems[each]
+        searches.update(copy_folders(settings, each))
         group = settings.group_of(system.tree)
         if group and settings.trees[group].method == "directed":
             searches |= {f"lattices/{earlier}" for earlier in settings.trees[group].systems}

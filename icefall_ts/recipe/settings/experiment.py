@@ -55,7 +55,7 @@ CRITERIA: dict[str, tuple[str, ...]] = {
     STOCK_MMI: ("beam_size",),
     "cross-entropy": (),
     "frame-kl": _TAUGHT,
-    "sequence-kl": (*_SCALES, *_TAUGHT, "combine"),
+    "sequence-kl": (*_SCALES, *_TAUGHT, "combine", "copies"),
     "word-kl": (*_SCALES, *_TAUGHT, *_OF_WORDS),
     "lattice-mmi": (*_SCALES, "pronunciations"),
     "lattice-smbr": (*_SCALES, "mmi_weight", "silence_scale", "pronunciations"),
@@ -161,6 +161,8 @@ class SystemSettings:
     combine: Literal["sum", "product"] = "sum"
     teacher_weight: Fraction = 1.0  # The rest is the student's own MMI, cross-entropy or CTC.
     temperature: Positive = 1.0
+    # So many augmented copies of the training set are labelled and stored; 0 labels every batch.
+    copies: Annotated[int, Range(0, 1000)] = field(default=0, metadata=STAMPED_IF_SET, kw_only=True)
     # Whose timing the teachers are warped to: the first one's, or the student's.
     retime: Literal["none", "first", "student"] = field(
         default="none", metadata=STAMPED_IF_SET, kw_only=True
@@ -192,7 +194,7 @@ class SystemSettings:
     @property
     def needs_alignments(self) -> bool:
         free = self.tree == MONOPHONE or self.criterion in ("none", *ON_LATTICES)
-        return self.criterion in ON_FRAMES or not free
+        return self.criterion in ON_FRAMES or not (free or self.copies)
 
     @property
     def reads_word_lists(self) -> bool:

@@ -10,6 +10,7 @@ from icefall_ts.recipe.settings.experiment import (
     Settings,
 )
 from icefall_ts.recipe.settings.schema import Key, Layers
+from icefall_ts.recipe.settings.training import ModelSettings
 
 _CAUSAL_NETWORKS = ("tdnn", "cnn-tdnn", "tdnn-lstm")
 _FOR_TRANSDUCERS = (TRANSDUCER, "token-kl", PRETRAINED_KL, "none")
@@ -35,12 +36,7 @@ def check_models(settings: Settings, layers: Layers) -> None:
     """Raise where a causal network or a transducer is asked for what it cannot give."""
     for name, system in settings.systems.items():
         key, model = ("systems", name), system.model
-        if model.causal and model.network not in _CAUSAL_NETWORKS:
-            networks = ", ".join(_CAUSAL_NETWORKS)
-            raise layers.error((*key, "model", "causal"), f"is only for {networks}")
-        if model.speaker_embedding and (model.causal or model.network not in ("tdnn", "cnn-tdnn")):
-            use = "is only for a tdnn or cnn-tdnn that is not causal"
-            raise layers.error((*key, "model", "speaker_embedding"), use)
+        _check_network(model, (*key, "model"), layers)
         if system.criterion == TRANSDUCER and not model.is_transducer:
             raise layers.error((*key, "model", "head"), f"must be {TRANSDUCER} for that criterion")
         if model.is_transducer and system.criterion not in _FOR_TRANSDUCERS:
@@ -85,6 +81,18 @@ def _refuse_transducers(
     for name in names:
         if settings.systems[name].model.is_transducer:
             raise layers.error(key, f"names the transducer {name}, which {use}")
+
+
+def _check_network(model: ModelSettings, key: Key, layers: Layers) -> None:
+    if model.causal and model.network not in _CAUSAL_NETWORKS:
+        raise layers.error((*key, "causal"), f"is only for {', '.join(_CAUSAL_NETWORKS)}")
+    if model.speaker_embedding and (model.causal or model.network not in _CAUSAL_NETWORKS):
+        use = "is only for a tdnn, cnn-tdnn or tdnn-lstm that is not causal"
+        raise layers.error((*key, "speaker_embedding"), use)
+    if model.bidirectional and (model.causal or model.network != "tdnn-lstm"):
+        raise layers.error((*key, "bidirectional"), "is only for a tdnn-lstm that is not causal")
+    if len(model.channels) < 2:
+        raise layers.error((*key, "channels"), "must hold those of at least two convolutions")
 
 
 def check_untranscribed(settings: Settings, layers: Layers) -> None:

@@ -38,6 +38,10 @@ class ModelSettings:
     joiner_width: Count = field(default=64, metadata=STAMPED_IF_SET)
     # The size of a learned summary of the voice, which every frame is given; 0 for none.
     speaker_embedding: Whole = field(default=0, metadata=STAMPED_IF_SET)
+    # Of the CNN-TDNN: those of each convolution over frequency.
+    channels: tuple[Count, ...] = field(default=(24, 24), metadata=STAMPED_IF_SET)
+    # Of the TDNN-LSTM: whether each LSTM has a twin that runs backwards.
+    bidirectional: bool = field(default=False, metadata=STAMPED_IF_SET)
 
     @property
     def is_transducer(self) -> bool:

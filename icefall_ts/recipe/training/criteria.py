@@ -19,6 +19,7 @@ from icefall_ts.recipe.models.hybrid import FeedForward, log_state_priors
 from icefall_ts.recipe.models.system import TrainedSystem
 from icefall_ts.recipe.settings.experiment import ON_LATTICES, ON_TOKENS, STOCK_MMI, SystemSettings
 from icefall_ts.recipe.training.base import Criterion, Taught, Teachers
+from icefall_ts.recipe.training.copies import OnCopies
 from icefall_ts.recipe.training.on_tokens import token_criterion
 from icefall_ts.recipe.training.stock import StockMmiLoss
 from icefall_ts.recipe.training.word_lists import load_word_lists
@@ -93,6 +94,8 @@ def make_criterion(
         return _OnWords(losses.WordKLLoss(compiler, **taught, **options), settings, lattices)
     if teachers:
         options |= taught | {"teacher_trees": ensemble.trees, "combine": settings.combine}
+    if settings.copies:
+        return OnCopies(losses.SequenceKLLoss(compiler, **options))
     if name == "sequence-kl":
         kind = _OnAnySpeech if settings.augmentation.voiding_transcripts else _OnSequences
         return kind(losses.SequenceKLLoss(compiler, **options), ensemble)

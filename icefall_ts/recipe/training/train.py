@@ -14,19 +14,18 @@ import numpy as np
 import torch
 
 from icefall_ts.errors import InputError, MissingDependencyError, require
-from icefall_ts.formats.documents import read_json, write_json
+from icefall_ts.formats.documents import write_json
 from icefall_ts.progress import progress
 from icefall_ts.recipe.data import untranscribed
-from icefall_ts.recipe.data.augment import Filterbank
 from icefall_ts.recipe.data.batches import Epoch, Split
-from icefall_ts.recipe.data.features import FRONT_END, FrontEnd
+from icefall_ts.recipe.data.features import filterbank_for
 from icefall_ts.recipe.models.checkpoints import read_checkpoint, save_checkpoint, snapshot_name
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import make_network
-from icefall_ts.recipe.models.system import TrainedSystem, load_compiler, load_tree
+from icefall_ts.recipe.models.system import TrainedSystem, load_tree, training_compiler
 from icefall_ts.recipe.settings.experiment import SystemSettings
-from icefall_ts.recipe.settings.training import AugmentationSettings
 from icefall_ts.recipe.training import ranks
+from icefall_ts.recipe.training.copies import AS_STORED, Copy
 from icefall_ts.recipe.training.criteria import dev_criterion, make_criterion
 from icefall_ts.recipe.training.pretrained import load_token_targets
 from icefall_ts.recipe.training.trainer import Log, Trainer
@@ -54,6 +53,7 @@ def train_system(
     lattices: Sequence[Path] = (),
     targets: Path | None = None,
     held_back: Path | None = None,
+    copies: Sequence[Copy] = (),
 ) -> None:
     """Train to model.pt and history.json, or go on from the last epoch-N.pt.
 
@@ -62,12 +62,9 @@ def train_system(
         lattices: of the training set, for the criteria that need them.
         targets, held_back: a pretrained teacher's stored targets, or the true transcripts, with
             which the utterances that `train` has no text for are trained on too.
+        copies: the epochs take these in turn, in place of `train` augmented afresh.
     """
-    # A BPE lang directory has one spelling for each word, and no lexicon of its own for that.
-    unique = "uniq_lexicon.txt" if (lang / "uniq_lexicon.txt").exists() else "lexicon.txt"
-    compiler = load_compiler(
-        lang, uniq_filename=unique, device=hardware.device, topology=topology, tree=load_tree(tree)
-    )
+    compiler = training_compiler(lang, hardware.device, topology, load_tree(tree))
     utterances, held_out = train.load(), dev.load()
     if targets:
         utterances += untranscribed.with_targets(train, load_token_targets(targets))
@@ -93,7 +90,8 @@ def train_system(
     workers = training.workers
     if workers < 0:  # On a CPU they would only take cores from the network.
         workers = 0 if hardware.device == "cpu" else 2
-    filterbank = _filterbank(train, settings.augmentation)
+    augmentation = AS_STORED if copies else settings.augmentation
+    filterbank = filterbank_for(train.features, augmentation)
     kept = min(training.average, training.epochs)
     history = trainer.resume(folder, kept)
     epochs = range(len(history) + 1, training.epochs + 1)
@@ -103,9 +101,9 @@ def train_system(
             start = _cpu_seconds()
             rng = _draw_from(seed, settings.seed, epoch)
             batches = Epoch(
-                utterances,
+                copies[(epoch - 1) % len(copies)].load() if copies else utterances,
                 training.batch_seconds,
-                settings.augmentation,
+                augmentation,
                 rng,
                 rank=ranks.rank(),
                 world_size=ranks.world_size(),
@@ -156,20 +154,6 @@ def _save_snapshots(
     for back, wanted in enumerate(due, start=1):
         if step == wanted:
             save_checkpoint(folder / snapshot_name(epoch, back), model)
-
-
-def _filterbank(train: Split, augmentation: AugmentationSettings) -> Filterbank | None:
-    """What the features stand for, if the augmentation needs to know."""
-    if not augmentation.speed and not (augmentation.mix and augmentation.mix_domain == "power"):
-        return None
-    path = train.features.with_name(FRONT_END)
-    if read_json(path).get("foreign"):
-        raise InputError(
-            f"{path}: augmentation.speed and mixing in the power domain need lhotse's default "
-            "Fbank, which the cuts' stored features are not; set corpus.features=audio"
-        )
-    front_end = FrontEnd.load(path)
-    return Filterbank(front_end.sample_rate, front_end.scale)
 
 
 def _cpu_seconds() -> float:
