@@ -48,8 +48,15 @@ systems:
     criterion: smbr
     silence_scale: 0.013
     training: {epochs: 18, leaky_hmm: 0.1, xent_weight: 0.025, xent_branch: true, tolerance: 0}
+  # Not the paper's: a share of MMI revives the outputs to which sMBR alone gives no gradient.
+  smbr-mmi:
+    criterion: smbr
+    mmi_weight: 0.1
+    silence_scale: 0.013
+    training: {leaky_hmm: 0.1, xent_weight: 0.025, xent_branch: true, tolerance: 0}
 
   # Two more epochs for the baseline. The first is the control.
+  # Every such refinement has the better on dev of two learning rates, 0.001 and 0.0001.
   more-mmi: {init: baseline, training: {epochs: 2, average: 1, learning_rate: 0.001}}
   more-smbr:
     criterion: smbr
@@ -59,12 +66,12 @@ systems:
   mpe:
     criterion: lattice-mpe
     init: baseline
-    training: {epochs: 2, average: 1, learning_rate: 0.001}
+    training: {epochs: 2, average: 1, learning_rate: 0.0001}
   mpe-all:
     criterion: lattice-mpe
     pronunciations: all
     init: baseline
-    training: {epochs: 2, average: 1, learning_rate: 0.001}
+    training: {epochs: 2, average: 1, learning_rate: 0.0001}
 
   student: {seeds: 3, temperature: 1, training: {epochs: 6, snapshots: 8}}
   one-teacher: {seeds: 3, criterion: sequence-kl, teachers: teacher-1}
@@ -74,7 +81,7 @@ systems:
 
   # Word KL as Wong and Gales run it, from a frame-KL student. Its control learns the transcripts.
   frame: {criterion: frame-kl, teachers: [teacher-1, teacher-2, teacher-3, teacher-4]}
-  frame-mmi: {init: frame, training: {epochs: 2, average: 1, learning_rate: 0.001}}
+  frame-mmi: {init: frame, training: {epochs: 2, average: 1, learning_rate: 0.0001}}
   word:
     criterion: word-kl
     init: frame
@@ -82,7 +89,7 @@ systems:
     num_hypotheses: 50
     teacher_weight: 0.5
     teachers: [teacher-1, teacher-2, teacher-3, teacher-4]
-    training: {epochs: 2, average: 1, learning_rate: 0.001}
+    training: {epochs: 2, average: 1, learning_rate: 0.0001}
 
   intersect:
     criterion: sequence-kl
