@@ -146,9 +146,8 @@ class TdnnLstm(nn.Module):
         hidden = features[:, None].permute(0, 3, 1, 2)  # [B, F, 1, 3 T]
         for depth, layer in enumerate(self.layers, start=1):
             hidden = hidden * _real_frames(hidden, lengths)
-            hidden = (
-                layer(hidden, lengths) if isinstance(layer, BidirectionalLstm) else layer(hidden)
-            )
+            needs_lengths = isinstance(layer, BidirectionalLstm)
+            hidden = layer(hidden, lengths) if needs_lengths else layer(hidden)
             hidden = _drop(hidden, self.dropout * self.training)
             if depth == self.full_rate:
                 lengths = (lengths + SUBSAMPLING - 1) // SUBSAMPLING
