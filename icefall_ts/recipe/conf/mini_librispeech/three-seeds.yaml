@@ -62,12 +62,17 @@ systems:
 
   # The best of those on dev, a little larger, with the student's tree and number of updates.
   baseline:
-    model: {speaker_embedding: 32, channels: [32, 48, 48, 48], width: 224, dilations: [1, 1, 2, 3, 4]}
+    model:
+      speaker_embedding: 32
+      channels: [32, 48, 48, 48]
+      width: 224
+      dilations: [1, 1, 2, 3, 4]
     augmentation: {speed: 0.1}
     training: {epochs: 16, leaky_hmm: 0.1, xent_weight: 0.1, xent_branch: true}
 
   student:
-    teachers: [teacher-4, teacher-6, teacher-7, teacher-8, teacher-9, teacher-10, teacher-11, baseline]
+    teachers: [teacher-4, teacher-6, teacher-7, teacher-8, teacher-9,
+               teacher-10, teacher-11, baseline]
     weights: [0.09, 0.09, 0.09, 0.09, 0.09, 0.18, 0.18, 0.18]
     temperature: 1.75
     copies: 5
@@ -96,8 +101,10 @@ systems:
 
 combinations:
   joint:
-    systems: [teacher-4, teacher-6, teacher-7, teacher-8, teacher-9, teacher-10, teacher-11, baseline]
+    systems: [teacher-4, teacher-6, teacher-7, teacher-8, teacher-9,
+              teacher-10, teacher-11, baseline]
     weights: [0.09, 0.09, 0.09, 0.09, 0.09, 0.18, 0.18, 0.18]
   ensemble:
-    systems: [teacher-4, teacher-6, teacher-7, teacher-8, teacher-9, teacher-10, teacher-11, baseline]
+    systems: [teacher-4, teacher-6, teacher-7, teacher-8, teacher-9,
+              teacher-10, teacher-11, baseline]
     weights: [0.09, 0.09, 0.09, 0.09, 0.09, 0.18, 0.18, 0.18]

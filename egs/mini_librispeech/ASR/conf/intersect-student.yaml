@@ -1,0 +1,1 @@
+../../../../icefall_ts/recipe/conf/mini_librispeech/intersect-student.yaml
