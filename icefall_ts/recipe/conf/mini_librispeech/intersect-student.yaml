@@ -1,4 +1,4 @@
-# Over the published settings: ten narrow teachers, and a student on the intersect states of four.
+# Over the published settings: nine narrow teachers, and a student on the intersect states of four.
 #   ./run.sh --config conf/intersect-student.yaml --exp-dir exp/intersect-student
 seeds: 3
 model: {speaker_embedding: 32, channels: [24, 32, 32], width: 128, dilations: [1, 1, 2, 3]}
@@ -15,7 +15,8 @@ systems:
     training: {average: 1, leaky_hmm: 0, xent_weight: 0, xent_branch: false}
 
   # Against teachers 1 to 4, these two try the student's batches and its tree with LF-MMI.
-  teacher-5: {tree: random-5, seed: 5, training: {batch_seconds: 60, learning_rate: 0.007}}
+  teacher-5:
+    {tree: random-5, seed: 5, seeds: 1, training: {batch_seconds: 60, learning_rate: 0.007}}
   teacher-6: {tree: intersect, seed: 6}
 
   teacher-7: {tree: random-7, seed: 7, training: {epochs: 24}}
@@ -42,14 +43,14 @@ systems:
 
   student:
     tree: intersect
-    teachers: [teacher-1, teacher-2, teacher-3, teacher-4, teacher-5, teacher-6,
+    teachers: [teacher-1, teacher-2, teacher-3, teacher-4, teacher-6,
                teacher-7, teacher-8, teacher-9, teacher-10]
-    weights: [0.06, 0.06, 0.06, 0.06, 0.06, 0.06, 0.16, 0.16, 0.16, 0.16]
+    weights: [0.064, 0.064, 0.064, 0.064, 0.064, 0.17, 0.17, 0.17, 0.17]
     temperature: 1.75
     copies: 4
     model: {channels: [32, 48, 48, 48], width: 224, dilations: [1, 1, 2, 3, 4], dropout: 0}
     training:
-      epochs: 16
+      epochs: 14
       batch_seconds: 60
       learning_rate: 0.007
       weight_decay: 0.05
@@ -60,10 +61,10 @@ systems:
 
 combinations:
   joint:
-    systems: [teacher-1, teacher-2, teacher-3, teacher-4, teacher-5, teacher-6,
+    systems: [teacher-1, teacher-2, teacher-3, teacher-4, teacher-6,
               teacher-7, teacher-8, teacher-9, teacher-10]
-    weights: [0.06, 0.06, 0.06, 0.06, 0.06, 0.06, 0.16, 0.16, 0.16, 0.16]
+    weights: [0.064, 0.064, 0.064, 0.064, 0.064, 0.17, 0.17, 0.17, 0.17]
   ensemble:
-    systems: [teacher-1, teacher-2, teacher-3, teacher-4, teacher-5, teacher-6,
+    systems: [teacher-1, teacher-2, teacher-3, teacher-4, teacher-6,
               teacher-7, teacher-8, teacher-9, teacher-10]
-    weights: [0.06, 0.06, 0.06, 0.06, 0.06, 0.06, 0.16, 0.16, 0.16, 0.16]
+    weights: [0.064, 0.064, 0.064, 0.064, 0.064, 0.17, 0.17, 0.17, 0.17]
