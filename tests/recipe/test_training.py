@@ -39,7 +39,8 @@ def test_the_tdnn_lstm_has_the_papers_sizes():
 
 
 @pytest.mark.parametrize("name", ["tdnn", "cnn-tdnn", "tdnn-lstm"])
-def test_spliced_frames_train_as_the_convolution_does(name):
+def test_spliced_frames_train_as_the_convolution_does(name, monkeypatch):
+    monkeypatch.setattr("icefall_ts.recipe.models.networks.cpu_has", lambda instructions: False)
     torch.manual_seed(0)
     settings = ModelSettings(name, width=8, dilations=(1, 3), dropout=0, cells=8, projection=4)
     network = make_network(10, 5, settings)

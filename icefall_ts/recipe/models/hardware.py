@@ -11,6 +11,12 @@ from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
 
 
+def cpu_has(instructions: str) -> bool:
+    """Whether Linux lists that flag for this CPU. On other systems, never."""
+    description = Path("/proc/cpuinfo")
+    return description.exists() and instructions in description.read_text().split()
+
+
 @dataclass(frozen=True)
 class Hardware:
     """Where models run, and the type in which their hidden layers multiply."""
@@ -34,8 +40,7 @@ class Hardware:
         if on_gpu:
             major = torch.cuda.get_device_capability(device)[0]
             return cls(device, "bfloat16" if major >= 8 else "float16" if major == 7 else "float32")
-        cpu = Path("/proc/cpuinfo")
-        is_able = device == "cpu" and cpu.exists() and "avx512_bf16" in cpu.read_text()
+        is_able = device == "cpu" and cpu_has("avx512_bf16")
         return cls(device, "bfloat16" if is_able else "float32")
 
     def score(self, model: nn.Module, features: Tensor, lengths: Tensor) -> Scores:

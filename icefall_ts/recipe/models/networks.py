@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from icefall_ts.errors import InputError
+from icefall_ts.recipe.models.hardware import cpu_has
 from icefall_ts.recipe.models.hybrid import FeedForward
 from icefall_ts.recipe.models.lstm import BidirectionalLstm, ProjectedLstm
 from icefall_ts.recipe.models.tandem import Tandem
@@ -234,6 +235,7 @@ class _TimeDelay(nn.Conv2d):
     """A convolution of stride one, trained in float32 on a CPU as one product of spliced frames.
 
     With AVX2, torch is slower at the gradient of a channels-last convolution than at this one.
+    With AVX-512 it is faster, unless there is only one tap.
     """
 
     def forward(self, hidden: Tensor) -> Tensor:
@@ -259,11 +261,12 @@ def _layer(
     """A convolution over the last axis. It is 2-D to run channels-last, which is faster."""
     context = dilation * (taps - stride)  # The frames that it sees beside its own.
     padding = 0 if causal else padding or context // 2
-    kind = _TimeDelay if stride == 1 else nn.Conv2d
+    splices = stride == 1 and (taps == 1 or not cpu_has("avx512f"))
+    kind = _TimeDelay if splices else nn.Conv2d
     convolution = kind(inputs, outputs, (1, taps), (1, stride), (0, padding), (1, dilation))
     convolution.weight.data = convolution.weight.data.to(memory_format=torch.channels_last)
     all_in_the_past = [nn.ZeroPad2d((context, 0, 0, 0))] if causal else []
-    return nn.Sequential(*all_in_the_past, convolution, nn.ReLU(), nn.BatchNorm2d(outputs))
+    return nn.Sequential(*all_in_the_past, convolution, nn.ReLU(inplace=True), nn.BatchNorm2d(outputs))
 
 
 def _flat_start(inputs: int, outputs: int) -> nn.Module:
