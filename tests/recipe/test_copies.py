@@ -11,7 +11,7 @@ import torch
 from icefall_ts import InputError, Scores
 from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import load_settings, run_experiment
-from icefall_ts.recipe.data.batches import Batch, Epoch
+from icefall_ts.recipe.data.batches import Batch, Epoch, Split, Utterance
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree, training_compiler
 from icefall_ts.recipe.plan.training import copy_folders
@@ -19,7 +19,9 @@ from icefall_ts.recipe.runner.cost import cost_of
 from icefall_ts.recipe.settings.seeds import with_seed_runs
 from icefall_ts.recipe.training.copies import AS_STORED, Copy
 from icefall_ts.recipe.training.criteria import make_criterion
+from icefall_ts.trees import Alignment, load_alignments
 
+VERSION_1 = Path(__file__).parents[1] / "data/copy-v1"
 FLAGS = [
     "corpus={train_utterances: 12, test_utterances: 2}",
     "model={network: tdnn, width: 8, dilations: [1]}",
@@ -43,17 +45,23 @@ def run(tmp_path):
     return run_with
 
 
-@pytest.mark.parametrize("combine", ["sum", "product"])
-def test_stored_targets_give_the_loss_and_gradient_of_the_teachers(run, combine):
-    root, settings, _ = run(f"systems.student.combine={combine}")
+@pytest.mark.parametrize(
+    "change", ["combine: sum", "combine: product", "teacher_weight: 0.7, augmentation: {mix: 0}"]
+)
+def test_stored_targets_give_the_loss_and_gradient_of_the_teachers(run, change):
+    root, settings, _ = run(f"systems.student={{{change}}}")
     tree, student = load_tree(root / "trees/greedy/greedy.npz"), settings.systems["student"]
     compiler = training_compiler(root / "lang", "cpu", settings.topology, tree)
     teachers = [
         TrainedSystem(root / f"models/teacher-{n}/model.pt", root / f"trees/random/random-{n}.npz")
         for n in (1, 2)
     ]
-    stored = Copy.at(root / "copies/student/2").load()
+    aligned = load_alignments(root / "alignments/train.npz")
+    originals = Split(root / "features/train.npz", root / "corpus/train.txt").load()
+    originals = [replace(u, alignment=aligned[u.name]) for u in originals]
+    stored = Copy.at(root / "copies/student/2").transcribed(originals)
     (batch,) = Epoch(stored, 100, AS_STORED, np.random.default_rng(0))
+    assert [len(each.position) for each in batch.alignments] == (batch.lengths // 3).tolist()
     assert len({u.num_frames for u in stored}) > 1
     assert torch.equal(
         batch.features, Batch.of(sorted(stored, key=lambda u: u.num_frames)).features
@@ -100,6 +108,7 @@ def test_copies_are_made_once_and_taken_in_turn(run, monkeypatch, capsys):
     ("change", "owner"),
     [
         ("model: {width: 9}, seed: 5, training: {learning_rate: 0.1}", "student"),
+        ("teacher_weight: 0.9", "student"),
         ("temperature: 3", "other"),
         ("augmentation: {warp: 9}", "other"),
         ("training: {leaky_hmm: 0.3}", "other"),
@@ -115,8 +124,20 @@ def test_students_share_copies_only_if_they_would_store_the_same(change, owner):
     assert copy_folders(settings, "baseline") == []
 
 
+@pytest.mark.parametrize(("phones", "is_kept"), [(2, True), (3, False)])
+def test_a_copy_keeps_only_an_alignment_that_fits_its_frames(phones, is_kept):
+    position = np.arange(phones).repeat(2)
+    alignment = Alignment(np.arange(1, phones + 1), position, np.zeros_like(position))
+    original = Utterance("u", np.zeros((3 * len(position), 2)), "A WORD", alignment)
+    (batch,) = Epoch(
+        Copy.at(VERSION_1).transcribed([original]), 9, AS_STORED, np.random.default_rng(0)
+    )
+    assert (batch.texts, batch.lengths.tolist()) == (["A WORD"], [6])
+    assert (batch.alignments is not None) == is_kept
+
+
 def test_a_copy_of_version_1_opens_and_a_truncated_one_is_named(tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "data/copy-v1", tmp_path / "copy")
+    folder = shutil.copytree(VERSION_1, tmp_path / "copy")
     (utterance,) = Copy.at(folder).load()
     assert (utterance.name, utterance.features.shape) == ("u", (6, 2))
     assert utterance.frame_targets.occupancy.tolist() == [[1, 0], [0.25, 0.75]]

@@ -115,7 +115,6 @@ PAIR = "systems: [baseline, student]"
         ("model: {network: tdnn-lstm, bidirectional: true, causal: true}", "that is not causal"),
         ("model: {network: cnn-tdnn, channels: [8]}", "at least two convolutions"),
         ("systems: {baseline: {copies: 1}}", "not read by mmi, only by sequence-kl"),
-        ("systems: {student: {copies: 1, teacher_weight: 0.5}}", "need `teacher_weight: 1`"),
         ("systems: {student: {copies: 3, training: {epochs: 2}}}", "must be at most 2"),
         ("augmentation: {mix: 0.5}", "mix makes speech that has no transcript"),
         ("systems: {student: {teacher_weight: 0.5, augmentation: {splice: 1}}}", "no transcript"),

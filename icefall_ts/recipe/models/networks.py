@@ -266,7 +266,9 @@ def _layer(
     convolution = kind(inputs, outputs, (1, taps), (1, stride), (0, padding), (1, dilation))
     convolution.weight.data = convolution.weight.data.to(memory_format=torch.channels_last)
     all_in_the_past = [nn.ZeroPad2d((context, 0, 0, 0))] if causal else []
-    return nn.Sequential(*all_in_the_past, convolution, nn.ReLU(inplace=True), nn.BatchNorm2d(outputs))
+    return nn.Sequential(
+        *all_in_the_past, convolution, nn.ReLU(inplace=True), nn.BatchNorm2d(outputs)
+    )
 
 
 def _flat_start(inputs: int, outputs: int) -> nn.Module:

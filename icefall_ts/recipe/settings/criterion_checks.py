@@ -31,10 +31,6 @@ def check_criterion(system: SystemSettings, key: Key, layers: Layers) -> None:
         raise layers.error((*key, "init"), f"must name the system that {criterion} starts from")
     if system.checkpoint and system.snapshot:
         raise layers.error((*key, "snapshot"), "cannot go with checkpoint; give one of them")
-    if system.copies and system.teacher_weight < 1:
-        raise layers.error(
-            (*key, "copies"), "have no transcripts, so they need `teacher_weight: 1`"
-        )
     if system.copies > system.training.epochs:
         most = f"{system.training.epochs}, its training.epochs"
         raise layers.error((*key, "copies"), f"must be at most {most}: an epoch takes one")

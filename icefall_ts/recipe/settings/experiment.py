@@ -194,7 +194,8 @@ class SystemSettings:
     @property
     def needs_alignments(self) -> bool:
         free = self.tree == MONOPHONE or self.criterion in ("none", *ON_LATTICES)
-        return self.criterion in ON_FRAMES or not (free or self.copies)
+        only_stored_targets = self.copies > 0 and self.teacher_weight == 1
+        return self.criterion in ON_FRAMES or not (free or only_stored_targets)
 
     @property
     def reads_word_lists(self) -> bool:

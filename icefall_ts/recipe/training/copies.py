@@ -12,6 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 from icefall_ts.formats.archive import read_archive, write_archive
 from icefall_ts.losses import SequenceKLLoss, SequenceTargets
 from icefall_ts.progress import progress
+from icefall_ts.recipe.data.augment import shortest_length
 from icefall_ts.recipe.data.batches import (
     Batch,
     Epoch,
@@ -90,6 +91,22 @@ class Copy:
             for name, rows in load_features(self.features).items()
         ]
 
+    def transcribed(self, originals: Sequence[Utterance]) -> list[Utterance]:
+        """The copies of `originals`, with their texts and alignments too.
+
+        An `Epoch` stretches each alignment to its copy's length. A copy that has fewer frames
+        than its alignment has states goes without one, and the loss reports it if it has no path.
+        """
+        sources = {utterance.name: utterance for utterance in originals}
+        utterances = []
+        for utterance in self.load():
+            if source := sources.get(utterance.name):
+                alignment = source.alignment
+                if alignment and shortest_length(alignment) > utterance.num_frames:
+                    alignment = None
+                utterances.append(replace(utterance, text=source.text, alignment=alignment))
+        return utterances
+
 
 def store_copy(
     folder: Path,
@@ -146,6 +163,10 @@ def store_copy(
 class OnCopies(Criterion):
     """Sequence KL from the targets that come with the utterances of a `Copy`."""
 
+    def __init__(self, loss: SequenceKLLoss) -> None:
+        super().__init__(loss)
+        self._needs_texts = loss.teacher_weight < 1
+
     def _supervision(self, batch: Batch) -> dict[str, Any]:
         stored = [u.frame_targets for u in batch.utterances if u.frame_targets is not None]
         rows = [torch.tensor(each.occupancy) for each in stored]
@@ -154,4 +175,5 @@ class OnCopies(Criterion):
         occupancy /= occupancy.sum(dim=2, keepdim=True).clamp(min=0.5)
         lengths = torch.tensor([len(each) for each in rows])
         offsets = torch.tensor([each.offset for each in stored], dtype=torch.float64)
-        return {"targets": SequenceTargets(occupancy, lengths, offsets)}
+        transcripts = super()._supervision(batch) if self._needs_texts else {}
+        return transcripts | {"targets": SequenceTargets(occupancy, lengths, offsets)}

@@ -100,8 +100,11 @@ def train_system(
         for epoch in (bar := progress(epochs, folder.name, unit="epoch", **shown)):
             start = _cpu_seconds()
             rng = _draw_from(seed, settings.seed, epoch)
+            speech = utterances
+            if copies:
+                speech = copies[(epoch - 1) % len(copies)].transcribed(utterances)
             batches = Epoch(
-                copies[(epoch - 1) % len(copies)].load() if copies else utterances,
+                speech,
                 training.batch_seconds,
                 augmentation,
                 rng,
