@@ -221,6 +221,18 @@ def test_tensorboard_gets_every_update_and_retrains_nothing(an4_folder, tmp_path
     assert "done in" not in capsys.readouterr().out
 
 
+def test_a_part_of_dev_changes_the_dev_loss_alone(an4_folder, tmp_path, capsys):
+    whole, part = tmp_path / "whole", tmp_path / "part"
+    assert main(monophone(an4_folder, whole)) == 0
+    assert main(monophone(an4_folder, part, "training.dev_utterances=1")) == 0
+    assert history(whole)["epochs"][0]["dev_mmi"] != history(part)["epochs"][0]["dev_mmi"]
+    paths = (each / "models/monophone/model.pt" for each in (whole, part))
+    torch.testing.assert_close(*(read_checkpoint(p)["model"] for p in paths), rtol=0, atol=0)
+    capsys.readouterr()
+    assert main(monophone(an4_folder, part)) == 0
+    assert "done in" not in capsys.readouterr().out
+
+
 def test_training_goes_on_without_tensorboard(an4_folder, tmp_path, monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "torch.utils.tensorboard", None)
     assert main(monophone(an4_folder, tmp_path / "exp", "training.tensorboard=true")) == 0

@@ -94,6 +94,8 @@ class TrainingSettings:
     tensorboard: bool = field(default=False, compare=False)  # Changing it retrains nothing.
     # Processes that prepare batches; -1 is two on a GPU and none on a CPU. It changes no result.
     workers: Annotated[int, Range(-1, 64)] = field(default=-1, compare=False, kw_only=True)
+    # Each epoch's loss on dev is of only so many utterances; 0 for all. It changes no model.
+    dev_utterances: Whole = field(default=0, compare=False, kw_only=True)
     optimizer: Literal["adamw", "muon"] = field(default="adamw", metadata=STAMPED_IF_SET)
     # Whether `xent_weight` applies to a second output layer, which only training has.
     xent_branch: bool = field(default=False, metadata=STAMPED_IF_SET)

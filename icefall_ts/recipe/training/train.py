@@ -16,6 +16,7 @@ import torch
 from icefall_ts.errors import InputError, MissingDependencyError, require
 from icefall_ts.formats.documents import write_json
 from icefall_ts.progress import progress
+from icefall_ts.recipe.corpora.corpus import evenly_spaced
 from icefall_ts.recipe.data import untranscribed
 from icefall_ts.recipe.data.batches import Epoch, Split
 from icefall_ts.recipe.data.features import filterbank_for
@@ -65,7 +66,8 @@ def train_system(
         copies: the epochs take these in turn, in place of `train` augmented afresh.
     """
     compiler = training_compiler(lang, hardware.device, topology, load_tree(tree))
-    utterances, held_out = train.load(), dev.load()
+    utterances = train.load()
+    held_out = evenly_spaced(dev.load(), settings.training.dev_utterances)
     if targets:
         utterances += untranscribed.with_targets(train, load_token_targets(targets))
     if held_back:
