@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -11,6 +12,7 @@ from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
 
 
+@cache
 def cpu_has(instructions: str) -> bool:
     """Whether Linux lists that flag for this CPU. On other systems, never."""
     description = Path("/proc/cpuinfo")
