@@ -11,7 +11,7 @@ training:
   weight_decay: 0.1
   leaky_hmm: 0.1
   xent_weight: 0.1
-  dev_utterances: 50  # For the learning curves. All of dev would cost as much as the epoch.
+  dev_utterances: 50  # For the learning curves. Dev is three times as long as the training set.
 decoding:
   beam: 14
   lattice_beam: 5
