@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +25,9 @@ from icefall_ts.losses.timing import Alignments, constrained_scores
 
 _log = logging.getLogger("icefall_ts")
 
+_PLAUSIBLY_SPARE = 16
+"""Outputs beyond the tokens, as for disambiguation symbols or to round a layer's size."""
+
 
 def in_range(name: str, value: float, highest: float = math.inf) -> float:
     """`value`, if it is finite and between zero and `highest`."""
@@ -43,6 +46,11 @@ def above_zero(name: str, value: float) -> float:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) or (torch.is_tensor(value) and value.numel() == 1)
+
+
+class Scales(NamedTuple):
+    acoustic: float
+    graph: float
 
 
 @dataclass
@@ -77,6 +85,15 @@ def _second_output(given: Any, batch: LossBatch) -> Scores:
     branch = outputs.with_log_probs(padded_to(branch.log_probs, outputs.log_probs.size(1)))
     branch.check_numbers("the cross-entropy branch")
     return branch
+
+
+def _warn_of_spare(size: int, compiler: MmiTrainingGraphCompiler) -> None:
+    _log.warning(
+        "The model has %d outputs, but the graph compiler has no tree, and reads only the first "
+        "%d. If the model was made for a tree, give the compiler that tree and its topology.",
+        size,
+        compiler.num_outputs,
+    )
 
 
 def _all_finite(batch: LossBatch) -> Tensor:
@@ -148,8 +165,13 @@ class SequenceLoss(OverflowSkippingLoss):
         return adopt(self.graph_compiler)
 
     @property
+    def _scales(self) -> Scales:
+        """Those of the terms that learn from transcripts."""
+        return Scales(self.acoustic_scale, self.graph_scale)
+
+    @property
     def _denominator(self) -> Graph:
-        return self._compiler.denominator.scaled(self.graph_scale)
+        return self._compiler.denominator.scaled(self._scales.graph)
 
     def _batch(
         self, dense_fsa_vec: Any, texts: Sequence[str] | None, alignments: Alignments | None
@@ -168,8 +190,10 @@ class SequenceLoss(OverflowSkippingLoss):
                     f"the model has {size} outputs, but the graph compiler's tokens, topology and "
                     f"tree need {compiler.num_outputs}"
                 )
+            if size > compiler.num_outputs + _PLAUSIBLY_SPARE:
+                compiler.derived(("spare outputs", size), lambda: _warn_of_spare(size, compiler))
         outputs.check_numbers()
-        return LossBatch(outputs, outputs.scaled(self.acoustic_scale), texts, alignments)
+        return LossBatch(outputs, outputs.scaled(self._scales.acoustic), texts, alignments)
 
     def _numerator_scores(self, batch: LossBatch) -> Scores:
         """The scores, constrained by the alignments if there are any."""
@@ -189,7 +213,7 @@ class SequenceLoss(OverflowSkippingLoss):
 
     def _numerator(self, batch: LossBatch) -> Posteriors:
         if batch.numerator is None:
-            graphs = self._compiler.numerators(self._required_texts(batch), self.graph_scale)
+            graphs = self._compiler.numerators(self._required_texts(batch), self._scales.graph)
             batch.numerator = forward_backward(
                 graphs, self._numerator_scores(batch), backend=self.backend
             )

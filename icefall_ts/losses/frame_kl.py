@@ -10,14 +10,15 @@ from torch import Tensor
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
-from icefall_ts.losses.base import LossBatch, SequenceLoss, above_zero, in_range
+from icefall_ts.losses.base import LossBatch, in_range
 from icefall_ts.losses.teacher_checks import check_weights, same_frames
+from icefall_ts.losses.temperature import TemperedLoss
 from icefall_ts.losses.timing import Alignments, fit_frames
 from icefall_ts.losses.tree_map import TreeMap
 from icefall_ts.trees.alignment import Alignment
 
 
-class FrameKLLoss(SequenceLoss):
+class FrameKLLoss(TemperedLoss):
     """Cross-entropy to the teachers' mixed frame posteriors. `SequenceLoss` lists more options.
 
     It differs from the KL divergence by the targets' entropy, which the student cannot change.
@@ -26,8 +27,9 @@ class FrameKLLoss(SequenceLoss):
         graph_compiler: Needed only for hard targets from `texts` or `alignments`.
         tree_maps: For each teacher, a `TreeMap`, or None if it has the student's outputs.
         weights: Of the teachers; equal by default, and normalised to sum to one.
-        temperature: Divides the scores of teachers and student in the soft term. That term is
-            not multiplied by its square.
+        temperature: Divides the scores of teachers and student in the soft term.
+        balanced: Multiply the soft term by the temperature squared, so that `hard_weight` and the
+            regularisers mean the same at any temperature.
         hard_weight: The loss is (1 - hard_weight) · soft + hard_weight · hard cross-entropy. At 1
             it needs no teachers.
     """
@@ -39,13 +41,13 @@ class FrameKLLoss(SequenceLoss):
         tree_maps: Sequence[TreeMap | None] | None = None,
         weights: Sequence[float] | Tensor | None = None,
         temperature: float = 1.0,
+        balanced: bool = False,
         hard_weight: float = 0.0,
         **options: Any,
     ) -> None:
-        super().__init__(graph_compiler, **options)
-        above_zero("temperature", temperature)
+        super().__init__(graph_compiler, temperature, balanced, **options)
         check_weights(weights)
-        self.tree_maps, self.weights, self.temperature = tree_maps, weights, temperature
+        self.tree_maps, self.weights = tree_maps, weights
         self.hard_weight = in_range("hard_weight", hard_weight, 1)
 
     def forward(
@@ -77,7 +79,7 @@ class FrameKLLoss(SequenceLoss):
                 )
             targets = functional.frame_targets(softened, self.tree_maps, self.weights)
             soft = functional.frame_cross_entropy(student.scaled(scale), targets)
-            batch.terms["soft"] = 1 - self.hard_weight, soft
+            batch.terms["soft"] = self._kl_weight(1 - self.hard_weight), soft
         if self.hard_weight:
             hard = functional.frame_cross_entropy(batch.scores, self._hard(batch, hard_targets))
             batch.terms["hard"] = self.hard_weight, hard

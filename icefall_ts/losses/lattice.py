@@ -20,7 +20,7 @@ from torch import Tensor
 from icefall_ts.decode.training_lattice import TrainingLattice, check_pronunciations
 from icefall_ts.engine import Posteriors, Scores
 from icefall_ts.errors import InputError
-from icefall_ts.losses.base import LossBatch, SequenceLoss, in_range
+from icefall_ts.losses.base import LossBatch, Scales, SequenceLoss, in_range
 from icefall_ts.losses.context_arcs import split_arcs
 from icefall_ts.losses.divergence import non_negative
 from icefall_ts.losses.phone_accuracy import (
@@ -36,6 +36,7 @@ from icefall_ts.losses.teacher_checks import (
     same_frames,
     teacher_weights,
 )
+from icefall_ts.losses.temperature import TemperedSequenceLoss
 from icefall_ts.losses.timed_arcs import TimedArcs
 from icefall_ts.trees.tree import Tree
 
@@ -106,8 +107,12 @@ class _LatticeLoss(SequenceLoss):
         lattices: Sequence[TrainingLattice],
         teacher_trees: Sequence[Tree] = (),
         by_word: bool = False,
+        scales: Scales | None = None,
     ) -> _Denominator:
-        compiler, scores, tree = self._compiler, batch.scores, self._fitted(self._compiler.tree)
+        """Under `scales`, or else under those of the batch."""
+        compiler, tree = self._compiler, self._fitted(self._compiler.tree)
+        scores = batch.outputs.scaled(scales.acoustic) if scales else batch.scores
+        graph_scale = (scales or self._scales).graph
         if len(lattices) != len(scores) or any(type(x) is not TrainingLattice for x in lattices):
             raise InputError(
                 f"expected a TrainingLattice for each of {len(scores)} utterances; "
@@ -125,7 +130,7 @@ class _LatticeLoss(SequenceLoss):
             if members[-1].contexts.max(initial=0) >= len(compiler.tokens):
                 raise InputError(f"the lattice of utterance {utterance} has another token table")
 
-        arcs = TimedArcs(members, scores, compiler.topology, self.graph_scale, self.backend)
+        arcs = TimedArcs(members, scores, compiler.topology, graph_scale, self.backend)
         output_indices = arcs.output_indices(tree, scores.num_outputs)
         frame_scores = arcs.read(scores.log_probs, output_indices)
         within = arcs.within(frame_scores)
@@ -279,7 +284,7 @@ def _expected_accuracy_over_pronunciations(den: _Denominator, num: _Numerator) -
     return den.arcs.tensor(np.array(num_phones)) - expected_errors
 
 
-class LatticeKLLoss(_LatticeLoss):
+class LatticeKLLoss(_LatticeLoss, TemperedSequenceLoss):
     """The KL divergence from teachers that rescore the student's lattices.
 
     `SequenceLoss` lists more options.
@@ -290,7 +295,7 @@ class LatticeKLLoss(_LatticeLoss):
             their times, equation 19; each model sums over its own states within them.
         teacher_trees: Each teacher's `Tree`, or None if it has no context. By default all
             teachers have the student's outputs.
-        weights, combine, teacher_weight: As in `SequenceKLLoss`.
+        weights, combine, teacher_weight, temperature, balanced: As in `SequenceKLLoss`.
         pronunciations: As in `LatticeMMILoss`, for the MMI part.
     """
 
@@ -303,9 +308,11 @@ class LatticeKLLoss(_LatticeLoss):
         weights: Sequence[float] | Tensor | None = None,
         combine: str = "sum",
         teacher_weight: float = 1.0,
+        temperature: float = 1.0,
+        balanced: bool = False,
         **options: Any,
     ) -> None:
-        super().__init__(graph_compiler, **options)
+        super().__init__(graph_compiler, temperature=temperature, balanced=balanced, **options)
         if marks not in ("state", "phone", "word"):
             raise InputError(f'marks must be "state", "phone" or "word", not {marks!r}')
         check_combine(combine)
@@ -327,7 +334,8 @@ class LatticeKLLoss(_LatticeLoss):
         if (teacher_scores[0].host_lengths != batch.scores.host_lengths).any():
             raise InputError("a teacher has fewer frames than the student and its lattices")
         trees = self._trees(teacher_scores, batch.scores)
-        den = self._rescore(batch, lattices, trees, by_word=self.marks == "word")
+        rescore = partial(self._rescore, batch, lattices, trees, self.marks == "word")
+        den = rescore(Scales(self.acoustic_scale, self.graph_scale))
         weights, ensemble = teacher_weights(self.weights, len(trees)), []
         for scores, tree, weight in zip(teacher_scores, trees, weights):
             if weight:
@@ -336,8 +344,11 @@ class LatticeKLLoss(_LatticeLoss):
                 ensemble.append(_Teacher(weight, den.arcs.read(x, indices)))
 
         kl = self._state_kl(den, ensemble) if self.marks == "state" else self._arc_kl(den, ensemble)
-        batch.terms["kl"] = self.teacher_weight, non_negative(kl, batch.scores.lengths, den.log_z)
+        kl = non_negative(kl, batch.scores.lengths, den.log_z)
+        batch.terms["kl"] = self._kl_weight(self.teacher_weight), kl
         if self.teacher_weight < 1:
+            if not self._shares_a_denominator:
+                den = rescore()
             num = self._reference(batch, den)
             batch.terms["mmi"] = 1 - self.teacher_weight, den.log_z - num.log_z
         return self._finish(batch)

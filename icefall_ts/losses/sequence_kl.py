@@ -13,7 +13,7 @@ from icefall_ts.engine import Graph, Scores, forward_backward
 from icefall_ts.engine.scores import NotFiniteError, holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
-from icefall_ts.losses.base import LossBatch, SequenceLoss, above_zero, in_range
+from icefall_ts.losses.base import LossBatch, in_range
 from icefall_ts.losses.functional import SequenceTargets
 from icefall_ts.losses.overflow import in_float16_autocast, made_finite
 from icefall_ts.losses.teacher_checks import (
@@ -22,12 +22,13 @@ from icefall_ts.losses.teacher_checks import (
     naming_teacher,
     same_frames,
 )
+from icefall_ts.losses.temperature import TemperedSequenceLoss
 from icefall_ts.losses.time_warp import UnverifiedTargets, watch_for_warping
 from icefall_ts.losses.timing import Alignments
 from icefall_ts.trees.tree import Tree
 
 
-class SequenceKLLoss(SequenceLoss):
+class SequenceKLLoss(TemperedSequenceLoss):
     """The KL divergence between state-sequence posteriors. `SequenceLoss` lists more options.
 
     Args:
@@ -39,7 +40,10 @@ class SequenceKLLoss(SequenceLoss):
         teacher_weight: The loss is (1 - teacher_weight) · MMI + teacher_weight · KL. At 1 it needs
             no transcripts.
         temperature: Divides `acoustic_scale` and `graph_scale`, for teachers and student alike,
-            so that more of the teachers' alternatives count. It applies to the MMI part too.
+            so that more of the teachers' alternatives count.
+        balanced: Multiply the KL by the temperature squared, and compute MMI and the regularisers
+            at a temperature of 1, so that their weights mean the same at any temperature. Without
+            it the KL shrinks as the temperature grows, and MMI is flattened too.
         xent_targets: The occupancy that the cross-entropy term learns: that of the "numerator" or
             of the "teachers". With "auto" it is the numerator's, unless the call has no texts.
     """
@@ -53,10 +57,11 @@ class SequenceKLLoss(SequenceLoss):
         teacher_weight: float = 1.0,
         temperature: float = 1.0,
         *,
+        balanced: bool = False,
         xent_targets: str = "auto",
         **options: Any,
     ) -> None:
-        super().__init__(graph_compiler, **options)
+        super().__init__(graph_compiler, temperature, balanced, **options)
         adopt(graph_compiler)
         _check_trees(teacher_trees)
         check_weights(weights, None if teacher_trees is None else len(teacher_trees))
@@ -66,9 +71,6 @@ class SequenceKLLoss(SequenceLoss):
                 f'xent_targets must be "auto", "numerator" or "teachers", not {xent_targets!r}'
             )
         self.xent_targets = xent_targets
-        self.temperature = above_zero("temperature", temperature)
-        self.acoustic_scale = self.acoustic_scale / temperature
-        self.graph_scale = self.graph_scale / temperature
         self.teacher_trees, self.weights, self.combine = teacher_trees, weights, combine
         self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)
 
@@ -99,12 +101,20 @@ class SequenceKLLoss(SequenceLoss):
         batch = self._batch(student.with_lengths(targets.lengths), texts, alignments)
         batch.targets = targets
 
+        shared = self._shares_a_denominator
+        softened = batch.scores if shared else batch.outputs.scaled(self.acoustic_scale)
         graph, student_map = self.student_graph()
-        den = forward_backward(graph, batch.scores, student_map, self.leaky_hmm, self.backend)
+        den = forward_backward(graph, softened, student_map, self.leaky_hmm, self.backend)
         if isinstance(targets, UnverifiedTargets):
             watch_for_warping(self._compiler, den.occupancy, targets)
-        batch.terms["kl"] = self.teacher_weight, functional.sequence_kl(den, batch.scores, targets)
+        kl = functional.sequence_kl(den, softened, targets)
+        batch.terms["kl"] = self._kl_weight(self.teacher_weight), kl
         if self.teacher_weight < 1:
+            if not shared:
+                graph, _ = self._student_graph(self._scales.graph)
+                den = forward_backward(
+                    graph, batch.scores, student_map, self.leaky_hmm, self.backend
+                )
             mmi = functional.mmi(den, self._numerator(batch), batch.scores)
             batch.terms["mmi"] = 1 - self.teacher_weight, mmi
         return self._finish(batch, xent_scores)
@@ -156,15 +166,17 @@ class SequenceKLLoss(SequenceLoss):
         The student's own graph is the smallest, and has the same paths as the one over intersect
         states. But a triphone graph weighs each phone one step ahead, which a leak makes visible.
         """
+        return self._student_graph(self.graph_scale)
 
+    def _student_graph(self, scale: float) -> tuple[Graph, np.ndarray | None]:
         def looks_ahead(tree: Tree | None) -> bool:
             return getattr(tree, "context_width", 1) == 3
 
         compiler, trees = self._compiler, self._trees()
         if self.leaky_hmm and any(map(looks_ahead, trees)) and not looks_ahead(compiler.tree):
             expansion = compiler.intersect(trees)
-            return expansion.graph.scaled(self.graph_scale), expansion.state_maps[0]
-        return self._denominator, None
+            return expansion.graph.scaled(scale), expansion.state_maps[0]
+        return compiler.denominator.scaled(scale), None
 
     def _xent_targets(self, batch: LossBatch) -> Tensor:
         if self.xent_targets == "teachers" or (self.xent_targets == "auto" and batch.texts is None):

@@ -56,7 +56,7 @@ class LFSMBRLoss(SequenceLoss):
         numerator = self._numerator(batch)
         accuracy = numerator.occupancy if self.pronunciations == "all" else self._best(batch, texts)
         if self.silence_scale != 1:
-            accuracy = accuracy * torch.as_tensor(self._scales(accuracy.size(2))).to(accuracy)
+            accuracy = accuracy * torch.as_tensor(self._silence(accuracy.size(2))).to(accuracy)
         scores, leaky_hmm, backend = batch.scores, self.leaky_hmm, self.backend
         den: Graph | Posteriors = self._denominator
         if self.mmi_weight:  # One pass serves both criteria.
@@ -76,7 +76,7 @@ class LFSMBRLoss(SequenceLoss):
         graphs = [compiler.token_numerator([] if each is None else each.phones) for each in best]
         return forward_backward(graphs, scores, backend=self.backend).occupancy
 
-    def _scales(self, num_outputs: int) -> np.ndarray:
+    def _silence(self, num_outputs: int) -> np.ndarray:
         compiler = self._compiler
         names = self.silence_tokens
         if names is None:

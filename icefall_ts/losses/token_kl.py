@@ -13,7 +13,7 @@ from icefall_ts.engine.log_domain import normalised
 from icefall_ts.engine.scores import NotFiniteError, holds_data, on_host
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
-from icefall_ts.losses.base import LossBatch, SequenceLoss, above_zero, in_range
+from icefall_ts.losses.base import LossBatch, in_range
 from icefall_ts.losses.next_token import (
     TokenBatch,
     Tokens,
@@ -29,6 +29,7 @@ from icefall_ts.losses.teacher_checks import (
     padded_to,
     teacher_weights,
 )
+from icefall_ts.losses.temperature import TemperedLoss
 
 Transcripts = Sequence[Sequence[int] | None] | None
 """Token ids for each utterance, or None for one with no transcript; or None for them all."""
@@ -48,7 +49,7 @@ class TokenPosterior(Protocol):
         """A likely token sequence for each utterance."""
 
 
-class TokenKLLoss(SequenceLoss):
+class TokenKLLoss(TemperedLoss):
     """Σ_k KL(teachers' P(· | y_<k, x) ‖ student's), along a token sequence y and to its end.
 
     No frame is compared with a frame, so the models may differ in kind, frame rate and timing.
@@ -57,11 +58,12 @@ class TokenKLLoss(SequenceLoss):
     Args:
         weights: Of the teachers; equal by default, and normalised to sum to one.
         combine: The target is the "sum" or the "product" of the teachers' distributions.
-        temperature: Divides every model's next-token log P in the KL, which is not multiplied by
-            its square.
+        temperature: Divides every model's next-token log P in the KL.
         teacher_weight: The loss is (1 - teacher_weight) · -log P(y | x) + teacher_weight · KL. The
             first term is the model's own CTC or transducer loss. At 0 it needs no teachers.
         reduction: "sum", "mean" over the frames used, or "none" for [B].
+        balanced: Multiply the KL by the temperature squared, so that `teacher_weight` means the
+            same at any temperature.
 
     Attributes:
         metrics: As in `SequenceLoss`, with `kl_loss`, `own_loss`, and the number of utterances
@@ -77,14 +79,15 @@ class TokenKLLoss(SequenceLoss):
         teacher_weight: float = 1.0,
         blank: int = 0,
         reduction: str = "sum",
+        *,
+        balanced: bool = False,
     ) -> None:
-        super().__init__(None, reduction=reduction)
+        super().__init__(None, temperature, balanced, reduction=reduction)
         check_weights(weights)
         check_combine(combine)
         if not isinstance(blank, int | np.integer) or blank < 0:
             raise InputError(f"blank must be the id of an output, not {blank!r}")
         self.weights, self.combine, self.blank = weights, combine, int(blank)
-        self.temperature = above_zero("temperature", temperature)
         self.teacher_weight = in_range("teacher_weight", teacher_weight, 1)
 
     def forward(
@@ -132,7 +135,7 @@ class TokenKLLoss(SequenceLoss):
             if targets.size(2) != log_q.size(2):
                 raise InputError(_other_tokens("the teachers have", targets, "the student", log_q))
             kl = functional.token_kl(log_q, targets, y.counts, self.temperature)
-            batch.terms["kl"] = self.teacher_weight, kl
+            batch.terms["kl"] = self._kl_weight(self.teacher_weight), kl
         return self._finish(batch, counts={"untranscribed": untranscribed})
 
     def targets(self, teachers: Sequence[Any], tokens: Transcripts = None) -> Tensor:
