@@ -44,7 +44,7 @@ def worth_a_warning(count: int) -> bool:
 
 @dataclass
 class _History:
-    """Overflows in all, and those in a row for each class of loss."""
+    """Overflows in all, and those in a row that the next new loss of each class inherits."""
 
     total: int = 0
     in_a_row: Counter[str] = field(default_factory=Counter)
@@ -66,8 +66,12 @@ class OverflowSkippingLoss(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.metrics: dict[str, float] = {}
+        self._calls = self._in_a_row = 0
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        self._calls += 1
+        if self._calls == 1:
+            self._in_a_row = self._history.in_a_row[type(self).__name__]
         try:
             loss = super().__call__(*args, **kwargs)
         except NotFiniteError as error:
@@ -75,7 +79,7 @@ class OverflowSkippingLoss(nn.Module):
                 raise
             self._count(error)
         else:
-            self._history.in_a_row.pop(type(self).__name__, None)
+            self._set_in_a_row(0)
             self.metrics["overflows"] = 0
             return loss
 
@@ -97,12 +101,20 @@ class OverflowSkippingLoss(nn.Module):
             return _HISTORY_WITHOUT_COMPILER
         return vars(compiler).setdefault("_icefall_ts_overflows", _History())
 
+    def _set_in_a_row(self, count: int) -> None:
+        """A loss that is called again keeps its own count, and no other loss can reset it."""
+        self._in_a_row = count
+        if self._calls == 1:
+            self._history.in_a_row[type(self).__name__] = count
+        elif self._calls == 2:
+            self._history.in_a_row.pop(type(self).__name__, None)
+
     def _count(self, error: NotFiniteError) -> None:
-        history, name = self._history, type(self).__name__
+        history = self._history
         history.total += 1
-        history.in_a_row[name] += 1
-        if history.in_a_row[name] >= MOST_IN_A_ROW:
-            del history.in_a_row[name]
+        self._set_in_a_row(self._in_a_row + 1)
+        if self._in_a_row >= MOST_IN_A_ROW:
+            self._set_in_a_row(0)
             raise NotFiniteError(
                 f"{MOST_IN_A_ROW} batches in a row overflowed in float16: {error}. Go on from an "
                 "earlier checkpoint in float32 or bfloat16, or run that teacher outside autocast"

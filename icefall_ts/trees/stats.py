@@ -1,5 +1,6 @@
 """What a tree is grown from: one diagonal Gaussian for each logical state that was seen."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,8 +14,11 @@ from icefall_ts.trees.alignment import Alignment
 from icefall_ts.trees.gaussian import pool
 from icefall_ts.trees.tree import MAX_STATES, centre_position
 
+logger = logging.getLogger(__name__)
+
 _FORMAT_VERSION = 1
 _MAX_WAITING_ROWS = 50_000
+_MAX_SPARE_FRAMES = 3
 
 
 class TreeStats:
@@ -36,6 +40,7 @@ class TreeStats:
         self._keys = [np.zeros(0, dtype=np.int64)]
         self._moments = [np.zeros((0, 1))]
         self._waiting = 0
+        self._has_warned = False
 
     def add(self, features: Any, alignment: Alignment, weights: Any = None) -> None:
         """Add an utterance by its Viterbi alignment. CTC blanks belong to no state.
@@ -46,6 +51,13 @@ class TreeStats:
         """
         frames = _frame_moments(features, weights, alignment.num_frames)
         spoken = alignment.position >= 0
+        if self.num_states > 1 and not spoken.all() and not self._has_warned:
+            self._has_warned = True
+            logger.warning(
+                "An alignment with blanks is of the CTC topology, and leaves all but the first of "
+                "these statistics' %d states empty. Align with a model of their topology.",
+                self.num_states,
+            )
         contexts = alignment.contexts(self.context_width)
         self._add(contexts[spoken], alignment.states[spoken], frames[spoken])
 
@@ -171,6 +183,18 @@ class TreeStats:
 
     def __repr__(self) -> str:
         return f"TreeStats({len(self)} logical states, {self.moments[:, 0].sum():.0f} frames)"
+
+
+def at_model_rate(features: np.ndarray, num_frames: int, factor: int) -> np.ndarray:
+    """The feature frame in the middle of each model frame. A model may lose a few at each end."""
+    spare = len(features) - num_frames * factor
+    if abs(spare) > _MAX_SPARE_FRAMES * factor or not len(features):
+        raise InputError(
+            f"{len(features)} feature frames against {num_frames} aligned ones do not fit "
+            f"--subsampling-factor {factor}"
+        )
+    middles = np.arange(num_frames) * factor + (spare + factor) // 2
+    return features[middles.clip(0, len(features) - 1)]
 
 
 def as_numbers(values: Any) -> np.ndarray:

@@ -206,6 +206,20 @@ def test_kl(case, marks, combine):
 
 
 @topologies
+@pytest.mark.parametrize("marks", ["state", "word"])
+def test_a_balanced_kl_leaves_mmi_at_a_temperature_of_1(case, marks):
+    arguments, trees = (case.student, TEXTS, case.lattices), case.trees[1:]
+    options = {"marks": marks, "teacher_trees": trees}
+    flattened = LatticeKLLoss(case.compiler, acoustic_scale=0.5, graph_scale=0.5, **options)
+    mixed = LatticeKLLoss(
+        case.compiler, teacher_weight=0.6, temperature=2, balanced=True, **options
+    )
+    mmi = LatticeMMILoss(case.compiler)(*arguments)
+    expected = 0.6 * 4 * flattened(*arguments, case.teachers) + 0.4 * mmi
+    assert_close(mixed(*arguments, case.teachers), expected)
+
+
+@topologies
 def test_a_student_that_equals_its_teacher_is_left_with_mmi(case):
     arguments = case.student, TEXTS, case.lattices
     mixed = LatticeKLLoss(case.compiler, teacher_weight=0.6)(*arguments, [case.student])

@@ -14,6 +14,7 @@ from icefall_ts import (
     Scores,
     SequenceKLLoss,
     TeacherEnsemble,
+    TokenKLLoss,
     WordKLLoss,
 )
 from icefall_ts.losses.overflow import MOST_IN_A_ROW
@@ -89,6 +90,17 @@ def test_only_a_lasting_overflow_raises(compiler):
             step(math.nan)
     with torch.autocast("cpu", torch.bfloat16), pytest.raises(InputError, match="hold NaN"):
         step(math.nan)
+
+
+def test_a_healthy_loss_does_not_reset_the_count_of_another():
+    sick, healthy = TokenKLLoss(), TokenKLLoss()
+    fine, overflowed = (Scores(torch.full((1, 6, 5), value), [6]) for value in (0.0, math.nan))
+    with torch.autocast("cpu", torch.float16):
+        healthy(fine, [[1]], [fine])
+        for _ in range(MOST_IN_A_ROW - 1):
+            assert sick(fine, [[1]], [overflowed]).isnan() and healthy(fine, [[1]], [fine]) >= 0
+        with pytest.raises(InputError, match="in a row"):
+            sick(fine, [[1]], [overflowed])
 
 
 def test_a_second_output_gets_a_gradient_too(compiler):

@@ -46,6 +46,7 @@ Size = Annotated[int, Range(1, 1000)]
 
 _SCALES = ("acoustic_scale", "graph_scale")
 _TAUGHT = ("teachers", "weights", "teacher_weight", "temperature")
+_SOFTENED = (*_TAUGHT, "balanced")
 _OF_WORDS = ("hypotheses", "num_hypotheses", "hypothesis_lm", "shared_lm", "normalise")
 
 CRITERIA: dict[str, tuple[str, ...]] = {
@@ -54,19 +55,19 @@ CRITERIA: dict[str, tuple[str, ...]] = {
     "smbr": (*_SCALES, "mmi_weight", "silence_scale"),
     STOCK_MMI: ("beam_size",),
     "cross-entropy": (),
-    "frame-kl": _TAUGHT,
-    "sequence-kl": (*_SCALES, *_TAUGHT, "combine", "copies"),
+    "frame-kl": _SOFTENED,
+    "sequence-kl": (*_SCALES, *_SOFTENED, "combine", "copies"),
     "word-kl": (*_SCALES, *_TAUGHT, *_OF_WORDS),
     "lattice-mmi": (*_SCALES, "pronunciations"),
     "lattice-smbr": (*_SCALES, "mmi_weight", "silence_scale", "pronunciations"),
     "lattice-mpe": (*_SCALES, "mmi_weight", "pronunciations"),
-    "lattice-kl": (*_SCALES, *_TAUGHT, "combine"),
-    "arc-kl": (*_SCALES, *_TAUGHT, "combine", "marks"),
+    "lattice-kl": (*_SCALES, *_SOFTENED, "combine"),
+    "arc-kl": (*_SCALES, *_SOFTENED, "combine", "marks"),
     "ctc": ("held_back",),
     TRANSDUCER: ("held_back",),
-    "ctc-frame-kl": (*_TAUGHT, "combine", "retime"),
-    "token-kl": (*_TAUGHT, "combine"),
-    PRETRAINED_KL: ("pretrained", "teacher_weight", "temperature"),
+    "ctc-frame-kl": (*_SOFTENED, "combine", "retime"),
+    "token-kl": (*_SOFTENED, "combine"),
+    PRETRAINED_KL: ("pretrained", "teacher_weight", "temperature", "balanced"),
     "maximum-likelihood": (),
     "none": ("checkpoint", "snapshot"),
 }
@@ -161,6 +162,8 @@ class SystemSettings:
     combine: Literal["sum", "product"] = "sum"
     teacher_weight: Fraction = 1.0  # The rest is the student's own MMI, cross-entropy or CTC.
     temperature: Positive = 1.0
+    # Whether the KL is multiplied by the temperature squared, and no other term is flattened.
+    balanced: bool = field(default=False, metadata=STAMPED_IF_SET, kw_only=True)
     # So many augmented copies of the training set are labelled and stored; 0 labels every batch.
     copies: Annotated[int, Range(0, 1000)] = field(default=0, metadata=STAMPED_IF_SET, kw_only=True)
     # Whose timing the teachers are warped to: the first one's, or the student's.

@@ -66,11 +66,9 @@ def make_criterion(
         alignments = [u.alignment for u in utterances if u.alignment is not None]
         return _OnFrames(compiler, settings, ensemble, alignments)
 
-    # A temperature flattens both sides of a divergence, but in word KL only the teachers'.
-    flatten = 1.0 if name == "word-kl" else settings.temperature
     options: dict[str, Any] = {
-        "acoustic_scale": settings.acoustic_scale / flatten,
-        "graph_scale": settings.graph_scale / flatten,
+        "acoustic_scale": settings.acoustic_scale,
+        "graph_scale": settings.graph_scale,
         "leaky_hmm": 0.0 if name in ON_LATTICES else training.leaky_hmm,
         "xent_weight": training.xent_weight,
         "l2_weight": 0.0 if settings.model.network in _NORMALISED else training.l2_weight,
@@ -89,11 +87,13 @@ def make_criterion(
     if name == "word-kl":
         if settings.shared_lm:
             options |= {"word_lm": word_lm, "normalise": settings.normalise}
-        if settings.reads_word_lists:
+        if settings.reads_word_lists:  # In word KL a temperature flattens only the teachers.
             options["posterior_scale"] = 1 / settings.temperature
         return _OnWords(losses.WordKLLoss(compiler, **taught, **options), settings, lattices)
     if teachers:
         options |= taught | {"teacher_trees": ensemble.trees, "combine": settings.combine}
+    if name in ("sequence-kl", "lattice-kl", "arc-kl"):
+        options |= {"temperature": settings.temperature, "balanced": settings.balanced}
     if settings.copies:
         return OnCopies(losses.SequenceKLLoss(compiler, **options))
     if name == "sequence-kl":
@@ -167,6 +167,7 @@ class _OnFrames(Taught):
             tree_maps=maps,
             weights=settings.weights or None,
             temperature=settings.temperature,
+            balanced=settings.balanced,
             hard_weight=1 - settings.teacher_weight if others else 1.0,
         )
         super().__init__(loss, teachers)

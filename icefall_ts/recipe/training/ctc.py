@@ -24,6 +24,7 @@ def ctc_loss(settings: SystemSettings) -> OverflowSkippingLoss:
         combine=settings.combine,
         temperature=settings.temperature,
         teacher_weight=settings.teacher_weight,
+        balanced=settings.balanced,
     )
 
 
@@ -37,7 +38,9 @@ class _FrameKLWithCtc(OverflowSkippingLoss):
         self._retime = None if settings.retime == "none" else Retiming(settings.retime)
         self._ctc = TokenKLLoss(teacher_weight=0.0)
         self._frame_kl = FrameKLLoss(
-            weights=None if self._is_product else self._weights, temperature=settings.temperature
+            weights=None if self._is_product else self._weights,
+            temperature=settings.temperature,
+            balanced=settings.balanced,
         )
 
     def forward(
