@@ -75,6 +75,7 @@ def _add_comparison_options(parser: argparse.ArgumentParser) -> None:
 def _comparison(args: argparse.Namespace, topology: str) -> tuple[Any, list[Any] | None]:
     """The compiler and the trees through which systems' timings are compared, or two Nones."""
     from icefall_ts.compile import MmiTrainingGraphCompiler
+    from icefall_ts.formats.frame_scores import outputs_id_of, read_frame_scores
 
     if not args.lang_dir:
         if args.tree or topology != "ctc":
@@ -82,7 +83,15 @@ def _comparison(args: argparse.Namespace, topology: str) -> tuple[Any, list[Any]
         return None, None
     trees = load_trees(args.tree)
     compiler = MmiTrainingGraphCompiler(args.lang_dir, topology=topology, tree=trees[0])
-    return compiler, trees * len(args.scores) if len(trees) == 1 else trees
+    trees = trees * len(args.scores) if len(trees) == 1 else trees
+    for path, tree in zip(args.scores, trees):
+        stored = outputs_id_of(read_frame_scores(path))
+        if stored not in (None, given := compiler.topology.outputs_id(tree, compiler.tokens)):
+            raise InputError(
+                f"{path}: has the outputs {stored}, but --lang-dir, --topology and its --tree "
+                f"give {given}"
+            )
+    return compiler, trees
 
 
 def _add_combination_options(parser: argparse.ArgumentParser) -> None:
@@ -130,7 +139,7 @@ def _decode(args: argparse.Namespace) -> None:
     from icefall_ts.decode.blank import penalise_blank
     from icefall_ts.decode.lattice_io import write_lattices
     from icefall_ts.decode.search import BeamSearch
-    from icefall_ts.formats.frame_scores import read_frame_scores
+    from icefall_ts.formats.frame_scores import outputs_id_of, read_frame_scores
     from icefall_ts.formats.transcripts import write_transcripts
 
     if args.log_linear and (args.weights or args.method != "log-linear"):
@@ -139,6 +148,7 @@ def _decode(args: argparse.Namespace) -> None:
         raise InputError("--lang-dir and --tree go with --retime; the graph has its own")
     systems: list[Any] = [read_frame_scores(path) for path in args.scores]
     graph, options, weights = DecodingGraph.load(args.graph), search_options(args), args.weights
+    graph.check_outputs([outputs_id_of(system) for system in systems], args.scores)
     if args.retime:
         from icefall_ts.teachers import Retiming
 
@@ -192,10 +202,17 @@ def _combine_frames(args: argparse.Namespace) -> None:
 
     from icefall_ts.decode.frames import check_lengths, check_utterances, combine_frames
     from icefall_ts.engine import Scores
-    from icefall_ts.formats.frame_scores import read_frame_scores, write_frame_scores
+    from icefall_ts.formats.frame_scores import outputs_id_of, read_frame_scores, write_frame_scores
 
     systems = [read_frame_scores(path) for path in args.scores]
     check_utterances(systems)
+    known = {outputs_id_of(system): path for path, system in zip(args.scores, systems)}
+    known.pop(None, None)
+    if len(known) > 1:
+        raise InputError(
+            f"{' and '.join(known.values())} have different trees, so their frames cannot be "
+            "mixed; `decode` searches them jointly, in a graph with all their trees"
+        )
 
     def combined(name: str) -> Any:
         arrays = [torch.from_numpy(system[name]) for system in systems]
@@ -204,4 +221,4 @@ def _combine_frames(args: argparse.Namespace) -> None:
         return combine_frames(batches, args.weights, args.method).log_probs[0]
 
     names = progress(systems[0], "combining", unit="utterance")
-    write_frame_scores(args.output, ((name, combined(name)) for name in names))
+    write_frame_scores(args.output, ((name, combined(name)) for name in names), *known)

@@ -19,7 +19,9 @@ from icefall_ts.errors import InputError, MissingDependencyError
 from icefall_ts.formats.files import NO_ROOM
 
 # In the order of --help: whole experiments first, and then their steps.
-_MODULES = "demo run export lang tree targets decode rescore lattice combine score doctor"
+_MODULES = (
+    "patch demo run export lang align tree targets decode rescore lattice combine score doctor"
+)
 
 
 class _Commands(argparse._SubParsersAction):

@@ -8,6 +8,7 @@ from icefall_ts.formats.symbols import read_symbols
 
 LATTICE_HELP = "a file or folder of lattices (icefall_ts, Kaldi, HTK SLF, k2) or n-best lists"
 TOPOLOGIES = ("ctc", "chain", "three-state")
+CONTEXT_WIDTHS = {"monophone": 1, "left-biphone": 2, "triphone": 3}
 SCALES = (
     ("--lm-scale", 1.0, "multiplies LM scores"),
     ("--acoustic-scale", 1.0, "multiplies acoustic scores; for posteriors, 1 / LM weight"),

@@ -3,23 +3,20 @@
 import argparse
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from icefall_ts.cli.options import CONTEXT_WIDTHS
 from icefall_ts.errors import InputError
 from icefall_ts.progress import progress
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from icefall_ts.trees import Alignment, TreeStats
 
 logger = logging.getLogger(__name__)
 
-_CONTEXT_WIDTHS = {"monophone": 1, "left-biphone": 2, "triphone": 3}
 _NUM_STATES = {"ctc": 1, "chain": 2, "three-state": 3}
-_MAX_SPARE_FRAMES = 3
 
 
 def register(commands: Any) -> None:
@@ -34,9 +31,11 @@ def register(commands: Any) -> None:
     add = action("stats", _stats, "gather statistics from alignments and features")
     add("lang_dir", metavar="LANG_DIR", type=Path, help="a lang directory in icefall's layout")
     add("cuts", metavar="CUTS", help="a lhotse CutSet with features; one shard of the data will do")
-    add("alignments", metavar="ALIGNMENTS", help="stored alignments, by cut id")
+    add(
+        "alignments", metavar="ALIGNMENTS", help="a file of them, or the folder of `align` for CUTS"
+    )
     add("output", metavar="OUT", help="the file to write")
-    add("--context", choices=_CONTEXT_WIDTHS, default="left-biphone", help="default: %(default)s")
+    add("--context", choices=CONTEXT_WIDTHS, default="left-biphone", help="default: %(default)s")
     add("--topology", choices=_NUM_STATES, default="chain", help="default: %(default)s")
     add("--subsampling-factor", type=int, default=3, help="of the aligning model (default: 3)")
 
@@ -105,24 +104,24 @@ def _load_stats(paths: list[str]) -> "TreeStats":
 
 def _stats(args: argparse.Namespace) -> None:
     from icefall_ts.teachers.cuts import load_features, read_cuts
-    from icefall_ts.trees import TreeStats, load_alignments
+    from icefall_ts.trees import TreeStats
     from icefall_ts.trees.kaldi import read_phones
+    from icefall_ts.trees.stats import at_model_rate
 
     if args.subsampling_factor < 1:
         raise InputError("--subsampling-factor must be at least 1")
-    phones, alignments = read_phones(args.lang_dir / "tokens.txt"), load_alignments(args.alignments)
-    _check_topology(alignments, args.topology, args.alignments)
-    stats = TreeStats(phones, _CONTEXT_WIDTHS[args.context], _NUM_STATES[args.topology])
+    phones = read_phones(args.lang_dir / "tokens.txt")
+    stats = TreeStats(phones, CONTEXT_WIDTHS[args.context], _NUM_STATES[args.topology])
     unaligned = []
-    for cut in progress(read_cuts(args.cuts), "statistics", unit="cut"):
-        if cut.id not in alignments:
+    cuts = iter(progress(read_cuts(args.cuts), "statistics", unit="cut"))
+    for cut, alignment in _aligned(cuts, Path(args.alignments), args.topology):
+        if alignment is None:
             unaligned.append(cut.id)
             continue
-        alignment, features = alignments[cut.id], load_features(cut)
+        features = load_features(cut)
         try:
-            stats.add(
-                _subsample(features, alignment.num_frames, args.subsampling_factor), alignment
-            )
+            rows = at_model_rate(features, alignment.num_frames, args.subsampling_factor)
+            stats.add(rows, alignment)
         except InputError as error:
             raise InputError(f"cut {cut.id!r}: {error}") from error
     if not len(stats):
@@ -133,7 +132,32 @@ def _stats(args: argparse.Namespace) -> None:
     print(f"{args.output}: {stats}")
 
 
-def _check_topology(alignments: "Mapping[str, Alignment]", name: str, path: str) -> None:
+def _aligned(
+    cuts: Iterator[Any], path: Path, topology: str
+) -> "Iterator[tuple[Any, Alignment | None]]":
+    """Each cut with its alignment. A folder is read a shard at a time, in the cuts' order."""
+    from icefall_ts.formats.shards import finished_shards
+    from icefall_ts.trees.alignment import ALIGNMENTS, load_alignments
+
+    if not path.is_dir():
+        alignments = load_alignments(path)
+        _check_topology(alignments, topology, path)
+        yield from ((cut, alignments.get(cut.id)) for cut in cuts)
+        return
+    for stem in finished_shards(path, ALIGNMENTS):
+        alignments = load_alignments(stem.with_suffix(".npz"))
+        _check_topology(alignments, topology, path)
+        while alignments:
+            if (cut := next(cuts, None)) is None:
+                raise InputError(
+                    f"{path}: the cuts ended before {next(iter(alignments))!r}; give the manifest "
+                    "that was aligned, in its order"
+                )
+            yield cut, alignments.pop(cut.id, None)
+    yield from ((cut, None) for cut in cuts)
+
+
+def _check_topology(alignments: "Mapping[str, Alignment]", name: str, path: Path) -> None:
     """A stored alignment does not name its topology, but its states and blanks show it."""
     from icefall_ts.compile.topology import Topology
 
@@ -143,7 +167,8 @@ def _check_topology(alignments: "Mapping[str, Alignment]", name: str, path: str)
             if Topology.named(other).allows(alignments[cut]):
                 raise InputError(
                     f"{path}: the alignment of {cut!r} has the {other} topology, not {name}; give "
-                    f"--topology {other}, or align with a {name} model"
+                    f"--topology {other}, or align with a {name} model. A patched recipe soon "
+                    f"makes one, by `train.py --topology {name} --init-from CHECKPOINT`"
                 )
     if odd:
         logger.warning(
@@ -151,20 +176,6 @@ def _check_topology(alignments: "Mapping[str, Alignment]", name: str, path: str)
             "topology does; check --topology",
             *(path, len(odd), odd[0], name),
         )
-
-
-def _subsample(features: "np.ndarray", num_frames: int, factor: int) -> "np.ndarray":
-    """The feature frame in the middle of each model frame. A model may lose a few at each end."""
-    import numpy as np
-
-    spare = len(features) - num_frames * factor
-    if abs(spare) > _MAX_SPARE_FRAMES * factor or not len(features):
-        raise InputError(
-            f"{len(features)} feature frames against {num_frames} aligned ones do not fit "
-            f"--subsampling-factor {factor}"
-        )
-    middles = np.arange(num_frames) * factor + (spare + factor) // 2
-    return features[middles.clip(0, len(features) - 1)]
 
 
 def _merge(args: argparse.Namespace) -> None:

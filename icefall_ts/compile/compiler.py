@@ -91,6 +91,11 @@ class MmiTrainingGraphCompiler:
         parts = self.lang.token_lm.fingerprint, self.topology.name, self._fitted_tree.fingerprint
         return hashlib.sha256(" ".join(parts).encode()).hexdigest()
 
+    @cached_property
+    def outputs_id(self) -> str:
+        """Names the model's tokens, topology and tree, as stored scores and graphs do."""
+        return self.topology.outputs_id(self.tree, self.tokens)
+
     def intersect(self, teacher_trees: Sequence[Tree | None]) -> Expansion:
         """The denominator over the intersect states of this model (map 0) and the teachers."""
 

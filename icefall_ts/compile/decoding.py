@@ -36,6 +36,7 @@ class DecodingGraph:
         state_maps: [M, L], each model's output for each label.
         phones, states: [L], the token (0 for the blank) and the HMM state of each label.
         num_outputs: of each model.
+        outputs_ids: each model's `Topology.outputs_id`; empty if the file does not say.
     """
 
     graph: Graph
@@ -47,6 +48,7 @@ class DecodingGraph:
     num_outputs: tuple[int, ...]
     topology: str
     vocabulary: Vocabulary
+    outputs_ids: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self.vocabulary.check_endings(self.endings, self.graph)
@@ -95,11 +97,24 @@ class DecodingGraph:
             num_outputs=sizes,
             topology=hmm.name,
             vocabulary=words.vocabulary,
+            outputs_ids=tuple(hmm.outputs_id(tree, tokens) for tree in each),
         )
+
+    def check_outputs(self, outputs_ids: Sequence[str | None], names: Sequence[object]) -> None:
+        """Raise if a system is known to have another tree than its place in the graph."""
+        wanted = self.outputs_ids * len(names) if len(self.outputs_ids) == 1 else self.outputs_ids
+        for name, theirs, ours in zip(names, outputs_ids, wanted):
+            if theirs not in (None, ours):
+                raise InputError(
+                    f"{name} has the outputs {theirs}, but the graph was built for {ours}. Build "
+                    "it with that model's tokens, topology and tree, and keep systems and trees "
+                    "in one order"
+                )
 
     def save(self, path: PathLike) -> None:
         """Store the graph in a versioned file."""
-        own = {name: getattr(self, name) for name in (*_ARRAYS, "num_outputs", "topology")}
+        names = (*_ARRAYS, "num_outputs", "topology", "outputs_ids")
+        own = {name: getattr(self, name) for name in names}
         fields = {**self.graph.__getstate__(), **self.vocabulary.to_fields(), **own}
         write_archive(path, "decoding_graph", _FORMAT_VERSION, fields)
 
@@ -113,6 +128,7 @@ class DecodingGraph:
                 num_outputs=tuple(stored["num_outputs"]),
                 topology=stored["topology"],
                 vocabulary=Vocabulary.of(stored),
+                outputs_ids=tuple(stored.get("outputs_ids", ())),
                 **{name: stored[name] for name in _ARRAYS},
             )
         except (AttributeError, TypeError, ValueError) as error:

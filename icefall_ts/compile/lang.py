@@ -19,6 +19,15 @@ from icefall_ts.formats.tensors import read_tensors
 _DISAMBIGUATION = re.compile(r"#\d+")
 
 
+def read_tokens(path: PathLike) -> tuple[str, ...]:
+    """The symbol of each id of a tokens.txt, without disambiguation symbols."""
+    token_ids = read_symbols(path)
+    real = {i: s for s, i in token_ids.items() if not _DISAMBIGUATION.fullmatch(s)}
+    if not 0 < max(real, default=0) < 2 * len(token_ids) + 1000:
+        raise InputError(f"{path}: token ids must count up from 0")
+    return tuple(real.get(i, f"<unused {i}>") for i in range(max(real) + 1))
+
+
 class Lang:
     """The tables, lexicon transducer and token LM of a lang directory. It is never written to.
 
@@ -33,10 +42,7 @@ class Lang:
             raise InputError(f"{lang_dir}: no such lang directory; `icefall-ts lang` builds one")
         self._token_ids = read_symbols(self.path / "tokens.txt")
         self.words = read_symbols(self.path / "words.txt")
-        real = {i: s for s, i in self._token_ids.items() if not _DISAMBIGUATION.fullmatch(s)}
-        if not 0 < max(real, default=0) < 2 * len(self._token_ids) + 1000:
-            raise InputError(f"{self.path / 'tokens.txt'}: token ids must count up from 0")
-        self.tokens = tuple(real.get(i, f"<unused {i}>") for i in range(max(real) + 1))
+        self.tokens = read_tokens(self.path / "tokens.txt")
 
     @cached_property
     def token_lm(self) -> Graph:

@@ -53,6 +53,10 @@ class Topology:
         leaves = (len(tokens) - 1) * self.num_states if tree is None else tree.num_leaves
         return leaves + self.has_blank
 
+    def outputs_id(self, tree: Tree | None, tokens: Sequence[str]) -> str:
+        """Names what a model's outputs mean, such as "chain-1f0c…": topology, tokens and tree."""
+        return f"{self.name}-{self.fit(tree, tokens).fingerprint[:16]}"
+
     def allows(self, alignment: Alignment) -> bool:
         """Whether each phone passes through its states as in this topology."""
         spoken = alignment.position >= 0

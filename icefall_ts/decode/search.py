@@ -25,6 +25,7 @@ from icefall_ts.decode.lattice import Lattice, Scales
 from icefall_ts.decode.token_passing import SearchGraph, TokenPasser
 from icefall_ts.decode.word_lattice import word_lattice
 from icefall_ts.errors import InputError
+from icefall_ts.formats.frame_scores import outputs_id_of
 
 logger = logging.getLogger(__name__)
 
@@ -144,6 +145,8 @@ class BeamSearch:
         """
         systems = [scores] if isinstance(scores, Mapping) else list(scores)
         check_utterances(systems)
+        names = [f"system {number}" for number in range(1, len(systems) + 1)]
+        self.graph.check_outputs([outputs_id_of(system) for system in systems], names)
         utterances = ((name, [system[name] for system in systems]) for name in systems[0])
         return self._run(utterances, len(systems), weights, method)
 

@@ -10,6 +10,8 @@ from icefall_ts.formats.archive import read_archive, write_archive
 from icefall_ts.formats.files import PathLike
 from icefall_ts.trees.tree import centre_position
 
+ALIGNMENTS = "alignments"
+
 _FORMAT_VERSION = 1
 _PARTS = ("phones", "position", "states")
 
