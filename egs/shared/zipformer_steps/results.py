@@ -1,0 +1,69 @@
+"""The experiment's figures, as results.json and as a table in Markdown."""
+
+import statistics
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from icefall_ts.formats import read_transcripts
+from icefall_ts.formats.documents import read_json
+from icefall_ts.scoring import compare_seeds, matched_pairs, word_errors
+from zipformer_steps.plan import ROWS
+from zipformer_steps.steps import CHOICE
+
+_SETS = {"dev": ["dev"], "test": ["test"], "both": ["dev", "test"]}
+_RIVALS = ("baseline", "control", "ensemble", "stock")
+
+
+def collect_results(root: Path, seeds: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+    """
+    Args:
+        seeds: for each row that is wanted, the names of its further seeds.
+    """
+
+    def words(folder: Path, splits: Sequence[str]) -> dict[str, Any]:
+        parts = (read_transcripts(folder / f"{split}.txt", "text") for split in splits)
+        return {name: spoken for part in parts for name, spoken in part.items()}
+
+    rows, tests = {}, {}
+    for row, further in seeds.items():
+        path = root / "chosen" / row / CHOICE
+        choice = read_json(path) if path.exists() else {"name": row, "flags": [], "dev": {}}
+        runs = [root / "decode" / name for name in (choice["name"], *further)]
+        rows[row] = {"flags": choice["flags"], "trials": choice["dev"]}
+        for name, splits in _SETS.items():
+            reference = words(root / "corpus", splits)
+            rows[row][name] = [word_errors(reference, words(run, splits)).wer for run in runs]
+        tests[row] = [words(run, ["test"]) for run in runs]
+
+    reference, p_values = words(root / "corpus", ["test"]), {}
+    for rival in (row for row in _RIVALS if row in tests and "student" in tests):
+        theirs, ours = tests[rival], tests["student"]
+        if min(len(theirs), len(ours)) > 1:
+            p_values[rival] = compare_seeds(reference, theirs, ours).p_value
+        else:
+            p_values[rival] = matched_pairs(reference, theirs[0], ours[0]).p_value
+    return {"rows": rows, "p_values": p_values}
+
+
+def format_results(results: Mapping[str, Any]) -> str:
+    rows = results["rows"]
+    lines = ["| System | Dev | Test | Both | Chosen on dev |", "|---|--:|--:|--:|---|"]
+    for row, found in rows.items():
+        chosen = " ".join(f"`{flag}`" for flag in found["flags"])
+        lines.append(f"| {' | '.join([ROWS[row], *(_mean(found[s]) for s in _SETS), chosen])} |")
+    lines.append("")
+    for rival, p_value in results["p_values"].items():
+        ours, theirs = (statistics.mean(rows[row]["test"]) for row in ("student", rival))
+        change = 100 * abs(ours - theirs) / theirs if theirs else 0.0
+        direction = "fewer" if ours <= theirs else "more"
+        lines.append(
+            f"On test the student makes {change:.1f}% {direction} errors than `{rival}` "
+            f"(p = {p_value:.2g})."
+        )
+    return "\n".join(lines)
+
+
+def _mean(wers: Sequence[float]) -> str:
+    spread = f" ± {statistics.stdev(wers):.2f}" if len(wers) > 1 else ""
+    return f"{statistics.mean(wers):.2f}{spread}"

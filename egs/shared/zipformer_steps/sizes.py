@@ -1,0 +1,70 @@
+"""The two sizes of the experiment."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Size:
+    """
+    Attributes:
+        first_epochs: of the first model, which every model with a tree starts from.
+        epochs: of each model with a tree.
+        average: a final model is the mean over so many last epochs; 0 takes the last update.
+        validation: the cuts of dev on which training validates.
+        aligned: the cuts of train from which trees are grown.
+        network, training, stock: flags of train.py; the last only for icefall's own LF-MMI.
+        is_small: whether the network and optimiser are those of small_network.py.
+    """
+
+    first_epochs: int
+    epochs: int
+    average: int
+    leaves: int
+    vocab_size: int
+    validation: int
+    aligned: int
+    network: tuple[str, ...] = ()
+    training: tuple[str, ...] = ()
+    stock: tuple[str, ...] = ()
+    is_small: bool = False
+
+
+SIZES = {
+    "small": Size(
+        first_epochs=1,
+        epochs=1,
+        average=0,
+        leaves=500,
+        vocab_size=64,
+        validation=32,
+        aligned=1500,
+        network=(
+            "--num-encoder-layers=1,1",
+            "--zipformer-downsampling-factors=2,2",
+            "--encoder-dims=96,96",
+            "--encoder-unmasked-dims=96,96",
+            "--feedforward-dims=192,192",
+            "--attention-dims=48,48",
+            "--nhead=2,2",
+            "--cnn-module-kernels=15,15",
+        ),
+        training=(
+            "--max-duration=50",
+            "--num-buckets=8",
+            "--num-workers=0",
+            "--enable-spec-aug=false",
+            "--base-lr=0.006",
+        ),
+        stock=("--ctc-updates=1000",),
+        is_small=True,
+    ),
+    "full": Size(
+        first_epochs=5,
+        epochs=25,
+        average=10,
+        leaves=2000,
+        vocab_size=500,
+        validation=2000,
+        aligned=100_000,
+    ),
+}
