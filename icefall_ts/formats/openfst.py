@@ -11,12 +11,21 @@ import numpy as np
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.binary import BinaryReader
-from icefall_ts.formats.files import PathLike, decode_text, numbered_lines, read_bytes, write_text
+from icefall_ts.formats.files import (
+    PathLike,
+    decode_text,
+    numbered_lines,
+    read_bytes,
+    write_bytes,
+    write_text,
+)
 
 MAGIC = struct.pack("<i", 2125659606)
 _ARC = np.dtype([("ilabel", "<i4"), ("olabel", "<i4"), ("cost", "<f4"), ("dst", "<i4")])
 _CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("arcs", "<u4"), ("eps", "<u4", 2)])
 _HAS_INPUT_SYMBOLS, _HAS_OUTPUT_SYMBOLS, _IS_ALIGNED = 1, 2, 4
+_VECTOR_STATE = np.dtype([("final", "<f4"), ("arcs", "<i8")])
+_VECTOR_VERSION, _VECTOR_PROPERTIES = 2, 0b11  # Expanded and mutable; all else is unknown.
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,25 @@ def write_fst(path: PathLike, fst: Fst) -> None:
     if fst.start not in fst.src:
         lines.insert(0, f"{fst.start}\t{float(fst.final_cost[fst.start])!r}")
     write_text(path, "".join(line.replace("inf", "Infinity") + "\n" for line in lines))
+
+
+def write_binary_fst(path: PathLike, fst: Fst) -> None:
+    """Write a binary vector FST of standard arcs, as `fstcompile` does."""
+    states, arcs = np.empty(len(fst.final_cost), _VECTOR_STATE), np.empty(len(fst.src), _ARC)
+    states["final"], states["arcs"] = fst.final_cost, np.bincount(fst.src, minlength=len(states))
+    order = np.argsort(fst.src, kind="stable")
+    for name in ("ilabel", "olabel", "cost", "dst"):
+        arcs[name] = getattr(fst, name)[order]
+
+    # Each state's record comes before those of its arcs. All are made of 32-bit words.
+    sizes = np.stack([np.full(len(states), states.itemsize), states["arcs"] * arcs.itemsize], 1)
+    of_state = np.tile([True, False], len(states)).repeat(sizes.ravel() // 4)
+    body = np.empty(len(of_state), "<u4")
+    body[of_state], body[~of_state] = states.view("<u4"), arcs.view("<u4")
+
+    kinds = b"".join(struct.pack("<i", len(kind)) + kind for kind in (b"vector", b"standard"))
+    header = _VECTOR_VERSION, 0, _VECTOR_PROPERTIES, fst.start, len(states), len(arcs)
+    write_bytes(path, MAGIC + kinds + struct.pack("<iiQqqq", *header) + body.tobytes())
 
 
 def _parse_text(text: str, path: PathLike) -> Fst:
