@@ -31,6 +31,14 @@ def k2():
 
 
 @pytest.fixture(scope="session")
+def sherpa():
+    reason = "needs sherpa-onnx and the extra `onnx`; the extra `dev` has both"
+    pytest.importorskip("onnx", reason=reason)
+    pytest.importorskip("onnxruntime", reason=reason)
+    return pytest.importorskip("sherpa_onnx", reason=reason)
+
+
+@pytest.fixture(scope="session")
 def icefall_root(k2):
     """An icefall checkout, placed on the import path."""
     root = os.environ.get("ICEFALL_ROOT")

@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from icefall_ts.cli.hlg import add_hlg_options, check_hlg_options, write_hlg_files
 from icefall_ts.cli.options import (
     add_model_options,
     add_search_options,
@@ -25,6 +26,7 @@ def register(commands: Any) -> None:
     graph.add_argument("--save-word-graph", metavar="FILE", help="keep LG, for other trees")
     graph.add_argument("--k2", metavar="FILE", help="also write an HLG.pt for icefall")
     graph.add_argument("-o", "--output", required=True, metavar="GRAPH", help="the file to write")
+    add_hlg_options(graph)
     graph.set_defaults(run=_graph)
 
     decode = commands.add_parser("decode", help="decode frame scores to words and lattices")
@@ -115,6 +117,7 @@ def _graph(args: argparse.Namespace) -> None:
         raise InputError("--lang-dir and --exclude go with --lm; a word graph has its own words")
     if args.k2:
         require_k2()
+    check_hlg_options(args)
     trees = load_trees(args.tree)
     with progress(None, "lexicon and language model", total=2 + bool(args.k2), unit="step") as bar:
         if args.lm:
@@ -130,6 +133,7 @@ def _graph(args: argparse.Namespace) -> None:
         bar.update()
         if args.k2:
             write_tensors(args.k2, graph.to_k2().as_dict())
+        write_hlg_files(args, graph)
     print(f"{args.output}: {graph}")
 
 

@@ -8,11 +8,12 @@ from pathlib import Path
 import pytest
 import torch
 
+from icefall_ts.deploy.onnx_network import load_onnx
 from icefall_ts.errors import InputError, MissingDependencyError
 from icefall_ts.formats.torchscript import load_torchscript
 from icefall_ts.recipe.data.batches import Batch, Utterance
 from icefall_ts.recipe.data.features import FrontEnd
-from icefall_ts.recipe.export.convert import load_onnx, to_onnx, to_torchscript
+from icefall_ts.recipe.export.convert import to_onnx, to_torchscript
 from icefall_ts.recipe.export.folder import _converted
 from icefall_ts.recipe.models.networks import NETWORKS, make_network
 from icefall_ts.recipe.settings.training import ModelSettings

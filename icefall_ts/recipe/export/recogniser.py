@@ -14,6 +14,7 @@ from scipy.ndimage import uniform_filter1d
 from icefall_ts.compile.decoding import DecodingGraph
 from icefall_ts.decode import BeamSearch, Lattice, rescore_lm
 from icefall_ts.decode.blank import penalise_blank
+from icefall_ts.deploy.onnx_network import load_onnx
 from icefall_ts.errors import InputError, MissingDependencyError
 from icefall_ts.formats.arpa import read_arpa
 from icefall_ts.formats.audio import read_audio as read_audio
@@ -26,7 +27,6 @@ from icefall_ts.recipe.data.batches import FRAME_SHIFT, Batch, Utterance
 from icefall_ts.recipe.data.features import FRONT_END, FrontEnd
 from icefall_ts.recipe.decoding.tuning import hypothesis, timed
 from icefall_ts.recipe.export import folder as layout
-from icefall_ts.recipe.export.convert import load_onnx
 from icefall_ts.recipe.export.recording import Recording
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import SUBSAMPLING
