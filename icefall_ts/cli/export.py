@@ -40,6 +40,11 @@ def register(commands: Any) -> None:
         action=argparse.BooleanOptionalAction,
         help="insist on ONNX, or leave it out (default: write it if the extra `onnx` is installed)",
     )
+    parser.add_argument(
+        "--sherpa",
+        action=argparse.BooleanOptionalAction,
+        help="insist on MODEL_DIR/sherpa, for sherpa-onnx, or leave it out (default: as ONNX)",
+    )
     parser.set_defaults(run=_export)
 
     parser = commands.add_parser(
@@ -81,7 +86,7 @@ def register(commands: Any) -> None:
 def _export(args: argparse.Namespace) -> None:
     from icefall_ts.recipe import export_system
 
-    export_system(args.exp_dir, args.model_dir, args.system, args.network, args.onnx)
+    export_system(args.exp_dir, args.model_dir, args.system, args.network, args.onnx, args.sherpa)
     print(f"Wrote {args.system} to {args.model_dir}")
 
 

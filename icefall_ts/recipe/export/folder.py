@@ -3,16 +3,20 @@
 import json
 import logging
 from pathlib import Path
+from typing import Any
 
 from torch import nn
 
+from icefall_ts.compile.decoding import DecodingGraph
+from icefall_ts.deploy.sherpa import FILES as SHERPA_FILES
+from icefall_ts.deploy.sherpa import export_for_sherpa
 from icefall_ts.errors import InputError, MissingDependencyError
 from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import PARTIAL, PathLike, read_bytes, write_bytes
 from icefall_ts.formats.torchscript import load_torchscript as load_torchscript
 from icefall_ts.recipe.data.features import FRONT_END, FrontEnd
 from icefall_ts.recipe.decoding.tuning import SCALES
-from icefall_ts.recipe.export.convert import to_onnx, to_torchscript
+from icefall_ts.recipe.export.convert import OnFilterbanks, to_onnx, to_torchscript
 from icefall_ts.recipe.models.checkpoints import load_model
 from icefall_ts.recipe.runner.tasks import STAMP, content_hash, locked
 
@@ -20,6 +24,7 @@ logger = logging.getLogger(__name__)
 
 DESCRIPTION, GRAPH, RESCORING_LM = "model.json", "graph.npz", "rescoring.arpa"
 NETWORK, ONNX_NETWORK = "jit.pt", "model.onnx"
+SHERPA = "sherpa"
 
 
 def export_system(
@@ -28,6 +33,7 @@ def export_system(
     system: str = "student",
     network: str = "",
     onnx: bool | None = None,
+    sherpa: bool | None = None,
 ) -> None:
     """Write the network as ONNX and TorchScript, with its front end, graph and scales from dev.
 
@@ -35,6 +41,8 @@ def export_system(
         system: a single model that has decoded dev.
         network: for a model of the user's own class, `package.module:Class`.
         onnx: whether ONNX must be written, or must not be. By default it is if it can be.
+        sherpa: the same for the subfolder that sherpa-onnx serves. By default it is left out if
+            `onnx` is False.
     """
     root, folder = Path(exp_dir), Path(model_dir)
     trained = sorted(path.parent.name for path in root.glob("models/*/model.pt"))
@@ -55,7 +63,8 @@ def export_system(
         if not (graph and was_used(model) and was_used(root / "features/dev.npz")):
             raise InputError(f"{root}: {system} has not decoded dev as it is now; run stage 6")
         front_end = FrontEnd.load(root / "features" / FRONT_END)
-        networks = _converted(load_model(model, "cpu", network), front_end, onnx)
+        loaded = load_model(model, "cpu", network)
+        networks = _converted(loaded, front_end, onnx)
         rescoring, search = root / "rescoring-lm/lm.arpa", stamp["given"]["spec"]
         description = {
             "system": system,
@@ -68,6 +77,8 @@ def export_system(
         (folder / DESCRIPTION).unlink(missing_ok=True)  # It comes last, so it marks a whole one.
         for name in (RESCORING_LM, NETWORK, ONNX_NETWORK):
             (folder / name).unlink(missing_ok=True)
+        for name in SHERPA_FILES:
+            (folder / SHERPA / name).unlink(missing_ok=True)
         front_end.save(folder / FRONT_END)
         for name, data in networks.items():
             write_bytes(folder / name, data)
@@ -75,6 +86,37 @@ def export_system(
         if description["rescoring"]:
             write_bytes(folder / RESCORING_LM, read_bytes(rescoring))
         write_json(folder / DESCRIPTION, description)
+    if sherpa or (sherpa is None and onnx is not False):
+        try:
+            _write_for_sherpa(folder, OnFilterbanks(loaded, front_end), front_end, description)
+        except (InputError, MissingDependencyError) as error:
+            if sherpa:
+                raise
+            logger.warning("%s is not written: %s", folder / SHERPA, error)
+
+
+def _write_for_sherpa(
+    folder: Path, network: nn.Module, front_end: FrontEnd, description: dict[str, Any]
+) -> None:
+    """sherpa-onnx has no acoustic scale, so the graph's scales are divided by ours."""
+    scales, acoustic_scale = description["scales"], description["acoustic_scale"]
+    export_for_sherpa(
+        network,
+        DecodingGraph.load(folder / GRAPH),
+        folder / SHERPA,
+        num_features=front_end.bins,
+        sample_rate=front_end.sample_rate,
+        lm_scale=scales["lm_scale"] / acoustic_scale,
+        word_penalty=scales["word_penalty"] / acoustic_scale,
+        blank_penalty=scales.get("blank_penalty", 0.0),
+    )
+    if description["rescoring"] or "posterior_scale" in scales:
+        logger.warning(
+            "%s: sherpa-onnx takes the best path of one search, without the %s that `transcribe` "
+            "adds, so its words may differ",
+            folder / SHERPA,
+            "rescoring" if description["rescoring"] else "MBR decoding",
+        )
 
 
 def _converted(model: nn.Module, front_end: FrontEnd, onnx: bool | None) -> dict[str, bytes]:
