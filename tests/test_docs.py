@@ -67,7 +67,7 @@ def test_examples_run(name, toy_lang, tmp_path, monkeypatch):
 
 
 def test_the_manual_stays_short():
-    assert len(list(DOCS.glob("*.md"))) <= 19
+    assert len(list(DOCS.glob("*.md"))) <= 18
 
 
 def test_the_readmes_snippet_runs_alone(tmp_path, monkeypatch):

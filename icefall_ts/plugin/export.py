@@ -10,6 +10,7 @@ from torch import nn
 
 from icefall_ts.compile import DecodingGraph
 from icefall_ts.compile.lang import Lang, read_tokens
+from icefall_ts.deploy import export_for_sherpa
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
 from icefall_ts.formats.tensors import write_tensors
@@ -22,6 +23,7 @@ from icefall_ts.plugin.checkpoints import (
 )
 from icefall_ts.plugin.flags import EXPORT, Flag, Flags, add_flags
 from icefall_ts.plugin.outputs import Outputs
+from icefall_ts.plugin.sherpa import exportable
 
 logger = logging.getLogger(__name__)
 
@@ -78,10 +80,14 @@ class Export:
         described = {**plain_params(self._own_params), RECORD: self.outputs.record(), **content}
         write_tensors(path, described)
         if self.flags.sherpa_dir:
-            from icefall_ts.plugin.sherpa import export_model
-
-            graph = self._graph([self.outputs], [self._checkpoint.path])
-            export_model(model, graph, self.params.feature_dim, self.flags)
+            export_for_sherpa(
+                exportable(model),
+                self._graph([self.outputs], [self._checkpoint.path]),
+                self.flags.sherpa_dir,
+                num_features=self._own_params.feature_dim,
+                lm_scale=self.flags.lm_scale,
+                word_penalty=self.flags.word_penalty,
+            )
             logger.info("Wrote sherpa-onnx's files to %s", self.flags.sherpa_dir)
 
     def _check_flags(self) -> None:

@@ -57,7 +57,7 @@ TEACHING = (
     _path("--teachers", "the checkpoints to learn from", "CHECKPOINT", many=True),
     _path("--targets", "stored targets; with --teachers, those missing are made first", "DIR"),
     _number("--teacher-weight", "the KL's share of the loss; transcripts have the rest", 0.9),
-    _number("--temperature", "softens teachers and student; stored targets bring their own", 1.5),
+    _number("--temperature", "softens teachers and student; stored targets bring their own", 1.75),
     _choice("--combine", "the teachers' posteriors", ("product", "sum"), "product"),
     _WEIGHTS,
 )
