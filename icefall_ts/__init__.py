@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from icefall_ts.errors import MissingDependencyError as MissingDependencyError
     from icefall_ts.losses import *  # noqa: F403
     from icefall_ts.teachers import TeacherEnsemble as TeacherEnsemble
-    from icefall_ts.teachers.heads import TokenTeachers as TokenTeachers
-    from icefall_ts.teachers.pretrained import PretrainedTeacher as PretrainedTeacher
+    from icefall_ts.teachers.models.heads import TokenTeachers as TokenTeachers
+    from icefall_ts.teachers.models.pretrained import PretrainedTeacher as PretrainedTeacher
     from icefall_ts.trees import Alignment as Alignment
     from icefall_ts.trees import Tree as Tree
 
@@ -29,7 +29,7 @@ _NAMES = {
         "WordKLLoss functional"
     ),
     "teachers": "TeacherEnsemble",
-    "teachers.heads": "TokenTeachers",
-    "teachers.pretrained": "PretrainedTeacher",
+    "teachers.models.heads": "TokenTeachers",
+    "teachers.models.pretrained": "PretrainedTeacher",
 }
 __all__, __getattr__, __dir__ = export_lazily(__name__, _NAMES)

@@ -183,7 +183,7 @@ def _overlap(args: argparse.Namespace) -> None:
     import itertools
 
     from icefall_ts.formats.frame_scores import read_frame_scores
-    from icefall_ts.teachers.timing import overlap_by_delay
+    from icefall_ts.teachers.timing.overlap import overlap_by_delay
 
     if len(args.scores) < 2:
         raise InputError("give the scores of two or more systems")

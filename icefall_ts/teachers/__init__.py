@@ -1,15 +1,15 @@
 """Frozen teachers of every kind, their retiming and stored targets, and parameter averaging."""
 
-from icefall_ts.teachers.checkpoints import average_checkpoints
-from icefall_ts.teachers.ensemble import TeacherEnsemble
-from icefall_ts.teachers.generate import TargetReport, generate_targets
-from icefall_ts.teachers.heads import TokenTeachers
-from icefall_ts.teachers.manifest import read_targets
-from icefall_ts.teachers.pretrained import PretrainedTeacher
-from icefall_ts.teachers.retiming import Retiming
-from icefall_ts.teachers.storage import collate_targets
-from icefall_ts.teachers.timing import timing_overlap
-from icefall_ts.teachers.token_storage import collate_token_targets
+from icefall_ts.teachers.models.checkpoints import average_checkpoints
+from icefall_ts.teachers.models.ensemble import TeacherEnsemble
+from icefall_ts.teachers.models.heads import TokenTeachers
+from icefall_ts.teachers.models.pretrained import PretrainedTeacher
+from icefall_ts.teachers.stored.generate import TargetReport, generate_targets
+from icefall_ts.teachers.stored.manifest import read_targets
+from icefall_ts.teachers.stored.storage import collate_targets
+from icefall_ts.teachers.stored.token_storage import collate_token_targets
+from icefall_ts.teachers.timing.overlap import timing_overlap
+from icefall_ts.teachers.timing.retiming import Retiming
 
 __all__ = [
     "PretrainedTeacher",

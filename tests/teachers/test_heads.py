@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from icefall_ts import InputError, Scores, StudentRecorder, TokenKLLoss, TokenTeachers
-from icefall_ts.teachers import heads
+from icefall_ts.teachers.models import heads
 from tests.losses.token_oracle import transducer_by_enumeration
 from tests.oracle import assert_close, gradient, randn
 

@@ -18,9 +18,9 @@ from icefall_ts import (
     TokenKLLoss,
     WordKLLoss,
 )
-from icefall_ts.teachers.pretrained import without_punctuation
-from icefall_ts.teachers.pretrained_ctc import _with_word_start, prefix_search
-from icefall_ts.teachers.pretrained_tokens import match_tokens
+from icefall_ts.teachers.models.pretrained import without_punctuation
+from icefall_ts.teachers.models.pretrained_ctc import _with_word_start, prefix_search
+from icefall_ts.teachers.models.pretrained_tokens import match_tokens
 from tests.losses.token_oracle import ctc_sequences
 from tests.oracle import assert_close, gradient, randn
 

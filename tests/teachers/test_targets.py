@@ -15,7 +15,7 @@ import torch
 from icefall_ts import InputError, MmiTrainingGraphCompiler, Scores, SequenceKLLoss, TeacherEnsemble
 from icefall_ts.cli.main import main
 from icefall_ts.teachers import collate_targets, generate_targets
-from icefall_ts.teachers.storage import sparsify, student_identity
+from icefall_ts.teachers.stored.storage import sparsify, student_identity
 from tests.teachers.helpers import TREES, Model, features_of, make_ensemble, make_loss, write_cuts
 
 lhotse = pytest.importorskip("lhotse", reason="stored targets need lhotse")

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from icefall_ts.errors import InputError
 from icefall_ts.losses import TokenKLLoss
-from icefall_ts.teachers.records import (
+from icefall_ts.teachers.stored.records import (
     TIME_TOLERANCE,
     TOKEN_FIELD,
     blaming_the_targets,

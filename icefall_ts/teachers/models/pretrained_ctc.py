@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from icefall_ts.engine.scores import Scores
 from icefall_ts.losses.next_token import ctc_log_probability
-from icefall_ts.teachers.pretrained_tokens import TokenMap
+from icefall_ts.teachers.models.pretrained_tokens import TokenMap
 
 _SHORTEST_SECONDS = 0.1
 """Shorter audio is padded with silence, since a model's convolutions need some."""

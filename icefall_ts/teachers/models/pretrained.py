@@ -16,9 +16,9 @@ from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError, require
 from icefall_ts.formats.files import PathLike
 from icefall_ts.losses.token_kl import TokenPosterior
-from icefall_ts.teachers.pretrained_ctc import CtcRecogniser
-from icefall_ts.teachers.pretrained_tokens import Table, match_tokens
-from icefall_ts.teachers.pretrained_whisper import WhisperRecogniser
+from icefall_ts.teachers.models.pretrained_ctc import CtcRecogniser
+from icefall_ts.teachers.models.pretrained_tokens import Table, match_tokens
+from icefall_ts.teachers.models.pretrained_whisper import WhisperRecogniser
 
 _CASES: dict[str | None, Callable[[str], str]] = {"upper": str.upper, "lower": str.lower, None: str}
 

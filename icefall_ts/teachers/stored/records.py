@@ -18,7 +18,7 @@ from icefall_ts.formats.arrays import format_array, parse_array
 from icefall_ts.formats.documents import check_version
 from icefall_ts.formats.files import write_bytes
 from icefall_ts.teachers.cuts import require_lhotse, tracks
-from icefall_ts.teachers.segments import checked_segments
+from icefall_ts.teachers.models.segments import checked_segments
 
 SEQUENCE_FIELD, TOKEN_FIELD = "teacher_targets", "token_targets"
 TIME_TOLERANCE = 0.002  # Seconds; lhotse rounds times to samples.

@@ -16,18 +16,18 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, read_bytes
 from icefall_ts.losses.overflow import in_float16_autocast
 from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE, OTHER_RATE
-from icefall_ts.teachers.adapters import ADAPTERS, Adapter, call
-from icefall_ts.teachers.checkpoints import load_parameters
-from icefall_ts.teachers.diagnosis import FAILURES, diagnose
-from icefall_ts.teachers.exports import GraphTeacher, check_not_streaming, load_export
-from icefall_ts.teachers.retiming import Retiming
-from icefall_ts.teachers.segments import (
+from icefall_ts.teachers.models.adapters import ADAPTERS, Adapter, call
+from icefall_ts.teachers.models.checkpoints import load_parameters
+from icefall_ts.teachers.models.diagnosis import FAILURES, diagnose
+from icefall_ts.teachers.models.exports import GraphTeacher, check_not_streaming, load_export
+from icefall_ts.teachers.models.segments import (
     at_own_rate,
     checked_segments,
     cut_out,
     sequence_lengths,
     supervised_lengths,
 )
+from icefall_ts.teachers.timing.retiming import Retiming
 
 _log = logging.getLogger("icefall_ts")
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from icefall_ts.errors import InputError
 from icefall_ts.losses.next_token import Tokens, token_lists
-from icefall_ts.teachers.heads import after_start
-from icefall_ts.teachers.pretrained_tokens import TokenMap
+from icefall_ts.teachers.models.heads import after_start
+from icefall_ts.teachers.models.pretrained_tokens import TokenMap
 
 _MOST_TOKENS_A_SECOND = 25
 """Cuts short a search that repeats itself without end."""

@@ -11,7 +11,7 @@ from icefall_ts.formats.arrays import format_array
 from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.files import PathLike, write_bytes
 from icefall_ts.teachers.cuts import require_lhotse
-from icefall_ts.teachers.records import SEQUENCE_FIELD, TOKEN_FIELD, first_track, with_fields
+from icefall_ts.teachers.stored.records import SEQUENCE_FIELD, TOKEN_FIELD, first_track, with_fields
 
 MANIFEST = "cuts.jsonl.gz"
 _SET_BY_SHAR = ("shard_origin", "shar_epoch")

@@ -16,7 +16,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
 from icefall_ts.losses.next_token import Tokens, token_lists, transducer_next_token
 from icefall_ts.losses.token_kl import TokenPosterior
-from icefall_ts.teachers.ensemble import TeacherEnsemble
+from icefall_ts.teachers.models.ensemble import TeacherEnsemble
 
 _PARTS = {
     "ctc": ["ctc_output"],

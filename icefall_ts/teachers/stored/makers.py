@@ -16,12 +16,12 @@ from torch import Tensor
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses import SequenceKLLoss, TokenKLLoss
-from icefall_ts.teachers import storage, token_storage
 from icefall_ts.teachers.cuts import frame_shift, load_samples, supervised_frames
-from icefall_ts.teachers.ensemble import TeacherEnsemble, fingerprint
-from icefall_ts.teachers.records import sparsify
-from icefall_ts.teachers.segments import likely_subsampling
-from icefall_ts.teachers.timing import timing_overlap
+from icefall_ts.teachers.models.ensemble import TeacherEnsemble, fingerprint
+from icefall_ts.teachers.models.segments import likely_subsampling
+from icefall_ts.teachers.stored import storage, token_storage
+from icefall_ts.teachers.stored.records import sparsify
+from icefall_ts.teachers.timing.overlap import timing_overlap
 
 logger = logging.getLogger(__name__)
 

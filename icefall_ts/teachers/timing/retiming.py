@@ -15,8 +15,8 @@ from icefall_ts.engine.scores import NotFiniteError, Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses.overflow import in_float16_autocast, made_finite
 from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE, naming_teacher, teacher_scores
-from icefall_ts.teachers.dtw import warp_paths
-from icefall_ts.teachers.timing import one_utterance, phone_posteriors, trees_of
+from icefall_ts.teachers.timing.dtw import warp_paths
+from icefall_ts.teachers.timing.overlap import one_utterance, phone_posteriors, trees_of
 
 
 @dataclass(frozen=True)

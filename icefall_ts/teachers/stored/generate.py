@@ -26,9 +26,9 @@ from icefall_ts.formats.files import PathLike, atomic_path, read_bytes, write_te
 from icefall_ts.losses import SequenceKLLoss, TokenKLLoss
 from icefall_ts.progress import progress
 from icefall_ts.teachers.cuts import load_features, read_cuts
-from icefall_ts.teachers.makers import Maker, SequenceMaker, TokenMaker
-from icefall_ts.teachers.manifest import MANIFEST, folder_of, manifest_line, with_new_folder
-from icefall_ts.teachers.records import first_difference
+from icefall_ts.teachers.stored.makers import Maker, SequenceMaker, TokenMaker
+from icefall_ts.teachers.stored.manifest import MANIFEST, folder_of, manifest_line, with_new_folder
+from icefall_ts.teachers.stored.records import first_difference
 
 logger = logging.getLogger(__name__)
 

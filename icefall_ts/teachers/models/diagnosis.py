@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from icefall_ts.teachers.adapters import ADAPTERS, Adapter
-from icefall_ts.teachers.exports import one_line, other_bins
+from icefall_ts.teachers.models.adapters import ADAPTERS, Adapter
+from icefall_ts.teachers.models.exports import one_line, other_bins
 
 FAILURES = (
     AssertionError,

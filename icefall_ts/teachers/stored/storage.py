@@ -23,7 +23,8 @@ from icefall_ts.losses import SequenceKLLoss, SequenceTargets
 from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE
 from icefall_ts.losses.time_warp import UnverifiedTargets
 from icefall_ts.teachers.cuts import frame_shift
-from icefall_ts.teachers.records import (
+from icefall_ts.teachers.models.segments import likely_subsampling
+from icefall_ts.teachers.stored.records import (
     SEQUENCE_FIELD,
     TIME_TOLERANCE,
     blaming_the_targets,
@@ -38,8 +39,7 @@ from icefall_ts.teachers.records import (
     supervision_numbers,
     with_records,
 )
-from icefall_ts.teachers.segments import likely_subsampling
-from icefall_ts.teachers.warping import original_times, warped
+from icefall_ts.teachers.stored.warping import original_times, warped
 
 __all__ = ["attach", "collate_targets", "first_difference", "sparsify", "student_identity"]
 

@@ -1,0 +1,1 @@
+"""Frozen models as teachers: icefall's, exported files, and those of Hugging Face."""
