@@ -1,8 +1,9 @@
 """Reading lhotse's cuts, with errors that name the file or the cut. lhotse is imported on use."""
 
+import functools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,24 +53,38 @@ def load_features(cut: Any) -> np.ndarray:
         raise InputError(f"cut {cut.id!r}: its features cannot be loaded: {error}") from error
 
 
-def load_samples(cut: Any, sample_rate: int) -> np.ndarray:
-    """[N]: a cut's audio, which must have one channel."""
-    from icefall_ts.formats.audio import resample  # It needs soundfile, which lhotse brings.
+class Utterance(NamedTuple):
+    """Samples [N], with a name for messages and the language if it is known."""
 
-    if not cut.has_recording:
-        raise InputError(f"cut {cut.id!r} has no recording")
-    try:
-        (samples,) = cut.load_audio()
-    except Exception as error:
-        raise InputError(f"cut {cut.id!r}: cannot load one channel of audio: {error}") from error
-    return resample(samples, cut.sampling_rate, sample_rate).astype(np.float32)
+    name: str
+    samples: np.ndarray
+    sample_rate: int
+    language: str | None
 
 
-def compute_fbank(cut: Any, bins: int) -> np.ndarray:
+def load_samples(cut: Any, sample_rate: int | None = None) -> np.ndarray:
+    """[N]: a cut's audio, from wherever lhotse could take it."""
+    from icefall_ts.formats import cut_audio  # It needs soundfile, which lhotse brings.
+
+    return cut_audio.load_samples(cut, sample_rate, any_source=True)
+
+
+def utterance_of(cut: Any) -> Utterance:
+    languages = {each.language for each in cut.supervisions}
+    language = languages.pop() if len(languages) == 1 else None
+    return Utterance(f"cut {cut.id!r}", load_samples(cut), cut.sampling_rate, language)
+
+
+def compute_fbank(cut: Any, bins: int, sample_rate: int | None = None) -> np.ndarray:
     """[T, bins]: the filterbanks that icefall's recipes compute on the fly."""
-    lhotse, samples = require_lhotse(), load_samples(cut, cut.sampling_rate)
-    config = lhotse.FbankConfig(sampling_rate=cut.sampling_rate, num_mel_bins=bins)
-    return lhotse.Fbank(config).extract(samples[None], cut.sampling_rate)
+    rate = sample_rate or cut.sampling_rate
+    return _extractor(bins, rate).extract(load_samples(cut, rate)[None], rate)
+
+
+@functools.cache
+def _extractor(bins: int, sample_rate: int) -> Any:
+    lhotse = require_lhotse()
+    return lhotse.Fbank(lhotse.FbankConfig(sampling_rate=sample_rate, num_mel_bins=bins))
 
 
 def frame_shift(cut: Any) -> float:
