@@ -13,12 +13,18 @@ from icefall_ts.formats.files import (
 from icefall_ts.formats.word_table import WordTable
 
 
-def read_symbols(path: PathLike) -> WordTable[int]:
-    """Symbol, exactly as it is written, to id. A symbol or an id that stands twice is an error."""
+def read_symbols(path: PathLike, allow_empty: bool = False) -> WordTable[int]:
+    """Symbol, exactly as it is written, to id. A symbol or an id that stands twice is an error.
+
+    Args:
+        allow_empty: An id alone on its line belongs to the symbol "".
+    """
     table: dict[str, int] = {}
     owners: dict[int, str] = {}
     for number, line in verbatim_lines(read_verbatim(path)):
         fields = split_fields(line.rstrip())
+        if allow_empty and len(fields) == 1:
+            fields.insert(0, "")
         if len(fields) != 2 or not fields[1].isdecimal() or len(fields[1]) > 9:
             raise InputError(f"{path}:{number}: expected `symbol id`, found {line[:80]!r}")
         symbol, index = fields[0], int(fields[1])
