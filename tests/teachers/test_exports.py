@@ -12,6 +12,7 @@ from tests.teachers import test_ensemble
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # torch deprecates two of these exporters.
 X, LENGTHS = torch.randn(3, 64, 40, generator=torch.manual_seed(0)), torch.tensor([60, 31, 45])
+WEIGHT = torch.randn(40, 5, generator=torch.manual_seed(1))
 ONE = torch.zeros(1, 100, 40), torch.tensor([100])
 
 
@@ -76,6 +77,52 @@ def test_onnx(tmp_path):
     other = to_onnx(tmp_path / "other.onnx", ForOnnx(1))
     assert TeacherEnsemble([other]).fingerprint != TeacherEnsemble(files[:1]).fingerprint
     assert "40 bins, not 23" in refusal(other, X[..., :23], LENGTHS)
+
+
+def linear_onnx(path, inputs, to_frames, from_frames, output_shape):
+    """x · WEIGHT, with the axes of its input and output permuted, and its lengths given first."""
+    onnx = pytest.importorskip("onnx", reason="needs the onnx extra")
+    node, info = onnx.helper.make_node, onnx.helper.make_tensor_value_info
+    features, lengths = (next(n for n in inputs if len(inputs[n]) == rank) for rank in (3, 1))
+    nodes = [
+        node("Transpose", [features], ["a"], perm=to_frames),
+        node("MatMul", ["a", "w"], ["b"]),
+        node("Transpose", ["b"], ["logits"], perm=from_frames),
+        node("Identity", [lengths], ["out_lens"]),
+    ]
+    real, whole = onnx.TensorProto.FLOAT, onnx.TensorProto.INT32
+    graph = onnx.helper.make_graph(
+        nodes,
+        "ctc",
+        [info(name, real if name == features else whole, shape) for name, shape in inputs.items()],
+        [info("out_lens", whole, ["N"]), info("logits", real, output_shape)],
+        [onnx.numpy_helper.from_array(WEIGHT.numpy(), "w")],
+    )
+    opsets = [onnx.helper.make_opsetid("", 13)]
+    onnx.save(onnx.helper.make_model(graph, opset_imports=opsets, ir_version=8), path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("inputs", "to_frames", "from_frames", "output_shape"),
+    [
+        ({"n": ["N"], "x": ["N", "T", 40]}, [0, 1, 2], [0, 1, 2], ["N", "T", 5]),
+        ({"x": ["N", 40, "T"], "n": ["N"]}, [0, 2, 1], [0, 2, 1], ["N", 5, "T"]),
+        ({"audio_signal": ["a", "c", "d"], "n": ["a"]}, [0, 2, 1], [0, 1, 2], ["a", "d", 5]),
+        ({"x": ["T", "N", 40], "n": ["N"]}, [1, 0, 2], [1, 0, 2], ["T", "N", 5]),
+    ],
+)
+def test_onnx_is_read_by_its_layout(tmp_path, inputs, to_frames, from_frames, output_shape):
+    path = linear_onnx(tmp_path / "a.onnx", inputs, to_frames, from_frames, output_shape)
+    (scores,) = TeacherEnsemble([path])(X, LENGTHS)
+    assert torch.equal(scores.lengths, LENGTHS)
+    assert torch.allclose(scores.log_probs, X[:, :60] @ WEIGHT, atol=1e-4)
+
+
+def test_other_inputs_are_named(tmp_path):
+    inputs = {"x": ["N", "T", 40], "n": ["N"], "language": ["N"]}
+    message = refusal(linear_onnx(tmp_path / "a.onnx", inputs, [0, 1, 2], [0, 1, 2], ["N", "T", 5]))
+    assert "language [N]" in message and "streaming" not in message
 
 
 def test_our_own_onnx(tmp_path):

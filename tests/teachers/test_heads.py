@@ -1,11 +1,16 @@
 """TokenTeachers and StudentRecorder on a toy with the parts of icefall's models."""
 
+import inspect
+import runpy
+import sys
+from unittest import mock
+
 import pytest
 import torch
 from torch import nn
 
 from icefall_ts import InputError, Scores, StudentRecorder, TokenKLLoss, TokenTeachers
-from icefall_ts.teachers.models import heads
+from icefall_ts.teachers.models import transducer as transducers
 from tests.losses.token_oracle import transducer_by_enumeration
 from tests.oracle import assert_close, gradient, randn
 
@@ -70,7 +75,7 @@ class Model(nn.Module):
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize(("scripted", "at_once"), [(False, 1), (True, 10**6)])
 def test_a_transducer_teacher_equals_all_paths_and_a_plain_search(scripted, at_once, monkeypatch):
-    monkeypatch.setattr(heads, "_LOGITS_AT_ONCE", at_once)
+    monkeypatch.setattr(transducers, "_LOGITS_AT_ONCE", at_once)
     model = Model()
     given = torch.jit.script(model) if scripted else model
     transducer, ctc = TokenTeachers([given, given], ["transducer", "ctc"])(FEATURES, LENGTHS)
@@ -85,6 +90,97 @@ def test_a_transducer_teacher_equals_all_paths_and_a_plain_search(scripted, at_o
         assert best[b] == greedy
     assert max(map(len, best)) > 2
     assert TokenKLLoss()(Scores(randn(3, 12, 3), [12] * 3), None, [transducer, ctc]) > 0
+
+
+class WithStates(Encoder):
+    def forward(self, features, lengths):
+        return [-features, features], lengths, (torch.empty(0), torch.empty(0))
+
+
+class OfPairs(Joiner):
+    def forward(self, frames, prefixes):
+        assert frames.shape == prefixes.shape and frames.ndim == 4
+        return Joiner.forward(self, frames, prefixes)
+
+
+class OfSequences(Joiner):
+    def forward(self, frames, prefixes):
+        return (
+            Joiner.forward(self, frames.unsqueeze(2), prefixes.unsqueeze(1)).squeeze(2).squeeze(1)
+        )
+
+
+class Packed(Joiner):
+    def forward(self, frames, prefixes, num_frames, num_prefixes):
+        parts = zip(frames, prefixes, num_frames, num_prefixes)
+        return torch.cat(
+            [Joiner.forward(self, x[:t, None], y[:u]).flatten(0, 1) for x, y, t, u in parts]
+        )
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.embedding, self.rnn = nn.Embedding(3, 4), nn.LSTM(4, 4, 2, batch_first=True)
+
+    def forward(self, y, states=None):
+        output, states = self.rnn(3 * self.embedding(y), states)
+        return 30 * output, states
+
+
+@pytest.mark.parametrize("joiner", [Joiner, OfPairs, OfSequences, Packed])
+@pytest.mark.parametrize("is_recurrent", [False, True])
+def test_every_kind_of_encoder_decoder_and_joiner_teaches(joiner, is_recurrent):
+    model = Model()
+    model.encoder, model.joiner = WithStates(), joiner()
+    model.decoder = Recurrent() if is_recurrent else model.decoder
+
+    def logits(frames, y):
+        prefixes = model.decoder(torch.tensor([[0, *y]]))
+        return Joiner.forward(model.joiner, frames[:, None], prefixes[0])
+
+    (teacher,) = TokenTeachers([model], "transducer")(FEATURES, LENGTHS)
+    log_p, best = teacher.next_token(TOKENS), teacher.best_tokens()
+    for b, y in enumerate(TOKENS):
+        frames, greedy = FEATURES[b, : LENGTHS[b]], []
+        rows = logits(frames, y).reshape(len(frames), len(y) + 1, 3)
+        assert_close(log_p[b, : len(y) + 1], transducer_by_enumeration(rows, y))
+        for t in range(len(frames)):
+            if token := int(logits(frames, greedy)[t, -1].argmax()):
+                greedy.append(token)
+        assert best[b] == greedy
+    assert any(best)
+
+
+def test_parts_that_cannot_be_called_are_named():
+    for part in ("encoder", "decoder", "joiner"):
+        model = Model()
+        setattr(model, part, nn.Linear(9, 9))
+        with pytest.raises(InputError, match=f"teacher 1 .*its {part}") as caught:
+            TokenTeachers([model], "transducer")(FEATURES, LENGTHS)
+        assert "adapter" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        "transducer",
+        "transducer_stateless",
+        "transducer_stateless2",
+        "pruned_transducer_stateless",
+        "pruned_transducer_stateless2",
+    ],
+)
+def test_icefalls_own_joiners(recipe, icefall_root, monkeypatch):
+    folder = icefall_root / "egs/librispeech/ASR" / recipe
+    monkeypatch.syspath_prepend(folder)
+    with mock.patch.dict(sys.modules):
+        kind = runpy.run_path(str(folder / "joiner.py"))["Joiner"]
+    model = Model()
+    model.joiner = kind(*[4] * (len(inspect.signature(kind).parameters) - 1), 3)
+    (teacher,) = TokenTeachers([model], "transducer")(FEATURES, LENGTHS)
+    log_p = teacher.next_token(teacher.best_tokens())
+    assert_close(log_p.exp().sum(2), torch.ones(log_p.shape[:2]))
 
 
 def test_an_attention_teachers_end_takes_the_blanks_column():

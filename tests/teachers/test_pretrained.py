@@ -1,5 +1,6 @@
 """Hugging Face's recognisers as teachers: tiny random ones, and two real ones by name."""
 
+import copy
 import json
 import math
 import re
@@ -18,8 +19,13 @@ from icefall_ts import (
     TokenKLLoss,
     WordKLLoss,
 )
-from icefall_ts.teachers.models.pretrained import without_punctuation
+from icefall_ts.teachers.cuts import Utterance
 from icefall_ts.teachers.models.pretrained_ctc import _with_word_start, prefix_search
+from icefall_ts.teachers.models.pretrained_text import (
+    in_case,
+    without_punctuation,
+    without_sentence_marks,
+)
 from icefall_ts.teachers.models.pretrained_tokens import match_tokens
 from tests.losses.token_oracle import ctc_sequences
 from tests.oracle import assert_close, gradient, randn
@@ -180,7 +186,7 @@ def test_whispers_lists_hold_its_own_probabilities(whisper, hf):
         whisper[0], normalise=lambda text: text.replace(" ", "Ġ"), case=None
     )
     recogniser = teacher.recogniser
-    beams = recogniser.search(recogniser._encoded(AUDIO), 3, 6, banned=[])
+    beams = recogniser.search(recogniser.encode(teacher._utterances(AUDIO, None, 16000)), 3, [])
     for b, found in enumerate(teacher.nbest(AUDIO, size=3)):
         expected = {}
         for y in beams[3 * b : 3 * b + 3]:
@@ -217,6 +223,108 @@ def test_the_manuals_examples_run(ctc, whisper, toy_lang, tmp_path, monkeypatch)
 def test_punctuation_goes_and_words_stay():
     text = " 'Well,' he said—don’t [music] over-do it… café (laughs) नमस्ते!"
     assert without_punctuation(text) == "Well he said don't over do it café नमस्ते"
+
+
+def test_normalising_never_parts_or_respells_a_word():
+    words = "می\u200cروم ශ්\u200dරී col·legi צה״ל ג׳"
+    assert without_punctuation(f"«{words}», ab\u00adc \u200f.") == f"{words} abc"
+    spelled = f"{words} peut-être 's po' $ams"
+    assert without_sentence_marks(f"¿{spelled}? - [UNK]") == spelled
+    assert in_case("bir kız", "upper", "tr") == "BİR KIZ"
+    assert in_case("BİR KIZ", "lower", "tr") == "bir kız"
+
+
+@pytest.fixture(scope="module")
+def multilingual(hf, whisper, tmp_path_factory):
+    """Makes a folder whose model also has French, no speech, and an added word, as ids 12 to 15."""
+    symbols = [*PIECES, "<|endoftext|>", *PROMPT, "<|fr|>", "<|translate|>", "<|nospeech|>"]
+    tokenizer = hf.WhisperTokenizer({s: i for i, s in enumerate(symbols)}, [("Ġ", "X"), ("Ġ", "Y")])
+    tokenizer.add_tokens([" new"])
+
+    def make(favourite=None, **settings):
+        folder, config = tmp_path_factory.mktemp("whisper"), copy.deepcopy(whisper[1].config)
+        config.vocab_size, config.tie_word_embeddings = 16, False
+        torch.manual_seed(1)
+        model = hf.WhisperForConditionalGeneration(config).eval()
+        if favourite is not None:  # It gets a logit of 30 everywhere.
+            norm = model.model.decoder.layer_norm
+            norm.weight.data[0], norm.bias.data[0] = 0, 1
+            model.proj_out.weight.data[favourite] = 30 * torch.eye(8)[0]
+        for part in (model, whisper[2], tokenizer):
+            part.save_pretrained(folder)
+        path = folder / "generation_config.json"
+        stored = json.loads(path.read_text()) | {"_from_model_config": False}
+        path.write_text(json.dumps(stored | settings))
+        return folder
+
+    return make
+
+
+@pytest.mark.parametrize(
+    ("settings", "given", "of_cut", "expected"),
+    [
+        ({"language": "french"}, None, "English", [12, 10]),
+        ({"language": "<|fr|>", "task": "translate"}, "en", None, [9, 13]),
+        ({"forced_decoder_ids": [[1, 12], [2, 13]]}, None, None, [12, 13]),
+        ({"favourite": 9}, None, "fr-CA", [12, 10]),
+        ({"favourite": 9}, None, None, [9, 10]),
+        ({"favourite": 12}, None, "Klingon", [12, 10]),
+    ],
+)
+def test_whispers_language_and_task(multilingual, settings, given, of_cut, expected):
+    whisper = PretrainedTeacher(multilingual(**settings), language=given).recogniser
+    prompts = whisper.encode([Utterance("u", AUDIO[0], 16000, of_cut)]).prompts
+    assert prompts.tolist() == [[8, *expected, 11]]
+
+
+def test_whisper_writes_an_added_word(multilingual):
+    folder = multilingual(favourite=15)
+    teacher = PretrainedTeacher(folder, table := ["<blk>", *PIECES, "Ġnew"])
+    assert teacher.symbols == table[1:]
+    assert set(next(iter(teacher.nbest(AUDIO[:1])[0])).split()) == {"NEW"}
+    assert set(teacher(AUDIO[:1]).best_tokens()[0]) == {8}
+
+
+def test_whisper_says_nothing_in_silence(multilingual):
+    teacher = PretrainedTeacher(multilingual(favourite=14), ["<blk>", *PIECES, "Ġnew"])
+    assert list(teacher.nbest(AUDIO[:1])[0]) == [""]
+    posterior = teacher(AUDIO)
+    assert posterior.best_tokens() == [[], []]
+    ends = posterior.next_token([[], [1]])[:, 0, 0].exp()
+    assert ends[0] == 1 and ends[1] < 0.9  # A transcript shows that there is speech.
+    sure = PretrainedTeacher(multilingual(favourite=14, logprob_threshold=-100.0))
+    assert any(sure.nbest(AUDIO[:1])[0])
+
+
+def test_a_symbol_with_no_text_may_be_in_the_table_or_not(tmp_path):
+    for text, expected in [("<blk> 0\na 1\n 2\n", {0: 1, 1: 2}), ("<blk> 0\na 1\n", {0: 1})]:
+        (tmp_path / "tokens.txt").write_text(text)
+        found = match_tokens({"a": 0, "": 1}, [], tmp_path / "tokens.txt", 0, "it")
+        assert found.to_student == expected
+
+
+def test_a_ctc_models_blank_is_the_one_that_it_was_trained_with(ctc, tmp_path, caplog):
+    folder = shutil.copytree(ctc[0], tmp_path / "tuned")
+    for path in folder.glob("*token*.json"):
+        path.unlink()
+    renamed = ["[PAD]" if symbol == "<pad>" else symbol for symbol in LETTERS]
+    (folder / "vocab.json").write_text(json.dumps({s: i for i, s in enumerate(renamed)}))
+    assert PretrainedTeacher(folder, language="fr").nbest(AUDIO) == PretrainedTeacher(ctc[0]).nbest(
+        AUDIO
+    )
+    assert "'fr' has no effect" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("files", "lacking"),
+    [("tokenizer*", "tokenizer"), ("preprocessor*", "feature extractor"), ("model.*", "weights")],
+)
+def test_an_incomplete_folder_is_told_what_it_lacks(whisper, tmp_path, files, lacking):
+    folder = shutil.copytree(
+        whisper[0], tmp_path / "a", ignore=shutil.ignore_patterns(files, "vocab*")
+    )
+    with pytest.raises(InputError, match=f"lacks its {lacking}"):
+        PretrainedTeacher(folder)
 
 
 def test_a_mismatch_of_tokens_lists_them(ctc):

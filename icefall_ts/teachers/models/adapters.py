@@ -4,11 +4,14 @@ An adapter takes a model, features [B, T, D] and their lengths [B]. It returns l
 [B, T', C] and their lengths [B], or a `Scores`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from icefall_ts.errors import InputError
+from icefall_ts.losses.next_token import Tokens
 
 Adapter = Callable[[Any, Tensor, Tensor], Any]
 
@@ -30,12 +33,44 @@ def _conformer(model: Any, features: Tensor, lengths: Tensor) -> tuple[Tensor, T
     return log_probs, (~padding).sum(dim=1)
 
 
+def _tdnn(model: Any, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """It takes no lengths and keeps the frame rate, as yesno's model does."""
+    return model(features), lengths
+
+
+def _tdnn_lstm(model: Any, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """It takes [B, D, T], and no lengths."""
+    log_probs = model(features.transpose(1, 2))
+    return log_probs, torch.div(lengths, model.subsampling_factor, rounding_mode="floor")
+
+
 def _zipformer(model: Any, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """The CTC head of a model whose `forward` computes losses."""
-    # icefall's TorchScript export folds the subsampling into `encoder`.
-    encode = model.encoder if isinstance(model, torch.jit.ScriptModule) else model.forward_encoder
-    encoded, lengths = encode(features, lengths)
+    encoded, lengths = encode(model, features, lengths)
     return model.ctc_output(encoded), lengths
+
+
+def encode(model: Any, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """The frames [B, T', D] of a model's encoder and their lengths, without its states."""
+    # TorchScript exports, and the recipes before `zipformer`, subsample within `encoder`.
+    if isinstance(model, torch.jit.ScriptModule) or not hasattr(model, "forward_encoder"):
+        output = model.encoder(features, lengths)
+    else:
+        output = model.forward_encoder(features, lengths)
+    if not isinstance(output, list | tuple) or len(output) < 2:
+        raise InputError(
+            f"its encoder returned a {type(output).__name__}, not frames and their lengths"
+        )
+    encoded, lengths = output[:2]
+    # An encoder for codebook distillation gives several of its layers.
+    return encoded[-1] if isinstance(encoded, list | tuple) else encoded, lengths
+
+
+def after_start(tokens: Tokens, start: Sequence[int], device: torch.device) -> Tensor:
+    """[B, len(start) + U]: a decoder's input. Its last start symbol also pads it."""
+    longest = max(map(len, tokens))
+    rows = [[*start, *row] + [start[-1]] * (longest - len(row)) for row in tokens]
+    return torch.tensor(rows, device=device)
 
 
 def call(adapter: Adapter, model: Any, features: Tensor, lengths: Tensor) -> Any:
@@ -56,4 +91,6 @@ ADAPTERS: dict[str, Adapter] = {
     "conformer_ctc": _conformer,
     "conformer_ctc3": _plain,
     "zipformer": _zipformer,
+    "tdnn": _tdnn,
+    "tdnn_lstm_ctc": _tdnn_lstm,
 }

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from icefall_ts.teachers.models.adapters import ADAPTERS, Adapter
+from icefall_ts.teachers.models.adapters import ADAPTERS, Adapter, encode
 from icefall_ts.teachers.models.exports import one_line, other_bins
 
 FAILURES = (
@@ -59,7 +59,9 @@ def diagnose(model: nn.Module, adapter: Adapter, x: Tensor, error: Exception) ->
     for other in _USUAL_BINS:
         if other != bins and _runs(model, adapter, x, other):
             return other_bins(other, bins)
-    for name in ("plain", "conformer_mmi", "zipformer"):
+    if adapter is encode:
+        return f"its encoder {failure}. It must take features and their lengths."
+    for name in ("plain", "conformer_mmi", "zipformer", "tdnn_lstm_ctc", "tdnn"):
         if ADAPTERS[name] is not adapter and _runs(model, ADAPTERS[name], x, bins):
             return f'it is called in another way; give adapter="{name}" ({failure})'
     return f"{failure}. Check its feature dimension and device, and `adapter`."

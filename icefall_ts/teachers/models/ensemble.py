@@ -20,6 +20,7 @@ from icefall_ts.teachers.models.adapters import ADAPTERS, Adapter, call
 from icefall_ts.teachers.models.checkpoints import load_parameters
 from icefall_ts.teachers.models.diagnosis import FAILURES, diagnose
 from icefall_ts.teachers.models.exports import GraphTeacher, check_not_streaming, load_export
+from icefall_ts.teachers.models.front_end import declared_front_end
 from icefall_ts.teachers.models.segments import (
     at_own_rate,
     checked_segments,
@@ -40,8 +41,9 @@ class TeacherEnsemble(nn.Module):
             TorchScript, ONNX or torch.export.
         adapter: how a teacher is called, one for all or one each. "plain", "zipformer_mmi" and
             "conformer_ctc3" are `model(features, lengths) -> (log_probs, lengths)`. The others are
-            "conformer_mmi", "conformer_ctc", "zipformer" (its CTC head), and any function of
-            (model, features, lengths). ONNX and torch.export files need none.
+            "conformer_mmi", "conformer_ctc", "zipformer" (an encoder's CTC head), "tdnn",
+            "tdnn_lstm_ctc", and any function of (model, features, lengths). ONNX and torch.export
+            files need none.
         make_model: builds the untrained model that a checkpoint is loaded into, such as
             `lambda: get_ctc_model(params)`; one for all or one each.
         subsampling_factor: the student's. If given, a teacher at another frame rate is an error,
@@ -74,7 +76,7 @@ class TeacherEnsemble(nn.Module):
             for number, t in enumerate(teachers, start=1)
         ]
         adapters = self._one_each(adapter, "adapter")
-        self._adapters = [_adapter(each) for each in adapters]
+        self.adapters = [_adapter(each) for each in adapters]
         makers = self._one_each(make_model, "make_model")
         self.models = nn.ModuleList(map(_load, teachers, makers, self.names))
         if len({id(model) for model in self.models}) < len({*teachers}):
@@ -83,7 +85,9 @@ class TeacherEnsemble(nn.Module):
             if isinstance(adapters[index], str):  # A function may well know how to stream.
                 check_not_streaming(model, self.names[index])
                 if isinstance(model, GraphTeacher):
-                    self._adapters[index] = ADAPTERS["plain"]
+                    self.adapters[index] = ADAPTERS["plain"]
+        paths = [Path(each) if isinstance(each, str | os.PathLike) else None for each in teachers]
+        self.front_ends = list(map(declared_front_end, self.models, paths))
         for parameter in self.parameters():
             parameter.requires_grad_(False)
         self.eval()
@@ -143,7 +147,7 @@ class TeacherEnsemble(nn.Module):
             lengths = supervised_lengths(x, lengths)
         elif segments is not None and torch.is_tensor(lengths):
             lengths = sequence_lengths(x, lengths, segments, factor)
-        scores = self._score(self.models[index], self._adapters[index], x, lengths)
+        scores = self._score(self.models[index], self.adapters[index], x, lengths)
         if self.retiming is not None and (index > 0 or self.retiming.to == "student"):
             if segments is None:
                 return scores
@@ -178,8 +182,8 @@ class TeacherEnsemble(nn.Module):
             if "out of memory" in str(error):  # Training loops catch this one by its type.
                 raise
             raise InputError(diagnose(model, adapter, x.to(device), error)) from error
-        if isinstance(output, list | tuple) and len(output) == 2:
-            output = _as_scores(*output)
+        if isinstance(output, list | tuple) and (len(output) == 2 or _ends_in_states(output)):
+            output = _as_scores(*output[:2])
         if not isinstance(output, Scores) or len(output) != len(x):
             raise InputError(
                 f"returned a {type(output).__name__}, not (log_probs [B, T, C], lengths [B]); "
@@ -220,6 +224,11 @@ def fingerprint(teachers: nn.Module) -> str:
                     if torch.is_tensor(value):
                         digest.update(value.detach().to_dense().cpu().double().numpy().tobytes())
     return digest.hexdigest()
+
+
+def _ends_in_states(output: Sequence[Any]) -> bool:
+    """Whether scores and lengths are followed by more, as by the states of an LSTM."""
+    return len(output) > 2 and torch.is_tensor(output[1]) and output[1].dim() == 1
 
 
 def _as_scores(log_probs: Any, lengths: Any) -> Scores:

@@ -5,6 +5,7 @@ onnxruntime is imported on use. An export that can never teach is refused when i
 
 import hashlib
 import io
+import logging
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,10 @@ from torch import Tensor, nn
 from icefall_ts.errors import InputError, require
 from icefall_ts.formats.tensors import is_torchscript
 from icefall_ts.formats.torchscript import load_torchscript
+from icefall_ts.teachers.models.signature import STREAMING, Port, Signature
 
-_STREAMING = (
-    "it is a streaming export, which takes one chunk at a time with its states. Give the "
-    "checkpoint that it came from, with make_model, or export it without streaming"
-)
+logger = logging.getLogger(__name__)
+
 _ONNX_TYPES = {"float": "f4", "float16": "f2", "double": "f8", "int64": "i8", "int32": "i4"}
 
 
@@ -47,7 +47,7 @@ def check_not_streaming(model: nn.Module, name: str) -> None:
             schema = getattr(getattr(part, "forward", None), "schema", None)
             for argument in getattr(schema, "arguments", ()):
                 if argument.name == "states" and not argument.has_default_value():
-                    raise InputError(f"{name}: {_STREAMING}")
+                    raise InputError(f"{name}: {STREAMING}")
 
 
 def one_line(error: BaseException) -> str:
@@ -66,42 +66,30 @@ def other_bins(takes: int, given: int) -> str:
 
 
 class GraphTeacher(nn.Module):
-    """An exported graph from features [B, T, D] to scores, each perhaps with its lengths.
+    """An exported graph from features to scores, each perhaps with its lengths.
 
     One that takes no lengths, gives none, or was exported for a batch of one, is run on each
     utterance in turn.
     """
 
-    def __init__(self, input_shapes: list[list[Any]], num_outputs: int) -> None:
-        """In a shape, a fixed size is an int, and a dynamic one is anything else."""
+    def __init__(self, inputs: list[Port], outputs: list[Port]) -> None:
         super().__init__()
-        if len(input_shapes) > 2:
-            raise InputError(_STREAMING)
-        if [len(shape) for shape in input_shapes] not in ([3], [3, 1]):
-            raise InputError(
-                f"its inputs have the shapes {input_shapes}, but a teacher takes features "
-                "[batch, frames, bins] and their lengths [batch]; export a CTC model in that form"
-            )
-        batch, frames, bins = (size if type(size) is int else None for size in input_shapes[0])
-        if frames is not None or batch not in (None, 1):
-            raise InputError(
-                f"it was exported for features of one shape, {input_shapes[0]}. Export it again "
-                "with dynamic batch and time axes"
-            )
-        self._bins, self._num_inputs = bins, len(input_shapes)
-        self._takes_batches = batch is None and len(input_shapes) == 2 and num_outputs > 1
+        self._signature = Signature.of(inputs, outputs)
 
     def forward(self, x: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        if self._bins is not None and x.size(-1) != self._bins:
-            raise InputError(other_bins(self._bins, x.size(-1)))
-        if self._takes_batches:
-            scores, frames, *_ = self._run([x[:, : int(lengths.max())], lengths])
-            return scores, frames
+        signature = self._signature
+        if signature.bins is not None and x.size(-1) != signature.bins:
+            raise InputError(other_bins(signature.bins, x.size(-1)))
+
+        def run(features: Tensor, frames: Tensor) -> tuple[Tensor, Any]:
+            return signature.results(self._run(signature.arguments(features, frames)))
+
+        if signature.takes_batches:
+            return run(x[:, : int(lengths.max())], lengths)
         parts = []
         for row, length in enumerate(lengths.tolist()):
-            inputs = [x[row : row + 1, :length], lengths[row : row + 1]]
-            scores, *others = self._run(inputs[: self._num_inputs])
-            parts.append(scores[0, : int(others[0])] if others else scores[0])
+            scores, frames = run(x[row : row + 1, :length], lengths[row : row + 1])
+            parts.append(scores[0] if frames is None else scores[0, : int(frames)])
         return nn.utils.rnn.pad_sequence(parts, True), torch.tensor([len(part) for part in parts])
 
     def _run(self, inputs: list[Tensor]) -> list[Tensor]:
@@ -113,13 +101,11 @@ class OnnxTeacher(GraphTeacher):
 
     def __init__(self, path: Path, data: bytes) -> None:
         session = _session(path, torch.device("cpu"))
-        outputs = session.get_outputs()
-        super().__init__([each.shape for each in session.get_inputs()], len(outputs))
-        if outputs[0].name == "encoder_out":
-            raise InputError(
-                "it is a transducer's encoder, which gives no scores of tokens. Export the model's "
-                "CTC head, as export-onnx-ctc.py does"
-            )
+        super().__init__(
+            [Port(each.name, each.shape) for each in session.get_inputs()],
+            [Port(each.name, each.shape) for each in session.get_outputs()],
+        )
+        self.onnx_metadata: dict[str, str] = dict(session.get_modelmeta().custom_metadata_map)
         self._path, self._sessions = path.resolve(), {torch.device("cpu"): session}
         digest = hashlib.sha256(data)
         for weights in sorted(
@@ -158,6 +144,8 @@ def _session(path: Path, device: torch.device) -> Any:
     providers: list[Any] = ["CPUExecutionProvider"]
     if device.type == "cuda" and "CUDAExecutionProvider" in runtime.get_available_providers():
         providers.insert(0, ("CUDAExecutionProvider", {"device_id": device.index or 0}))
+    elif device.type != "cpu":
+        logger.warning("%s runs on the CPU, because this onnxruntime cannot use %s", path, device)
     try:
         return runtime.InferenceSession(str(path), options, providers=providers)
     except Exception as error:
@@ -181,9 +169,13 @@ class ProgramTeacher(GraphTeacher):
                 f"({one_line(error)}); export it again with this release"
             ) from error
         nodes, signature = list(program.graph.nodes), program.graph_signature
-        inputs = [node.meta["val"] for node in nodes if node.name in signature.user_inputs]
-        shapes = [list(getattr(value, "shape", ())) for value in inputs]
-        super().__init__(shapes, len(signature.user_outputs))
+        values = {node.name: node.meta.get("val") for node in nodes}
+        inputs: list[Any] = [values.get(name) for name in signature.user_inputs]
+
+        def ports(names: Any) -> list[Port]:
+            return [Port(str(n), list(getattr(values.get(n), "shape", ()))) for n in names]
+
+        super().__init__(ports(signature.user_inputs), ports(signature.user_outputs))
         if any("dropout" in str(node.target) and _drops_out(*node.args) for node in nodes):
             raise InputError("it was exported in training mode; call eval() and export it again")
         self._dtypes = [value.dtype for value in inputs]
@@ -205,7 +197,7 @@ class ProgramTeacher(GraphTeacher):
             self._program = move_to_device_pass(self._program, self._device)
             self.module = self._program.module()
         output = self.module(*(tensor.to(dtype) for tensor, dtype in zip(inputs, self._dtypes)))
-        return [output] if torch.is_tensor(output) else list(output)
+        return torch.utils._pytree.tree_flatten(output)[0]
 
 
 def _drops_out(_: Any, probability: float = 0.0, training: bool = False, *__: Any) -> bool:

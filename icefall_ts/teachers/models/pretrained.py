@@ -1,11 +1,9 @@
 """Pretrained recognisers from Hugging Face as teachers. transformers is imported on use."""
 
+import logging
 import math
 import os
-import re
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +11,20 @@ import torch
 from torch import Tensor, nn
 
 from icefall_ts.engine.scores import Scores
-from icefall_ts.errors import InputError, require
+from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
 from icefall_ts.losses.token_kl import TokenPosterior
+from icefall_ts.teachers.cuts import Utterance, utterance_of
 from icefall_ts.teachers.models.pretrained_ctc import CtcRecogniser
+from icefall_ts.teachers.models.pretrained_files import load_recogniser
+from icefall_ts.teachers.models.pretrained_text import (
+    in_case,
+    without_punctuation,
+    without_sentence_marks,
+)
 from icefall_ts.teachers.models.pretrained_tokens import Table, match_tokens
-from icefall_ts.teachers.models.pretrained_whisper import WhisperRecogniser
 
-_CASES: dict[str | None, Callable[[str], str]] = {"upper": str.upper, "lower": str.lower, None: str}
+logger = logging.getLogger(__name__)
 
 
 class PretrainedTeacher(nn.Module):
@@ -34,7 +38,9 @@ class PretrainedTeacher(nn.Module):
             comes with a model is never run.
         tokens: The student's tokens.txt, or its symbols. Only token KL needs them.
         blank: The id of the student's blank.
-        language: What Whisper is told that it hears.
+        language: What Whisper is told that it hears, or the adapter of a model such as MMS. By
+            default Whisper takes that of its generation_config.json, or else that of the cut's
+            supervisions, or else detects it.
         normalise: For the texts of `nbest`. "spoken" keeps the words that were said, without
             punctuation or digits. "own" is the model's own normalisation. Or give a function.
         case: Of those texts: "upper", "lower", or None to leave it.
@@ -45,17 +51,17 @@ class PretrainedTeacher(nn.Module):
         name: PathLike,
         tokens: Table | None = None,
         blank: int = 0,
-        language: str = "en",
+        language: str | None = None,
         normalise: str | Callable[[str], str] = "spoken",
         case: str | None = "upper",
     ) -> None:
         super().__init__()
         if not callable(normalise) and normalise not in ("spoken", "own"):
             raise InputError(f'normalise must be "spoken", "own" or a function, not {normalise!r}')
-        if case not in _CASES:
+        if case not in ("upper", "lower", None):
             raise InputError(f'case must be "upper", "lower" or None, not {case!r}')
         self.name, self.normalise, self.case = os.fspath(name), normalise, case
-        self.recogniser = _load(name, language).requires_grad_(False)
+        self.recogniser = load_recogniser(name, language).requires_grad_(False)
         self.token_map = None
         if tokens is not None:
             symbols, special = self.recogniser.symbols, self.recogniser.special
@@ -88,7 +94,8 @@ class PretrainedTeacher(nn.Module):
                 f"{self.name} needs the student's table, as tokens=, to teach by token KL; "
                 "without one, teach by `nbest` and WordKLLoss"
             )
-        return self.recogniser.posterior(self._samples(audio, lengths, sample_rate), self.token_map)
+        utterances = self._utterances(audio, lengths, sample_rate)
+        return self.recogniser.posterior(utterances, self.token_map)
 
     @torch.no_grad()
     def nbest(
@@ -105,69 +112,67 @@ class PretrainedTeacher(nn.Module):
         """
         if not isinstance(size, int) or size < 1:
             raise InputError(f"size must be a whole number above zero, not {size!r}")
-        samples = self._samples(audio, lengths, sample_rate)
+        utterances = self._utterances(audio, lengths, sample_rate)
         # A search cannot pass an overflow on to the loss, so it runs in the model's own precision.
         device = self.recogniser.model.device.type
         with torch.autocast("cuda" if device == "cuda" else "cpu", enabled=False):
-            found = self.recogniser.hypotheses(samples, size, spoken=self.normalise == "spoken")
+            found = self.recogniser.hypotheses(utterances, size, spoken=self.normalise == "spoken")
         lists = []
-        for hypotheses in found:
+        for language, hypotheses in found:
             totals: dict[str, float] = {}
             for written, log_p in hypotheses:
-                text = self._normalised(written)
+                text = self._normalised(written, language)
                 totals[text] = float(np.logaddexp(totals.get(text, -math.inf), log_p))
             lists.append(dict(sorted(totals.items(), key=lambda entry: -entry[1])[:size]))
         return lists
 
-    def _normalised(self, text: str) -> str:
+    def _normalised(self, text: str, language: str | None) -> str:
         if callable(self.normalise):
             text = self.normalise(text)
+        elif isinstance(self.recogniser, CtcRecogniser):  # It spells as its training texts did.
+            text = text if self.normalise == "own" else without_sentence_marks(text)
         elif self.normalise == "own":
-            text = self.recogniser.own_normalisation(text)
+            text = self.recogniser.own_normalisation(text, language)
         else:
             text = without_punctuation(text)
-        return _CASES[self.case](" ".join(text.split()))
+        return in_case(" ".join(text.split()), self.case, language)
 
-    def _samples(self, audio: Any, lengths: Any, sample_rate: int) -> list[np.ndarray]:
-        """Each utterance's samples, at the model's rate."""
+    def _utterances(self, audio: Any, lengths: Any, sample_rate: int) -> list[Utterance]:
+        """Each at the model's rate."""
         is_batch = isinstance(audio, Iterable) and not isinstance(audio, str)
-        utterances = list(audio) if is_batch else []
-        if not utterances:
+        listed = list(audio) if is_batch else []
+        if not listed:
             raise InputError("audio must be a list of cuts or of arrays of samples, or [B, N]")
-        if lengths is not None and len(lengths) != len(utterances):
-            raise InputError(f"{len(lengths)} lengths were given for {len(utterances)} utterances")
+        if lengths is not None and len(lengths) != len(listed):
+            raise InputError(f"{len(lengths)} lengths were given for {len(listed)} utterances")
+        if lengths is not None and hasattr(listed[0], "load_audio"):
+            logger.warning("%s hears each cut whole, so `lengths` has no effect", self.name)
         own_rate, longest = self.recogniser.front_end.sampling_rate, self.recogniser.longest_seconds
         batch = []
-        for index, given in enumerate(utterances):
+        for index, given in enumerate(listed):
             if hasattr(given, "load_audio"):
-                which, samples, rate = f"cut {given.id!r}", _cut_samples(given), given.sampling_rate
-            else:
-                which, rate = f"utterance {index}", sample_rate
-                samples = _array(given, None if lengths is None else int(lengths[index]), which)
+                given = utterance_of(given)
+            elif not isinstance(given, Utterance):
+                which, length = f"utterance {index}", None if lengths is None else lengths[index]
+                given = Utterance(which, _array(given, length, which), sample_rate, None)
+            samples, rate = given.samples, given.sample_rate
             if not np.isfinite(samples).all():
-                raise InputError(f"{which} has samples that are not numbers")
+                raise InputError(f"{given.name} has samples that are not numbers")
             if len(samples) / rate > longest:
                 raise InputError(
-                    f"{which} lasts {len(samples) / rate:.1f} s, but {self.name} hears at most "
-                    f"{longest} s; cut it into shorter ones"
+                    f"{given.name} lasts {len(samples) / rate:.1f} s, but {self.name} hears at "
+                    f"most {longest} s; cut it into shorter ones"
                 )
             if rate != own_rate and len(samples):
                 # Slow to import. `formats.audio` would need soundfile, which this extra lacks.
                 from scipy.signal import resample_poly
 
                 samples = resample_poly(samples, own_rate, rate)
-            batch.append(samples.astype(np.float32))
+            batch.append(given._replace(samples=samples.astype(np.float32), sample_rate=own_rate))
         return batch
 
 
-def without_punctuation(text: str) -> str:
-    """Apostrophes within a word stay. Notes in brackets, such as [music], go."""
-    text = re.sub(r"\[[^\]]*\]|\([^)]*\)", " ", text.replace("’", "'"))
-    kept = "".join(c if c == "'" or unicodedata.category(c)[0] in "LMN" else " " for c in text)
-    return " ".join(word.strip("'") for word in kept.split() if word.strip("'"))
-
-
-def _array(given: Any, length: int | None, which: str) -> np.ndarray:
+def _array(given: Any, length: Any, which: str) -> np.ndarray:
     if torch.is_tensor(given) and given.is_floating_point():
         given = given.detach().float().cpu()
     samples = np.asarray(given)
@@ -180,52 +185,4 @@ def _array(given: Any, length: int | None, which: str) -> np.ndarray:
         )
     if length is not None and not 0 <= length <= len(samples):
         raise InputError(f"{which} has length {length}, but {len(samples)} samples")
-    return samples[:length]
-
-
-def _cut_samples(cut: Any) -> np.ndarray:
-    if not cut.has_recording:
-        raise InputError(f"cut {cut.id!r} has no recording, and a pretrained teacher needs audio")
-    try:
-        samples = cut.load_audio()
-    except Exception as error:  # lhotse checks its input by assertions and by failing.
-        raise InputError(f"cut {cut.id!r}: its audio cannot be loaded: {error}") from error
-    return _array(samples, None, f"cut {cut.id!r}")
-
-
-def _load(name: PathLike, language: str) -> CtcRecogniser | WhisperRecogniser:
-    transformers = require(
-        "transformers", "Install it with `pip install 'icefall_ts[pretrained]'`."
-    )
-    source = os.fspath(name)
-    could_be_a_name = isinstance(name, str) and re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name)
-    if not could_be_a_name and not Path(source).is_dir():
-        raise InputError(f"{source}: no such folder")
-
-    def part(loader: Any) -> Any:
-        return loader.from_pretrained(source, trust_remote_code=False)
-
-    try:
-        kind = part(transformers.AutoConfig).model_type
-        if kind == "whisper":
-            loader = transformers.WhisperForConditionalGeneration
-        else:
-            loader = transformers.AutoModelForCTC
-        model, report = loader.from_pretrained(
-            source, trust_remote_code=False, output_loading_info=True
-        )
-        # transformers would fill these with random numbers. Only training uses the masks' value.
-        missing = sorted(key for key in report["missing_keys"] if "masked_spec_embed" not in key)
-        if missing:
-            raise InputError(f"its files lack {missing[0]}, so it was not trained to recognise")
-        front_end = part(transformers.AutoFeatureExtractor)
-        tokenizer = part(transformers.AutoTokenizer)
-        if kind == "whisper":
-            return WhisperRecogniser(model.float(), front_end, tokenizer, language)
-        return CtcRecogniser(model.float(), front_end, tokenizer)
-    except Exception as error:  # transformers, its hub and its readers of files raise all kinds.
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(
-            f"{source}: cannot be loaded as a CTC model or Whisper, with its feature extractor "
-            f"and tokenizer: {cause}"
-        ) from error
+    return samples if length is None else samples[: int(length)]

@@ -9,61 +9,66 @@ import torch
 from torch import Tensor, nn
 
 from icefall_ts.engine.scores import Scores
+from icefall_ts.errors import InputError
 from icefall_ts.losses.next_token import ctc_log_probability
+from icefall_ts.teachers.cuts import Utterance
 from icefall_ts.teachers.models.pretrained_tokens import TokenMap
 
 _SHORTEST_SECONDS = 0.1
 """Shorter audio is padded with silence, since a model's convolutions need some."""
+
+_USUAL_SPECIAL_SYMBOLS = ("<pad>", "<unk>", "<s>", "</s>", "[PAD]", "[UNK]")
+"""A tokenizer that was rebuilt from its vocab.json may not know them for what they are."""
 
 _LEAST_LOG_P = -12.0
 """The search tries no token that is less likely than this at a frame."""
 
 
 class CtcRecogniser(nn.Module):
-    """The model, with its own front end and tokenizer. Its padding symbol is the blank."""
+    """The model, with its own front end and tokenizer."""
 
     longest_seconds = math.inf
 
-    def __init__(self, model: Any, front_end: Any, tokenizer: Any) -> None:
+    def __init__(self, model: Any, front_end: Any, tokenizer: Any, language: str | None) -> None:
         super().__init__()
         self.model, self.front_end, self.tokenizer = model, front_end, tokenizer
-        self.blank, size = tokenizer.pad_token_id, model.config.vocab_size
-        vocabulary = tokenizer.get_vocab()
-        self.symbols = {s: i for s, i in vocabulary.items() if i < size and i != self.blank}
+        self.language, size = language, model.config.vocab_size
+        vocabulary = {s: i for s, i in tokenizer.get_vocab().items() if i < size}
         space = vocabulary.get(getattr(tokenizer, "word_delimiter_token", None))
-        ordinary = set(self.symbols.values()) - (set(tokenizer.all_special_ids) - {space})
-        self.special = set(range(size)) - ordinary
+        marks = {*tokenizer.all_special_ids, *(vocabulary.get(s) for s in _USUAL_SPECIAL_SYMBOLS)}
+        ordinary = set(vocabulary.values()) - (marks - {space})
+        self.blank = _blank(model.config.pad_token_id, tokenizer.pad_token_id, size, ordinary)
+        self.symbols = {s: i for s, i in vocabulary.items() if i != self.blank}
+        self.special = set(range(size)) - ordinary | {self.blank}
 
-    def posterior(self, audio: list[np.ndarray], tokens: TokenMap) -> Scores:
+    def posterior(self, audio: list[Utterance], tokens: TokenMap) -> Scores:
         """Frame log posteriors of the student's tokens."""
         rows = [
-            _in_columns(self._log_p(samples), tokens.to_student, tokens.num_outputs, tokens.blank)
-            for samples in audio
+            _in_columns(
+                self._log_p(each.samples), tokens.to_student, tokens.num_outputs, tokens.blank
+            )
+            for each in audio
         ]
         if tokens.added_word_start is not None:
             rows = [_with_word_start(row, tokens.added_word_start, tokens.blank) for row in rows]
         return Scores(nn.utils.rnn.pad_sequence(rows, batch_first=True), [len(row) for row in rows])
 
     def hypotheses(
-        self, audio: list[np.ndarray], size: int, spoken: bool
-    ) -> list[list[tuple[str, float]]]:
-        """For each utterance, texts with the exact log probability of their tokens."""
+        self, audio: list[Utterance], size: int, spoken: bool
+    ) -> list[tuple[str | None, list[tuple[str, float]]]]:
+        """For each utterance, its language, and texts with the exact log P of their tokens."""
         outputs = self.model.config.vocab_size
         ordinary = {index: index for index in range(outputs) if index not in self.special}
         lists = []
-        for samples in audio:
-            log_p = _in_columns(self._log_p(samples), ordinary, outputs, self.blank).cpu()
+        for each in audio:
+            log_p = _in_columns(self._log_p(each.samples), ordinary, outputs, self.blank).cpu()
             Scores(log_p[None], [len(log_p)]).check_numbers("the pretrained teacher")
             found = prefix_search(log_p.numpy(), self.blank, 2 * size)
             scores = Scores(log_p.expand(len(found), -1, -1), [len(log_p)] * len(found))
             totals = ctc_log_probability(scores, found, self.blank).tolist()
             texts = [self.tokenizer.decode(list(tokens), group_tokens=False) for tokens in found]
-            lists.append(list(zip(texts, totals)))
+            lists.append((self.language or each.language, list(zip(texts, totals))))
         return lists
-
-    def own_normalisation(self, text: str) -> str:
-        """The tokenizer has already written the text in the form that the model was trained on."""
-        return text
 
     def _log_p(self, samples: np.ndarray) -> Tensor:
         """[T, C]. Utterances go one by one, because padding changes these models' outputs."""
@@ -72,6 +77,20 @@ class CtcRecogniser(nn.Module):
         inputs = self.front_end(samples, sampling_rate=rate, return_tensors="pt")
         inputs = inputs.to(device=self.model.device, dtype=self.model.dtype)
         return self.model(**inputs).logits[0].float().log_softmax(dim=1)
+
+
+def _blank(of_model: int | None, of_tokenizer: int | None, size: int, ordinary: set[int]) -> int:
+    """transformers trains with the model's padding id as the blank, and decodes with the other.
+
+    A model's id that names a letter is a default that was never set, unless there is no other.
+    """
+    outputs = [index for index in (of_model, of_tokenizer) if index is not None and index < size]
+    if not outputs:
+        raise InputError(
+            f"it has no blank: neither pad_token_id in config.json ({of_model}) nor the "
+            f"tokenizer's padding token ({of_tokenizer}) is one of its {size} outputs"
+        )
+    return next((index for index in outputs if index not in ordinary), outputs[0])
 
 
 def _in_columns(log_p: Tensor, columns: dict[int, int], size: int, blank: int) -> Tensor:

@@ -40,7 +40,8 @@ def match_tokens(
     """Pair the teacher's `symbols`, which leave out its blank or end, with the student's.
 
     The usual marks of a space are equal. Case is ignored if that merges no two symbols of a table.
-    The teacher's `special` outputs, and the student's symbols in brackets, need no twin.
+    The teacher's `special` outputs, the student's symbols in brackets, and Whisper's symbol with no
+    text need no twin.
     """
     student = _student_symbols(table)
     if blank not in student.values():
@@ -48,11 +49,15 @@ def match_tokens(
     num_outputs = max(student.values()) + 1
     student = {symbol: index for symbol, index in student.items() if index != blank}
 
+    if "" in student and "" not in symbols:  # In a tokens.txt, that is how a space looks.
+        student[" "] = student.pop("")
     theirs, ours = _spellings(symbols), _spellings(student)
     if all(len({key.lower() for key in keys}) == len(keys) for keys in (theirs, ours)):
         theirs = {key.lower(): symbol for key, symbol in theirs.items()}
         ours = {key.lower(): symbol for key, symbol in ours.items()}
-    only_theirs = [s for key, s in theirs.items() if key not in ours and symbols[s] not in special]
+    only_theirs = [
+        s for key, s in theirs.items() if s and key not in ours and symbols[s] not in special
+    ]
     only_ours = [s for key, s in ours.items() if key not in theirs and not _SPECIAL.fullmatch(key)]
     if only_theirs or only_ours:
         raise InputError(
@@ -60,14 +65,16 @@ def match_tokens(
             f"{_listed(only_theirs)}. Only the student has {_listed(only_ours)}. Token KL needs "
             "them to match; otherwise leave out `tokens`, and teach by `nbest` and WordKLLoss"
         )
-    to_student = {symbols[theirs[key]]: student[ours[key]] for key in theirs.keys() & ours.keys()}
+    to_student = dict(
+        sorted((symbols[theirs[key]], student[ours[key]]) for key in theirs if key in ours)
+    )
     adds_start = theirs.get(WORD_START) in _SPACES and ours.get(WORD_START) == WORD_START
     return TokenMap(to_student, num_outputs, blank, student[WORD_START] if adds_start else None)
 
 
 def _student_symbols(table: Table) -> dict[str, int]:
     if isinstance(table, str | os.PathLike):
-        table = read_symbols(table)
+        table = read_symbols(table, allow_empty=True)
     elif isinstance(table, Sequence):
         table = {symbol: index for index, symbol in enumerate(table)}
     if not isinstance(table, Mapping) or not all(isinstance(symbol, str) for symbol in table):
@@ -80,7 +87,7 @@ def _spellings(symbols: Collection[str]) -> dict[str, str]:
     if any(symbol.startswith(WORD_START) for symbol in symbols):
         return {symbol: symbol for symbol in symbols}
     if any(symbol.startswith("Ġ") and len(symbol) > 1 for symbol in symbols):  # Byte-level BPE.
-        return {symbol.replace("Ġ", WORD_START): symbol for symbol in symbols}
+        return {re.sub("[Ġ ]", WORD_START, symbol): symbol for symbol in symbols}
     space = min(_SPACES.intersection(symbols), default=None)
     return {WORD_START if symbol == space else symbol: symbol for symbol in symbols}
 
