@@ -128,7 +128,7 @@ def teachers(lang_dir, texts):
     report = generate_targets(
         report.manifest, ensemble, token_kl, "more", tokenize=lambda _: [1, 2]
     )
-    cuts = list(read_cuts(report.manifest))
+    cuts = sorted(read_cuts(report.manifest), key=lambda cut: -cut.duration)
     feature, feature_lens = features_of(cuts)
     scores = Scores(*model(feature, feature_lens))
     segments = torch.tensor([[row, 0, size] for row, size in enumerate(scores.lengths.tolist())])
@@ -139,7 +139,9 @@ def teachers(lang_dir, texts):
         "device": "cpu",
         "graph_compiler": compiler,
         "teacher_trees": None,
-        "batch": {"inputs": feature, "supervisions": {"cut": cuts}},
+        "train_dl": torch.utils.data.DataLoader(
+            lhotse.dataset.K2SpeechRecognitionDataset(), None, sampler=[lhotse.CutSet(cuts)]
+        ),
         "feature": feature,
         "feature_lens": feature_lens,
         "supervision_segments": segments,

@@ -18,7 +18,7 @@ from icefall_ts.recipe.runner.cost import cost_of
 from icefall_ts.recipe.runner.tasks import Task, run_tasks
 from icefall_ts.recipe.settings.experiment import Settings, SystemSettings, TreeSettings
 from icefall_ts.recipe.settings.training import TrainingSettings
-from icefall_ts.teachers.stored.generate import finished_shard
+from icefall_ts.teachers.stored.shards import finished_shard
 
 DATA = Path(__file__).parent / "data"
 EXPERIMENT = DATA / "experiment-v1"

@@ -4,6 +4,7 @@ import argparse
 import functools
 import importlib
 import json
+import logging
 import math
 import os
 import sys
@@ -14,14 +15,19 @@ from typing import Any
 
 from icefall_ts.cli.options import TOPOLOGIES, load_trees, numbers
 from icefall_ts.errors import InputError
+from icefall_ts.launch import local_rank, rank_and_size
+
+logger = logging.getLogger(__name__)
+
+_PADDING = math.log(1e-10)
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser(
         "targets",
         help="run teachers over a CutSet once and store their targets",
-        description="Writes OUT_DIR/cuts.jsonl.gz. Run it again to resume; under torchrun, each "
-        "rank makes its share of the shards.",
+        description="Writes OUT_DIR/cuts.jsonl.gz. Run it again to resume; under torchrun or "
+        "srun, each rank makes its share of the shards.",
     )
     parser.set_defaults(run=_targets)
     parser.add_argument("cuts", metavar="CUTS", help="a lhotse CutSet, or a Shar folder")
@@ -59,7 +65,13 @@ def register(commands: Any) -> None:
     )
     add("--retime", action="store_true", help="warp the others to the first one's timing")
     add("--fbank", metavar="BINS", type=int, help="compute their features from the audio")
-    add("--padding", type=float, default=math.log(1e-10), help="of features (default: lhotse's)")
+    add(
+        "--sample-rate",
+        metavar="HZ",
+        type=int,
+        help="of their training, for --fbank (default: what they declare, or the cuts')",
+    )
+    add("--padding", type=float, default=_PADDING, help="of features (default: lhotse's)")
 
     add = parser.add_argument_group("the student's graph, as in its loss").add_argument
     add("--lang-dir", help="the student's lang directory")
@@ -80,15 +92,17 @@ def register(commands: Any) -> None:
     add(
         "--bpe-model",
         metavar="FILE",
-        help="spells transcripts (default: that of --lang-dir, or else its lexicon)",
+        help="spells transcripts (default: as icefall's recipes do with --lang-dir)",
     )
+    add("--tokenize", metavar="MODULE:FUNCTION", help="turns a transcript into token ids")
     add(
         "--head",
         nargs="+",
         choices=("ctc", "transducer", "attention"),
-        help="of zipformer-family teachers; one, or one each",
+        help="of icefall's models; one, or one each",
     )
     add("--pretrained", metavar="NAME", nargs="+", help="Hugging Face models, after --teachers")
+    add("--language", help="of --pretrained (default: the model's, the cut's, or detected)")
     add("--blank", type=int, default=0, help="its id (default: %(default)s)")
 
     add = parser.add_argument_group("storage and running").add_argument
@@ -103,7 +117,14 @@ def register(commands: Any) -> None:
 
 # Options that would be ignored for the other criterion, and their defaults.
 _ONLY_FOR: dict[str, dict[str, Any]] = {
-    "token-kl": {"head": None, "pretrained": None, "bpe_model": None, "blank": 0},
+    "token-kl": {
+        "head": None,
+        "pretrained": None,
+        "bpe_model": None,
+        "tokenize": None,
+        "language": None,
+        "blank": 0,
+    },
     "sequence-kl": {
         "teacher_trees": None,
         "retime": False,
@@ -117,8 +138,7 @@ _ONLY_FOR: dict[str, dict[str, Any]] = {
 
 
 def _targets(args: argparse.Namespace) -> None:
-    from icefall_ts.teachers import generate_targets
-    from icefall_ts.teachers.cuts import compute_fbank
+    from icefall_ts.teachers import Filterbanks, generate_targets
 
     for criterion, defaults in _ONLY_FOR.items():
         for name, default in defaults.items():
@@ -127,8 +147,9 @@ def _targets(args: argparse.Namespace) -> None:
     if not (args.teachers or args.pretrained):
         raise InputError("name the teachers, with --teachers FILE ...")
     options = _options(args, "keep_mass max_outputs shard_size max_duration padding")
-    if args.fbank:
-        options["features"] = functools.partial(compute_fbank, bins=args.fbank)
+    _warn_of_idle_options(args)
+    if args.fbank is not None:
+        options["features"] = Filterbanks(args.fbank, args.sample_rate)
     if args.criterion == "token-kl":
         options["tokenize"] = _tokenizer(args)
         teachers, loss = _for_token_kl(args)
@@ -141,9 +162,33 @@ def _targets(args: argparse.Namespace) -> None:
         rates = {"mass_kept": report.mass_kept, "bytes_per_hour": report.bytes_per_hour}
         print(json.dumps(asdict(report) | rates, default=str))
     elif report.manifest is None:
-        print(f"rank {os.environ['RANK']} is done; the last to finish writes the manifest")
+        print(f"rank {rank_and_size()[0]} is done; the last to finish writes the manifest")
     else:
         print(f"{report.manifest}: {report}")
+
+
+def _warn_of_idle_options(args: argparse.Namespace) -> None:
+    for_features = "is for --teachers; --pretrained models compute their own features"
+    idle = [
+        (args.language and not args.pretrained, "--language is for --pretrained"),
+        (args.sample_rate and args.fbank is None, "--sample-rate is for --fbank"),
+        (args.fbank and not args.teachers, f"--fbank {for_features}"),
+        (args.padding != _PADDING and not args.teachers, f"--padding {for_features}"),
+        (args.make_model and not args.teachers, "--make-model is for --teachers"),
+        (args.head and not args.teachers, "--head is for --teachers"),
+        (
+            args.adapter != ["plain"] and (args.head or not args.teachers),
+            "--adapter is for --teachers without --head",
+        ),
+        (
+            args.subsampling_factor and args.criterion == "token-kl",
+            "--subsampling-factor is for --criterion sequence-kl",
+        ),
+        (args.bpe_model and args.tokenize, "--bpe-model gives way to --tokenize"),
+    ]
+    for is_idle, reason in idle:
+        if is_idle:
+            logger.warning("An option has no effect: %s", reason)
 
 
 def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:
@@ -155,7 +200,7 @@ def _one_or_each(values: list[Any]) -> Any:
 
 
 def _makers(args: argparse.Namespace) -> Any:
-    return _one_or_each([_function(name) for name in args.make_model or []])
+    return _one_or_each([_function("--make-model", name) for name in args.make_model or []])
 
 
 def _for_sequence_kl(args: argparse.Namespace) -> tuple[Any, Any]:
@@ -193,13 +238,16 @@ def _for_token_kl(args: argparse.Namespace) -> tuple[Any, Any]:
     for name in args.pretrained or ():
         if args.lang_dir is None:
             raise InputError("--pretrained needs --lang-dir, for the student's tokens.txt")
-        teachers.append(PretrainedTeacher(name, Path(args.lang_dir, "tokens.txt"), args.blank))
+        tokens = Path(args.lang_dir, "tokens.txt")
+        teachers.append(PretrainedTeacher(name, tokens, args.blank, args.language))
     return [each.to(_device(args.device)) for each in teachers], loss
 
 
 def _tokenizer(args: argparse.Namespace) -> Callable[[str], list[int]] | None:
     from icefall_ts.compile.tokenizer import bpe_tokenizer, lang_tokenizer
 
+    if args.tokenize:
+        return _function("--tokenize", args.tokenize)
     if args.bpe_model:
         return bpe_tokenizer(args.bpe_model)
     if args.lang_dir is None:
@@ -212,15 +260,16 @@ def _tokenizer(args: argparse.Namespace) -> Callable[[str], list[int]] | None:
 def _device(name: str | None) -> Any:
     import torch
 
-    if name is None:
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu"
+    if name is None and torch.cuda.is_available():
+        # Slurm may show each task only its own GPU.
+        name = f"cuda:{local_rank() if torch.cuda.device_count() > 1 else 0}"
     try:
-        return torch.zeros(1, device=name).device
+        return torch.zeros(1, device=name or "cpu").device
     except (AssertionError, RuntimeError) as error:
         raise InputError(f"device {name!r} cannot be used: {error}") from error
 
 
-def _function(name: str) -> Callable[[], Any]:
+def _function(flag: str, name: str) -> Callable[..., Any]:
     """MODULE:FUNCTION. The module may be in the current directory, as a recipe's files are."""
     module, _, function = name.partition(":")
     if os.getcwd() not in sys.path:
@@ -228,4 +277,4 @@ def _function(name: str) -> Callable[[], Any]:
     try:
         return getattr(importlib.import_module(module), function)
     except (AttributeError, ImportError, TypeError, ValueError) as error:
-        raise InputError(f"--make-model {name}: expected MODULE:FUNCTION; {error}") from error
+        raise InputError(f"{flag} {name}: expected MODULE:FUNCTION; {error}") from error

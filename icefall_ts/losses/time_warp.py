@@ -22,8 +22,8 @@ _UTTERANCES_CHECKED, _CHECK_EVERY = 4, 20
 _LONGEST_DELAY = 25  # Frames by which a student may be steadily early or late.
 _CLEAR_AGREEMENT, _CLEAR_GAIN = 0.4, 0.2  # Shares of the most that two posteriors can overlap.
 _REMEDY = (
-    'Give collate_targets the batch\'s features, as features=batch["inputs"], and it warps the '
-    "targets with them; or turn warping off, by --spec-aug-time-warp-factor 0"
+    "Let attach_targets collate them in the loader, which warps the targets with the features; or "
+    "turn warping off, by --spec-aug-time-warp-factor 0"
 )
 
 

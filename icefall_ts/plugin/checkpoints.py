@@ -14,7 +14,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
 from icefall_ts.formats.tensors import read_tensors
 from icefall_ts.plugin.outputs import Outputs
-from icefall_ts.teachers.checkpoints import load_parameters
+from icefall_ts.teachers.models.checkpoints import load_parameters
 
 logger = logging.getLogger(__name__)
 

@@ -21,11 +21,11 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, write_text
 from icefall_ts.formats.frame_scores import FRAME_SCORES, write_frame_scores
 from icefall_ts.formats.shards import fill_shards, finished_shards
+from icefall_ts.launch import rank_and_size
 from icefall_ts.plugin.ensemble import as_ensemble
 from icefall_ts.plugin.recipe_model import RecipeModel
 from icefall_ts.progress import progress
 from icefall_ts.teachers.cuts import compute_fbank, load_features, read_cuts
-from icefall_ts.teachers.generate import _rank
 from icefall_ts.trees import TreeStats, save_alignments
 from icefall_ts.trees.alignment import ALIGNMENTS
 from icefall_ts.trees.stats import at_model_rate
@@ -128,7 +128,7 @@ class CorpusPass:
         make: Callable[[list[Any], Path], dict[str, Any]],
     ) -> list[dict[str, Any]] | None:
         made_by = [self._network.fingerprint, self._trained.outputs.id, *settings]
-        rank, world_size = _rank()
+        rank, world_size = rank_and_size()
         stream = iter(progress(read_cuts(self._cuts), kind, unit="cut", disable=rank > 0))
 
         def identified() -> Iterator[tuple[str, list[Any]]]:

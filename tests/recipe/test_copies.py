@@ -1,5 +1,6 @@
 """Labelled copies of the training set: what they teach, and who shares them."""
 
+import os
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -11,13 +12,13 @@ import torch
 from icefall_ts import InputError, Scores
 from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import load_settings, run_experiment
-from icefall_ts.recipe.data.batches import Batch, Epoch, Split, Utterance
+from icefall_ts.recipe.data.batches import Batch, Epoch, Split, Utterance, save_features
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree, training_compiler
 from icefall_ts.recipe.plan.training import copy_folders
 from icefall_ts.recipe.runner.cost import cost_of
 from icefall_ts.recipe.settings.seeds import with_seed_runs
-from icefall_ts.recipe.training.copies import AS_STORED, Copy
+from icefall_ts.recipe.training.copies import AS_STORED, Copy, _save_occupancy
 from icefall_ts.recipe.training.criteria import make_criterion
 from icefall_ts.trees import Alignment, load_alignments
 
@@ -145,3 +146,21 @@ def test_a_copy_of_version_1_opens_and_a_truncated_one_is_named(tmp_path):
     (folder / "occupancy.f16").write_bytes(b"\0\0")
     with pytest.raises(InputError, match=r"occupancy\.f16: missing or truncated"):
         Copy.at(folder).load()
+
+
+def test_a_copy_in_a_store_opens_and_damage_is_named(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("copy-store-v1"), tmp_path / "copy")
+    (utterance,) = Copy.at(folder).load()
+    found = np.asarray(utterance.frame_targets.occupancy)
+    assert np.allclose(found, [[1, 0], [0.25, 0.75]], atol=5e-4)
+    for size in (30, 0):
+        os.truncate(folder / "occupancy.store", size)
+        with pytest.raises(InputError, match=r"occupancy\.store: .*(damaged|truncated)"):
+            Copy.at(folder).load()
+
+
+def test_a_copy_that_is_made_again_has_its_old_index_so_nothing_is_retrained(tmp_path):
+    rows = [("u", np.random.default_rng(0).dirichlet(np.ones(5), 4).astype(np.float32))]
+    _save_occupancy(tmp_path / "new.npz", rows)
+    save_features(tmp_path / "old.npz", rows)
+    assert (tmp_path / "new.npz").read_bytes() == (tmp_path / "old.npz").read_bytes()

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from icefall_ts import MmiTrainingGraphCompiler, SequenceKLLoss, TeacherEnsemble
+from icefall_ts import MmiTrainingGraphCompiler, SequenceKLLoss, TeacherEnsemble, TokenKLLoss
 from tests.toy import random_tree
 
 TREES = [random_tree("chain", width, seed) for seed, width in enumerate([2, 2, 3])]
@@ -98,3 +98,19 @@ def batch_of(cuts, *transforms):
         [said["sequence_idx"], said["start_frame"] // 4, said["num_frames"] // 4], 1
     )
     return batch, segments[segments[:, 2].argsort(descending=True)].int()
+
+
+def spelled(cut):
+    """Features on which a `ToneReader` hears the outputs 1, 0 and 2."""
+    return np.eye(5, dtype=np.float32)[[1, 0, 2]].repeat(4, axis=0)
+
+
+def kept_folder_arguments(kind, lang):
+    """The cuts, teachers and loss from which the folders of targets in tests/data were made."""
+    from lhotse import MonoCut, SupervisionSegment
+
+    said = [SupervisionSegment(f"u{n}", f"u{n}", 0, 0.12, text="X") for n in (1, 2)]
+    cuts = [MonoCut(each.id, 0, 0.12, 0, [each]) for each in said]
+    loss = TokenKLLoss() if kind == "tokens" else SequenceKLLoss(MmiTrainingGraphCompiler(lang))
+    options = {"shard_size": 1, "features": spelled, "tokenize": lambda _: [1, 2]}
+    return (cuts, TeacherEnsemble([ToneReader()]), loss), options

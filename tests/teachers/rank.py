@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -19,13 +20,20 @@ def run(lang, manifest, folder):
     rank, made, steps = int(os.environ["RANK"]), [], []
     dist.init_process_group("gloo", (folder / "meeting").as_uri(), rank=rank, world_size=2)
 
+    default_barrier = dist.barrier
+
+    def barrier(group=None):
+        assert group is not None, "under NCCL, the default group would time out on a slow rank"
+        default_barrier(group)
+
     def features(cut):
         made.append(cut.id)
         return cut.load_features()
 
     loss = make_loss(lang, teacher_weight=0.5)
     options = {"keep_mass": 1, "shard_size": 3, "features": features}
-    report = generate_targets(manifest, make_ensemble(), loss, folder / "targets", **options)
+    with mock.patch.object(dist, "barrier", barrier):
+        report = generate_targets(manifest, make_ensemble(), loss, folder / "targets", **options)
 
     student = torch.nn.parallel.DistributedDataParallel(Model().eval())
     sampler = SimpleCutSampler(CutSet.from_file(report.manifest), max_cuts=2, shuffle=True)

@@ -100,6 +100,20 @@ def test_targets_are_warped_with_their_features(cuts, loss, tmp_path, caplog, se
     assert seed or "not its own" in caplog.text
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_finds_a_warp_amid_digital_silence(loss, tmp_path, caplog, seed):
+    (cut,) = tone_cuts(tmp_path, [8.0])
+    values = cut.load_features()
+    values[:250] = values[600:] = -23.0
+    np.save(tmp_path / "cut-0.npy", values)
+    lhotse.utils.fix_random_seed(seed)
+    augment = lhotse.dataset.SpecAugment(80, 1, 1, 1, 1, p=1)
+    batch, segments = batch_of(store([cut], loss, tmp_path / "out"), augment)
+    found = collate_targets(batch["supervisions"]["cut"], loss, segments, features=batch["inputs"])
+    differing = found.occupancy.argmax(2) != student_of(batch, segments).log_probs.argmax(2)
+    assert differing[batch["inputs"][:, 2::4, 0] > -1].float().mean() < 0.12 and not caplog.text
+
+
 def test_without_features_the_loss_notices_a_warp(cuts, loss, tmp_path, caplog):
     stored = store(cuts, loss, tmp_path)
     lhotse.utils.fix_random_seed(0)
@@ -132,7 +146,7 @@ def test_shar_and_memory(cuts, loss, tmp_path):
     source = through_shar(late, tmp_path / "source", recording="flac")
     copied = store(tmp_path / "source", loss, tmp_path / "copied")
     store(source, loss, tmp_path / "bare", copy_data=False)
-    assert len(list((tmp_path / "bare").glob("shard-*/*"))) == len(cuts)
+    assert len(list((tmp_path / "bare").glob("shard-*/*"))) == 1
     for each in (
         through_shar(stored, tmp_path / "packed", teacher_targets="numpy"),
         [cut.move_to_memory() for cut in stored],
@@ -147,14 +161,15 @@ def test_shar_and_memory(cuts, loss, tmp_path):
         list(read_targets(tmp_path / "bare", lhotse.CutSet.from_cuts([late[0].with_id("other")])))
 
 
-def test_a_folder_may_move(cuts, loss, tmp_path):
+def test_a_folder_may_move(cuts, loss, tmp_path, monkeypatch):
     in_memory = [cut.move_to_memory(load_audio=False) for cut in cuts]
     expected = collate_targets(store(in_memory, loss, tmp_path / "old"), loss).occupancy
     new = shutil.move(tmp_path / "old", tmp_path / "new")
     with pytest.raises(InputError, match=r"has moved.*read_targets"):
         collate_targets(lhotse.CutSet.from_file(new / "cuts.jsonl.gz"), loss)
     assert torch.equal(collate_targets(read_targets(new), loss).occupancy, expected)
-    store(in_memory, loss, new, features=lambda _: pytest.fail("nothing is made again"))
+    monkeypatch.setattr(ToneReader, "forward", lambda *_: pytest.fail("nothing is made again"))
+    store(in_memory, loss, new)
     mended = list(lhotse.CutSet.from_file(new / "cuts.jsonl.gz"))
     assert torch.equal(collate_targets(mended, loss).occupancy, expected)
     assert np.array_equal(mended[0].load_features(), cuts[0].load_features())

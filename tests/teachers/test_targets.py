@@ -68,7 +68,7 @@ def test_pruning_and_its_report(stored, manifest, loss, tmp_path):
     assert report.mass_kept == pytest.approx(mass.mean().item(), abs=1e-3)
     assert report.mass_kept < 0.95
     assert torch.allclose(pruned[real], (full * (pruned > 0))[real] / mass[:, None], atol=2e-3)
-    size = sum(p.stat().st_size for p in [*tmp_path.glob("*/*.npy"), report.manifest])
+    size = sum(p.stat().st_size for p in [*tmp_path.glob("*/*.store"), report.manifest])
     assert report.bytes_per_hour == pytest.approx(size * 3600 / sum(c.duration for c in cuts))
 
 
@@ -121,8 +121,9 @@ def test_an_interrupted_run_resumes(stored, manifest, loss, tmp_path):
     with pytest.raises(InputError, match="another list of cuts"):
         generate_targets(read(manifest)[1:], make_ensemble(), loss, tmp_path, **options)
     (tmp_path / "shard-000001.json").write_text("[")
-    with pytest.raises(InputError, match="delete it"):
-        generate_targets(manifest, make_ensemble(), loss, tmp_path, **options)
+    seen.clear()
+    generate_targets(manifest, make_ensemble(), loss, tmp_path, **options)
+    assert sorted(seen) == [cut.id for cut in stored[3:6]]
 
 
 KILLED_BEFORE_A_SHARD_IS_MARKED = """

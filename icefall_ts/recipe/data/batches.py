@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
@@ -76,7 +77,7 @@ class TokenTargets:
 class FrameTargets:
     """The teachers' occupancy [T, C] in an utterance, and the constant of its sequence KL."""
 
-    occupancy: np.ndarray
+    occupancy: ArrayLike
     offset: float
 
 

@@ -1,6 +1,7 @@
 """Augmented copies of the training set that teachers label once, for all epochs and seeds."""
 
-from collections.abc import Iterator, Sequence
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
+from icefall_ts.errors import InputError
 from icefall_ts.formats.archive import read_archive, write_archive
 from icefall_ts.losses import SequenceKLLoss, SequenceTargets
 from icefall_ts.progress import progress
@@ -30,6 +32,7 @@ from icefall_ts.recipe.runner.cost import costed
 from icefall_ts.recipe.settings.experiment import SystemSettings
 from icefall_ts.recipe.settings.training import AugmentationSettings
 from icefall_ts.recipe.training.base import Criterion, Teachers
+from icefall_ts.teachers.stored.store import FINE_LEVELS, list_store, pack, quantise, writing_store
 
 AS_STORED = AugmentationSettings(
     stretch=0, shift=0, warp=0, gain=0, frequency_masks=0, time_masks_per_second=0
@@ -69,7 +72,10 @@ class Labelling:
 
 @dataclass(frozen=True)
 class Copy:
-    """The files of one copy. The first two are indexes, which hold the hash of their rows."""
+    """The files of one copy. The first two are indexes, which hold the hash of their rows.
+
+    The rows of the occupancy are in occupancy.store. Earlier copies have occupancy.f16.
+    """
 
     features: Path
     occupancy: Path
@@ -81,10 +87,17 @@ class Copy:
 
     def load(self) -> list[Utterance]:
         """Each utterance with its targets, which stay on the disk until they are used."""
-        stored, occupancy = (
+        stored, store = (
             read_archive(self.offsets, _KIND, _VERSION),
-            load_features(self.occupancy),
+            self.occupancy.with_suffix(".store"),
         )
+        occupancy: dict[str, Any]
+        if self.occupancy.with_suffix(".f16").exists() and not store.exists():
+            occupancy = load_features(self.occupancy)
+        else:
+            occupancy = dict(zip(stored["ids"], matrices := list_store(store)))
+            if len(matrices) != len(stored["ids"]):
+                raise InputError(f"{store}: truncated; {self.offsets} lists more utterances")
         offsets = dict(zip(stored["ids"], stored["offsets"].tolist(), strict=True))
         return [
             Utterance(name, rows, frame_targets=FrameTargets(occupancy[name], offsets[name]))
@@ -155,9 +168,26 @@ def store_copy(
         epoch = Epoch(train.load(), _BATCH_SECONDS, augmentation, rng, filterbank=filterbank)
         augmented = (utterance for batch in epoch if batch for utterance in batch.utterances)
         save_features(copy.features, ((u.name, u.features) for u in augmented))
-        save_features(copy.occupancy, occupancies())
+        _save_occupancy(copy.occupancy, occupancies())
     fields = {"ids": list(offsets), "offsets": np.array(list(offsets.values()))}
     write_archive(copy.offsets, _KIND, _VERSION, fields)
+
+
+def _save_occupancy(path: Path, occupancies: Iterable[tuple[str, np.ndarray]]) -> None:
+    """The index at `path` is that of the rows in half precision, whatever form they are stored in.
+
+    A student's stamp holds its hash, so making a deleted copy again retrains nothing.
+    """
+    ids, lengths, outputs, digest = [], [], 0, hashlib.sha256()
+    with writing_store(path.with_suffix(".store")) as add:
+        for name, rows in occupancies:
+            ids.append(name)
+            lengths.append(len(rows))
+            outputs = rows.shape[1]
+            digest.update(rows.astype("<f2").tobytes())
+            add(pack(quantise(rows, FINE_LEVELS), FINE_LEVELS))
+    index = {"ids": ids, "lengths": np.array(lengths), "bins": outputs}
+    write_archive(path, "features", 1, index | {"sha256": digest.hexdigest()})
 
 
 class OnCopies(Criterion):
@@ -169,7 +199,7 @@ class OnCopies(Criterion):
 
     def _supervision(self, batch: Batch) -> dict[str, Any]:
         stored = [u.frame_targets for u in batch.utterances if u.frame_targets is not None]
-        rows = [torch.tensor(each.occupancy) for each in stored]
+        rows = [torch.tensor(np.asarray(each.occupancy)) for each in stored]
         occupancy = pad_sequence(rows, batch_first=True).float()
         # Half precision leaves each frame's sum a little off one.
         occupancy /= occupancy.sum(dim=2, keepdim=True).clamp(min=0.5)

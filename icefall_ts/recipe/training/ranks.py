@@ -17,6 +17,7 @@ import torch
 import torch.distributed as dist
 
 from icefall_ts.errors import InputError
+from icefall_ts.launch import local_rank, rank_and_size
 
 # In training, ranks wait only for each other's batches and checkpoints.
 _TRAINING_TIMEOUT = timedelta(minutes=30)
@@ -48,6 +49,12 @@ def joined(device: str) -> Iterator[None]:
     if int(os.environ.get("WORLD_SIZE", "1")) < 2:
         yield
         return
+    os.environ["RANK"], os.environ["LOCAL_RANK"] = str(rank_and_size()[0]), str(local_rank())
+    if not ("MASTER_ADDR" in os.environ and "MASTER_PORT" in os.environ):
+        raise InputError(
+            "WORLD_SIZE is set, but the ranks cannot meet without MASTER_ADDR and MASTER_PORT; set "
+            "them, start by torchrun, or unset WORLD_SIZE"
+        )
     if device not in ("cpu", "cuda"):
         raise InputError(f"under torchrun, --device is cpu or cuda (one GPU a rank), not {device}")
     if device == "cuda":

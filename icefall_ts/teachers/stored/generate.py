@@ -1,9 +1,8 @@
 """Run an ensemble over a corpus once, and store its targets.
 
 The cuts are taken in shards of a fixed size, and rank r of n makes shards r, r + n and so on.
-Shard 7 is the folder shard-000007 of arrays, the manifest shard-000007.jsonl.gz, and
-shard-000007.json, which is written last and so marks it as done. Shards do not depend on the
-number of ranks, so a run can resume with another, and ranks need only share the folder.
+Shards do not depend on the number of ranks, so a run can resume with another, and ranks need only
+share the folder. One shard's cuts are in memory at a time.
 """
 
 import gzip
@@ -13,7 +12,8 @@ import logging
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -21,18 +21,19 @@ import torch.distributed as dist
 from torch import nn
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.documents import read_json, write_json
-from icefall_ts.formats.files import PathLike, atomic_path, read_bytes, write_text
+from icefall_ts.formats.files import PathLike, atomic_path, read_bytes
+from icefall_ts.launch import rank_and_size
 from icefall_ts.losses import SequenceKLLoss, TokenKLLoss
 from icefall_ts.progress import progress
 from icefall_ts.teachers.cuts import load_features, read_cuts
-from icefall_ts.teachers.stored.makers import Maker, SequenceMaker, TokenMaker
-from icefall_ts.teachers.stored.manifest import MANIFEST, folder_of, manifest_line, with_new_folder
-from icefall_ts.teachers.stored.records import first_difference
+from icefall_ts.teachers.stored.makers import Maker, Options, SequenceMaker, TokenMaker
+from icefall_ts.teachers.stored.manifest import MANIFEST, folder_of, with_new_folder
+from icefall_ts.teachers.stored.shards import SUMS, Shard, Wanted
 
 logger = logging.getLogger(__name__)
 
 _LOG_EPSILON = math.log(1e-10)  # What lhotse pads features with.
+_LONGEST_WAIT = timedelta(days=14)
 _MASS_SHORTFALL = 0.01  # Below `keep_mass`, from which `max_outputs` is warned about.
 
 
@@ -45,7 +46,7 @@ class TargetReport:
         without_path: cuts that the teachers have no path for. The loss will drop them.
         frames, mass: of the other cuts; `mass` is the posterior that survived pruning. For token
             targets, `frames` counts tokens and ends.
-        bytes: of the arrays and the manifest.
+        bytes: of the targets and the manifest.
     """
 
     manifest: Path | None
@@ -72,9 +73,6 @@ class TargetReport:
         )
 
 
-_SUMS = [part.name for part in fields(TargetReport)][1:]
-
-
 def generate_targets(
     cuts: PathLike | Iterable[Any],
     ensemble: nn.Module | Sequence[nn.Module],
@@ -92,8 +90,9 @@ def generate_targets(
 ) -> TargetReport:
     """Store `loss.targets` for every cut, and write `out_dir`/cuts.jsonl.gz with them attached.
 
-    Finished shards are kept, so calling it again resumes. Under torchrun every rank calls it
-    with the same cuts. If a process group exists, all return once all are done; otherwise the
+    Calling it again resumes: shards that are whole and up to date are kept. Under torchrun or srun
+    every rank calls it with the same cuts.
+    If a process group exists, all return once all are done; otherwise the
     last to finish writes the manifest.
 
     Args:
@@ -102,11 +101,14 @@ def generate_targets(
             `PretrainedTeacher`, or a list of any of these.
         loss: the student's, with its teachers' trees, weights and way of combining them.
         keep_mass: each frame keeps its likeliest outputs until they hold this much probability,
-        max_outputs: or until there are this many. A student learns that the rest are impossible,
-            which harms it where posteriors are flat, as a temperature makes them.
+        max_outputs: or until there are this many. A student learns that the other outputs of a
+            frame are impossible, which harms it where posteriors are flat. Other tokens share what
+            is left, and by default a second of speech keeps at most 3,500 of their probabilities.
+            A `keep_mass` of 1 keeps everything, and more exactly.
         shard_size: cuts a shard.
         max_duration: seconds of speech a batch, padding included.
         features: gives the teachers' features [T, D] of a cut; by default the stored ones.
+            `Filterbanks` computes them from the audio.
         padding: the value that features are padded with.
         tokenize: for a `TokenKLLoss`, gives the token ids of a transcript, as `sp.encode` does.
             Where there is no transcript, the teachers supply the tokens.
@@ -119,40 +121,45 @@ def generate_targets(
         raise InputError(
             "keep_mass must be in (0, 1], and max_outputs, shard_size and max_duration above zero"
         )
+    options = Options(keep_mass, max_outputs, shard_size, features, padding)
     maker: Maker
     teachers: Any = ensemble
     if isinstance(loss, TokenKLLoss):
         members = list(teachers) if isinstance(teachers, list | tuple) else [teachers]
-        maker = TokenMaker(members, loss, keep_mass, max_outputs, features, padding, tokenize)
+        maker = TokenMaker(members, loss, options, tokenize)
     else:
-        maker = SequenceMaker(teachers, loss, keep_mass, max_outputs, features, padding)
-    settings = {**maker.settings(), "shard_size": shard_size}
-    folder, (rank, world_size) = Path(out_dir).resolve(), _rank()
+        maker = SequenceMaker(teachers, loss, options)
+    folder = Path(out_dir).resolve()
+    (rank, world_size), group = rank_and_size(), _patient_group()
     stream, total = _open(cuts, folder)
 
-    expected: dict[Path, dict[str, Any]] = {}
+    wanted: list[Wanted] = []
     with progress(None, "targets", total=total, unit="cut", disable=rank > 0) as bar:
-        for index, shard in enumerate(iter(lambda: list(itertools.islice(stream, shard_size)), [])):
-            stem = folder / _shard_name(index)
-            expected[stem] = settings | maker.shard_settings(shard)
-            if finished_shard(stem, expected[stem]) is None and index % world_size == rank:
-                sums = _make_shard(maker, shard, stem, max_duration, copy_data, bar.update)
-                made_for = expected[stem] | {"folder": str(folder)}
-                write_json(stem.with_suffix(".json"), {**sums, "for": made_for})
+        for index, some in enumerate(iter(lambda: list(itertools.islice(stream, shard_size)), [])):
+            maker.check(some)
+            shard = Shard(folder / f"shard-{index:06d}", some, maker, copy_data)
+            shard.check_settings()
+            if index % world_size == rank and not shard.is_current():
+                shard.make(max_duration, bar.update, is_first=index == 0)
             else:
-                bar.update(len(shard))
-            if index == rank == 0 and (first := finished_shard(stem, expected[stem])):
-                _warn_of_lost_mass(folder, dict(zip(_SUMS, first)), keep_mass)
-    if not expected:
+                bar.update(len(some))
+            wanted.append(shard.wanted)
+            if index == rank == 0 and (maker.drops_the_rest or shard.wanted.takes_version_1):
+                _warn_of_lost_mass(folder, dict(zip(SUMS, shard.wanted.sums() or ())), keep_mass)
+    if not wanted:
         raise InputError("there are no cuts to make targets for")
-    if dist.is_available() and dist.is_initialized():
-        dist.barrier()
-    return _gather(folder, expected)
+    if group is None:
+        return _gather(folder, wanted, writes=True)
+    dist.barrier(group)
+    report = _gather(folder, wanted, writes=rank == 0)
+    dist.barrier(group)
+    dist.destroy_process_group(group)
+    return report
 
 
 def _warn_of_lost_mass(folder: Path, sums: dict[str, float], keep_mass: float) -> None:
     """The first shard tells, so the run can be stopped early."""
-    if sums["mass"] < (keep_mass - _MASS_SHORTFALL) * sums["frames"]:
+    if sums and sums["mass"] < (keep_mass - _MASS_SHORTFALL) * sums["frames"]:
         logger.warning(
             "%s: the targets keep %.0f%% of the probability mass, not %.0f%%, because they are "
             "made with a max_outputs. That can harm a student badly; make them without it, in a "
@@ -176,40 +183,25 @@ def _open(cuts: PathLike | Iterable[Any], folder: Path) -> tuple[Iterator[Any], 
     return read_cuts(cuts), sum(1 for _ in read_cuts(cuts))
 
 
-def _rank() -> tuple[int, int]:
+def _patient_group() -> Any:
+    """A process group in which ranks can wait for a slow one; None if they have no group.
+
+    NCCL would end a rank that waits for minutes. Gloo's wait ends as soon as a rank has died.
+    """
     if dist.is_available() and dist.is_initialized():
-        return dist.get_rank(), dist.get_world_size()
-    rank, size = os.environ.get("RANK", "0"), os.environ.get("WORLD_SIZE", "1")
-    if not (rank.isdecimal() and size.isdecimal() and int(rank) < int(size)):
-        raise InputError(f"RANK={rank} is not one of WORLD_SIZE={size} ranks")
-    return int(rank), int(size)
+        return dist.new_group(backend="gloo", timeout=_LONGEST_WAIT)
+    return None
 
 
-def finished_shard(stem: Path, expected: dict[str, Any]) -> list[float] | None:
-    """The sums of a finished shard, or None. One that was made for something else is an error."""
-    path = stem.with_suffix(".json")
-    if not (path.exists() and stem.with_suffix(".jsonl.gz").exists()):
-        return None
-    try:
-        stored = read_json(path)
-        sums, made_for = [stored[name] + 0 for name in _SUMS], stored["for"]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{path}: cannot be used; delete it to make that shard again") from error
-    if difference := first_difference(made_for, expected):
-        raise InputError(
-            f"{path}: this shard was made with {difference}; use a new folder, or empty this one"
-        )
-    return sums
-
-
-def _gather(folder: Path, expected: dict[Path, dict[str, Any]]) -> TargetReport:
-    done = [sums for stem, wanted in expected.items() if (sums := finished_shard(stem, wanted))]
-    totals: list[Any] = [sum(sums[column] for sums in done) for column in range(len(_SUMS))]
-    if len(done) < len(expected):
+def _gather(folder: Path, shards: list[Wanted], writes: bool) -> TargetReport:
+    done = [sums for shard in shards if (sums := shard.sums())]
+    totals: list[Any] = [sum(sums[column] for sums in done) for column in range(len(SUMS))]
+    if len(done) < len(shards):
         return TargetReport(None, *totals)
-    with atomic_path(folder / MANIFEST) as scratch, open(scratch, "wb") as joined:
-        for stem in expected:  # Gzip files, end to end, are a gzip file.
-            joined.write(_shard_manifest(stem))
+    if writes:
+        with atomic_path(folder / MANIFEST) as scratch, open(scratch, "wb") as joined:
+            for shard in shards:  # Gzip files, end to end, are a gzip file.
+                joined.write(_shard_manifest(shard.stem))
     return TargetReport(folder / MANIFEST, *totals)
 
 
@@ -223,42 +215,3 @@ def _shard_manifest(stem: Path) -> bytes:
         for line in read_bytes(path).splitlines()
     ]
     return gzip.compress("".join(json.dumps(cut) + "\n" for cut in cuts).encode())
-
-
-def _make_shard(
-    maker: Maker,
-    cuts: list[Any],
-    stem: Path,
-    max_duration: float,
-    copy_data: bool,
-    advance: Callable[[int], Any],
-) -> dict[str, float]:
-    """Write a shard's arrays and manifest, and return its sums."""
-    lines = [""] * len(cuts)
-    sums: dict[str, float] = dict.fromkeys(_SUMS, 0)
-    for number, batch in enumerate(_batches(cuts, max_duration)):
-        paths = [stem / f"{index}.npy" for index in batch]
-        first_of_all = number == 0 and stem.name == _shard_name(0)
-        made = maker.make([cuts[index] for index in batch], paths, check_timing=first_of_all)
-        for index, path, (cut, has_path, frames, mass) in zip(batch, paths, made):
-            lines[index] = manifest_line(cut, path.with_suffix(""), copy_data)
-            values = 1, not has_path, cut.duration, frames, mass, path.stat().st_size
-            sums = {name: sums[name] + value for name, value in zip(_SUMS, values)}
-        advance(len(batch))
-    write_text(stem.with_suffix(".jsonl.gz"), "".join(lines))
-    sums["bytes"] += stem.with_suffix(".jsonl.gz").stat().st_size
-    return sums
-
-
-def _shard_name(index: int) -> str:
-    return f"shard-{index:06d}"
-
-
-def _batches(cuts: list[Any], max_duration: float) -> Iterator[list[int]]:
-    """Longest first, so that little is padding and a lack of memory shows at once."""
-    waiting = sorted(range(len(cuts)), key=lambda index: -cuts[index].duration)
-    while waiting:
-        fitting = max_duration / max(cuts[waiting[0]].duration, 0.01)
-        size = max(1, int(min(fitting, len(waiting))))
-        yield waiting[:size]
-        waiting = waiting[size:]

@@ -1,7 +1,7 @@
-"""The manifest of a folder of targets: data that was in memory, and a folder that has moved."""
+"""The manifest of a folder of targets: cuts as dictionaries, with their data and its paths."""
 
-import functools
 import json
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,30 +9,87 @@ from typing import Any
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arrays import format_array
 from icefall_ts.formats.documents import read_json
-from icefall_ts.formats.files import PathLike, write_bytes
+from icefall_ts.formats.files import write_bytes
 from icefall_ts.teachers.cuts import require_lhotse
-from icefall_ts.teachers.stored.records import SEQUENCE_FIELD, TOKEN_FIELD, first_track, with_fields
 
 MANIFEST = "cuts.jsonl.gz"
+MARK_VERSION = 2
 _SET_BY_SHAR = ("shard_origin", "shar_epoch")
 _AUDIO_SUFFIXES = {b"RIFF": ".wav", b"fLaC": ".flac", b"OggS": ".ogg"}
 
 
-def manifest_line(cut: Any, stem: Path, copy_data: bool) -> str:
-    """A cut as JSON. Its data in memory goes to files named from `stem`, or else is left out."""
+def describe_cut(cut: Any, field: str) -> dict[str, Any]:
+    """A cut as a dictionary, without targets in `field` or what Shar adds to each reading."""
     described = cut.to_dict()
+    _drop(described, (*_SET_BY_SHAR, field, f"{field}_info"))
+    return described
+
+
+def _drop(described: dict[str, Any], names: tuple[str, ...]) -> None:
+    for part in _dictionaries(described):
+        if isinstance(part.get("custom"), dict):
+            part["custom"] = {k: v for k, v in part["custom"].items() if k not in names}
+            if not part["custom"]:
+                del part["custom"]
+
+
+def track_fields(described: dict[str, Any]) -> list[dict[str, Any]]:
+    """The custom fields of each of a cut's tracks with data, in the order of `cuts.tracks`."""
+    if "tracks" not in described:
+        return [described.setdefault("custom", {})]
+    with_data = (each["cut"] for each in described["tracks"] if each["type"] != "PaddingCut")
+    return [fields for part in with_data for fields in track_fields(part)]
+
+
+def holds_data(described: dict[str, Any]) -> bool:
+    """Whether some of its audio or arrays are in memory."""
+    parts = _dictionaries(described)
+    return any(isinstance(part.get("storage_key", part.get("source")), bytes) for part in parts)
+
+
+def data_files(described: dict[str, Any]) -> Iterator[str]:
+    """The files that hold its audio, features and other arrays."""
+    for part in _dictionaries(described):
+        path, key = part.get("storage_path"), part.get("storage_key")
+        if part.get("type") == "file" and isinstance(part.get("source"), str):
+            yield part["source"]
+        elif path and isinstance(key, str):
+            yield os.path.join(path, key) if part["storage_type"].endswith("_files") else path
+
+
+def is_same_cut(stored: dict[str, Any], described: dict[str, Any], field: str) -> bool:
+    """Whether a line of a manifest is that of a cut. Data that was in memory is not compared."""
+    _drop(stored, (*_SET_BY_SHAR, field, f"{field}_info"))
+    places = ("storage_type", "storage_path", "storage_key", "source", "type")
+    left_out = places if holds_data(described) else ()
+
+    def comparable(cut: dict[str, Any]) -> Any:
+        text = json.dumps(cut, default=lambda _: None)
+        return json.loads(text, object_hook=lambda d: {k: d[k] for k in d if k not in left_out})
+
+    return bool(comparable(stored) == comparable(described))
+
+
+def manifest_line(
+    described: dict[str, Any], fields: dict[str, Any], stem: Path, copy_data: bool
+) -> str:
+    """A cut as JSON, with more custom `fields`. It changes `described`.
+
+    Data in memory goes to files named from `stem`, or else is left out.
+    """
+    track_fields(described)[0].update(fields)
     for number, part in enumerate(_dictionaries(described)):
-        for name in _SET_BY_SHAR:
-            part.pop(name, None)
+        if not isinstance(part.get("storage_key", part.get("source")), bytes):
+            continue
         path = stem.with_name(f"{stem.name}-data-{number}")
-        if isinstance(part.get("storage_key"), bytes):
+        if "storage_key" in part:
             part.update(_array_file(part, path) if copy_data else _NO_ARRAY)
-        elif isinstance(part.get("source"), bytes):
+        else:
             part.update(_audio_file(part["source"], path) if copy_data else _NO_AUDIO)
     try:
         return json.dumps(described) + "\n"
     except TypeError as error:
-        raise InputError(f"cut {cut.id!r} does not fit a manifest: {error}") from error
+        raise InputError(f"cut {described['id']!r} does not fit a manifest: {error}") from error
 
 
 # How lhotse marks data that is in Shar and was not loaded.
@@ -83,40 +140,9 @@ def with_new_folder(described: dict[str, Any], old: set[str], folder: Path) -> d
 
 def folder_of(mark: Path) -> str:
     """Where the shard with this shard-N.json was made."""
-    return str(read_json(mark)["for"].get("folder"))
+    return str(read_json(mark, MARK_VERSION)["for"].get("folder"))
 
 
-def read_targets(folder: PathLike, cuts: Any = None) -> Any:
-    """The cuts of a folder of targets as a lazy lhotse CutSet, wherever the folder now is.
-
-    Args:
-        cuts: a CutSet to use in place of the folder's own, such as one from Shar. Each cut gets
-            the targets that were made for its id.
-    """
-    lhotse, folder = require_lhotse(), Path(folder).resolve()
-    if not (folder / MANIFEST).is_file():
-        raise InputError(
-            f"{folder}: holds no {MANIFEST}; `icefall-ts targets` writes it last of all"
-        )
-    stored = lhotse.CutSet.from_jsonl_lazy(folder / MANIFEST)
-    if old := {folder_of(mark) for mark in folder.glob("shard-*.json")} - {str(folder)}:
-        stored = stored.map(functools.partial(_relocated, old, folder))
-    if cuts is None:
-        return stored
-    fields = {}
-    for cut in stored:
-        custom = first_track(cut)[1].custom
-        fields[cut.id] = {
-            k: custom[k] for k in custom if k.startswith((SEQUENCE_FIELD, TOKEN_FIELD))
-        }
-    return cuts.map(functools.partial(_with_targets, fields, folder))
-
-
-def _relocated(old: set[str], folder: Path, cut: Any) -> Any:
-    return require_lhotse().cut.set.deserialize_cut(with_new_folder(cut.to_dict(), old, folder))
-
-
-def _with_targets(fields: dict[str, dict[str, Any]], folder: Path, cut: Any) -> Any:
-    if cut.id not in fields:
-        raise InputError(f"{folder}: has no targets for cut {cut.id!r}; make them from these cuts")
-    return with_fields(cut, fields[cut.id])
+def old_folders(folder: Path) -> set[str]:
+    """The other places at which its shards were made."""
+    return {folder_of(mark) for mark in folder.glob("shard-*.json")} - {str(folder)}

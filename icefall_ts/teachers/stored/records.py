@@ -1,26 +1,29 @@
-"""Sparse distributions that are kept with lhotse's cuts, in two custom fields.
+"""Targets that are kept with lhotse's cuts, in two custom fields.
 
-The field NAME is a lhotse Array of (frame, output, probability) records, and NAME_info holds the
-format's version and what the records are valid for. Of a mixed cut, the first track holds them.
+The field NAME is a lhotse Array that points into a store, and NAME_info holds the format's version
+and what the targets are valid for. Of a mixed cut, the first track holds them.
 """
 
-import copy
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.arrays import format_array, parse_array
+from icefall_ts.formats.arrays import parse_array
 from icefall_ts.formats.documents import check_version
-from icefall_ts.formats.files import write_bytes
-from icefall_ts.teachers.cuts import require_lhotse, tracks
+from icefall_ts.teachers.cuts import tracks
 from icefall_ts.teachers.models.segments import checked_segments
+from icefall_ts.teachers.stored.lhotse_reader import STORAGE_TYPE, StoreReader
+from icefall_ts.teachers.stored.sparse import densify
+from icefall_ts.teachers.stored.store import unpack
 
 SEQUENCE_FIELD, TOKEN_FIELD = "teacher_targets", "token_targets"
+FIRST_PACKED_VERSION = {SEQUENCE_FIELD: 3, TOKEN_FIELD: 2}
 TIME_TOLERANCE = 0.002  # Seconds; lhotse rounds times to samples.
 
 
@@ -43,53 +46,19 @@ def first_difference(stored: Any, wanted: dict[str, Any]) -> str | None:
     return None
 
 
-def sparsify(
-    occupancy: Tensor, keep_mass: float, max_outputs: int | None
-) -> tuple[np.ndarray, float]:
-    """Each frame's likeliest outputs, renormalised; and the mass that they had, over all frames.
-
-    Args:
-        occupancy: [T, C].
-    """
-    size = occupancy.size(1)
-    values, outputs = occupancy.cpu().double().topk(min(max_outputs or size, size), dim=1)
-    kept = (values.cumsum(dim=1) - values < keep_mass) & (values > 1e-7)
-    mass = (values * kept).sum(dim=1, keepdim=True)
-    index = "<u2" if max(occupancy.shape) <= 2**16 else "<u4"
-    layout = [("frame", index), ("output", index), ("probability", "<f2")]
-    records = np.empty(int(kept.sum()), dtype=layout)
-    records["frame"], records["output"] = kept.nonzero()[:, 0].numpy(), outputs[kept].numpy()
-    records["probability"] = (values / mass)[kept].numpy()
-    return records, float(mass.sum())
-
-
-def densify(records: np.ndarray, first: int, frames: int, num_outputs: int) -> np.ndarray:
-    """[frames, num_outputs], from frame `first` of the records on."""
-    frame = records["frame"].astype(np.int64) - first
-    inside = (frame >= 0) & (frame < frames)
-    frame, probability = frame[inside], records["probability"][inside].astype(np.float64)
-    dense = np.zeros((frames, num_outputs), dtype=np.float32)
-    # Half precision leaves each frame's sum a little off one.
-    dense[frame, records["output"][inside]] = probability / np.bincount(frame, probability)[frame]
-    return dense
-
-
-def with_records(
-    cut: Any, field: str, path: Path, records: np.ndarray, info: dict[str, Any]
-) -> Any:
-    """Write `records` to `path`, and return a copy of the cut that refers to them."""
-    write_bytes(path, format_array(records))
-    array = require_lhotse().array.Array("numpy_files", str(path.parent), path.name, [len(records)])
-    return with_fields(cut, {field: array, f"{field}_info": info})
-
-
 def with_fields(cut: Any, fields: dict[str, Any]) -> Any:
     """A copy of the cut in which the first track, and no other, has these custom fields."""
-    cut = copy.deepcopy(cut)
+    cut = _with_own_tracks(cut)
     for _, track in tracks(cut):
         track.custom = {k: v for k, v in (track.custom or {}).items() if k not in fields}
     first_track(cut)[1].custom.update(fields)
     return cut
+
+
+def _with_own_tracks(cut: Any) -> Any:
+    if type(cut).__name__ != "MixedCut":
+        return replace(cut)
+    return replace(cut, tracks=[replace(t, cut=_with_own_tracks(t.cut)) for t in cut.tracks])
 
 
 def first_track(cut: Any) -> tuple[float, Any]:
@@ -129,26 +98,33 @@ def blaming_the_targets(cut: Any) -> Iterator[None]:
         ) from error
 
 
-def read_records(track: Any, field: str, frames: int, num_outputs: int) -> np.ndarray:
-    """A track's records, from a file, Shar or memory. Call it under `blaming_the_targets`."""
-    array = track.custom[field]
+def read_rows(track: Any, field: str, rows: int, columns: int) -> np.ndarray:
+    """A track's probabilities [rows, columns]. Call it under `blaming_the_targets`.
+
+    They may be in a file, in Shar or in memory, and of any version.
+    """
+    array, info = track.custom[field], track.custom[f"{field}_info"]
     # lhotse would open whatever storage a manifest names, and some kinds run commands.
     if array.storage_type == "shar":
         raise ValueError(f"they are in Shar, but its field {field!r} was not loaded")
-    if not isinstance(array.storage_key, bytes):
-        records = parse_array(Path(array.storage_path, array.storage_key).read_bytes())
+    if array.storage_type == STORAGE_TYPE:
+        stored = StoreReader(array.storage_path).read(array.storage_key)
+    elif not isinstance(array.storage_key, bytes):
+        stored = parse_array(Path(array.storage_path, array.storage_key).read_bytes())
     elif array.storage_type == "memory_raw":  # From move_to_memory; no manifest can hold bytes.
-        records = array.load()
+        stored = array.load()
     else:
-        records = parse_array(array.storage_key)
-    if not (
-        records.shape == tuple(array.shape)
-        and ((records["frame"] >= 0) & (records["frame"] < frames)).all()
-        and ((records["output"] >= 0) & (records["output"] < num_outputs)).all()
-        and ((records["probability"] > 0) & (records["probability"] <= 1)).all()
-    ):
+        stored = parse_array(array.storage_key)
+    if stored.shape != tuple(array.shape):
         raise ValueError("the file does not match the manifest")
-    return records
+    if info["version"] < FIRST_PACKED_VERSION[field]:
+        return densify(stored, rows, columns)
+    packed = stored.tobytes()
+    if zlib.crc32(packed) != info["checksum"]:
+        raise ValueError("they do not have the checksum that the manifest gives")
+    matrix = unpack(packed, rows, columns)
+    spare = columns - matrix.shape[1]
+    return np.pad(matrix, ((0, 0), (0, spare))) if spare else matrix
 
 
 def cuts_of_sequences(cuts: Iterable[Any], segments: Any) -> dict[int, Any]:

@@ -1,8 +1,9 @@
 """How the targets of sequence KL are kept with lhotse's cuts, and turned into `SequenceTargets`.
 
 `teacher_targets_info` holds the number of frames, the constant of the KL, and what the targets are
-valid for. That is version 1. In version 2 it also lists `segments`: the start, duration, frames and
-constant of each supervision that does not fill its cut. Their records follow those of the cut.
+valid for. It may also list `segments`: the start, duration, frames and constant of each supervision
+that does not fill its cut. Their rows follow those of the cut. Version 3 has the rows in a store;
+versions 1 and 2, without `segments` and with them, have a file of records for each cut.
 """
 
 import hashlib
@@ -18,11 +19,12 @@ from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import normalise
+from icefall_ts.formats.arrays import format_array
+from icefall_ts.formats.files import normalise, write_bytes
 from icefall_ts.losses import SequenceKLLoss, SequenceTargets
 from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE
 from icefall_ts.losses.time_warp import UnverifiedTargets
-from icefall_ts.teachers.cuts import frame_shift
+from icefall_ts.teachers.cuts import frame_shift, require_lhotse
 from icefall_ts.teachers.models.segments import likely_subsampling
 from icefall_ts.teachers.stored.records import (
     SEQUENCE_FIELD,
@@ -30,20 +32,20 @@ from icefall_ts.teachers.stored.records import (
     blaming_the_targets,
     check_made_for,
     cuts_of_sequences,
-    densify,
     first_difference,
     first_track,
     owners,
-    read_records,
-    sparsify,
+    read_rows,
     supervision_numbers,
-    with_records,
+    with_fields,
 )
-from icefall_ts.teachers.stored.warping import original_times, warped
+from icefall_ts.teachers.stored.sparse import sparsify
+from icefall_ts.teachers.stored.warp_search import searched_times
+from icefall_ts.teachers.stored.warping import Times, warped
 
 __all__ = ["attach", "collate_targets", "first_difference", "sparsify", "student_identity"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_FRAME_RATE = 1000
 _SHORTEST_WARPED = 1.62  # Seconds. At icefall's default factor, lhotse warps nothing shorter.
 
@@ -81,19 +83,26 @@ def student_identity(loss: SequenceKLLoss) -> dict[str, Any]:
     }
 
 
-def attach(
-    cut: Any,
-    path: Path,
-    records: np.ndarray,
-    frames: int,
-    offset: float,
-    student: dict[str, Any],
-    segments: Sequence[Span] = (),
-) -> Any:
-    """Write `records` to `path`, and return a copy of the cut that refers to them."""
+@dataclass(frozen=True)
+class Student:
+    """What collating needs to know of a loss. A loader's workers can have it without the graphs."""
+
+    identity: dict[str, Any]
+    num_outputs: int
+    has_blank: bool
+
+    @classmethod
+    def of(cls, loss: SequenceKLLoss, num_outputs: int | None) -> "Student":
+        identity, compiler = student_identity(loss), adopt(loss.graph_compiler)
+        return cls(identity, num_outputs or compiler.num_outputs, compiler.topology.has_blank)
+
+
+def frame_info(
+    cut: Any, frames: int, offset: float, student: dict[str, Any], segments: Sequence[Span]
+) -> dict[str, Any]:
     delay, owner = first_track(cut)
     info = {
-        "version": 2 if segments else 1,
+        "version": FORMAT_VERSION,
         "frames": frames,
         "offset": _finite_or_none(offset),
         "timing": [owner.start, owner.duration, delay, cut.duration],
@@ -103,7 +112,23 @@ def attach(
         info["segments"] = [
             [s.start, s.duration, s.frames, _finite_or_none(s.offset)] for s in segments
         ]
-    return with_records(cut, SEQUENCE_FIELD, path, records, info)
+    return info
+
+
+def attach(
+    cut: Any,
+    path: Path,
+    records: np.ndarray,
+    frames: int,
+    offset: float,
+    student: dict[str, Any],
+    segments: Sequence[Span] = (),
+) -> Any:
+    """Write the `records` of `sparsify` to `path`, and return a copy of the cut that has them."""
+    write_bytes(path, format_array(records))
+    array = require_lhotse().array.Array("numpy_files", str(path.parent), path.name, [len(records)])
+    info = frame_info(cut, frames, offset, student, segments) | {"version": 2 if segments else 1}
+    return with_fields(cut, {SEQUENCE_FIELD: array, f"{SEQUENCE_FIELD}_info": info})
 
 
 def _finite_or_none(offset: float) -> float | None:
@@ -119,6 +144,8 @@ def collate_targets(
 ) -> SequenceTargets:
     """The stored targets of a batch, for `loss(scores, texts, targets=...)`.
 
+    `attach_targets` does this in a loader's workers, and knows each time warp exactly.
+
     Noise may have been mixed into the cuts, and padding added on the right. With
     `supervision_segments` they may also have been joined, or padded on the left. Anything else that
     moves their frames, and any other tree, graph or scale than the loss has, is refused.
@@ -132,14 +159,31 @@ def collate_targets(
             SpecAugment has warped time, the targets are warped alike. Without them, the loss
             watches for signs of warping.
     """
-    student, compiler = student_identity(loss), adopt(loss.graph_compiler)
-    num_outputs = num_outputs or compiler.num_outputs
-    by_sequence = (
-        dict(enumerate(cuts))
-        if supervision_segments is None
-        else cuts_of_sequences(cuts, supervision_segments)
-    )
-    stored = {row: _load(cut, student, num_outputs) for row, cut in by_sequence.items()}
+    student, listed = Student.of(loss, num_outputs), list(cuts)
+    by_sequence = _by_sequence(listed, supervision_segments)
+    times = {} if features is None else searched_times(by_sequence, features)
+    targets = collate_frames(listed, student, supervision_segments, times)
+    if features is None and any(cut.duration > _SHORTEST_WARPED for cut in by_sequence.values()):
+        return UnverifiedTargets(targets.occupancy, targets.lengths, targets.offset)
+    return targets
+
+
+def _by_sequence(cuts: list[Any], segments: Tensor | None) -> dict[int, Any]:
+    return dict(enumerate(cuts)) if segments is None else cuts_of_sequences(cuts, segments)
+
+
+def collate_frames(
+    cuts: list[Any],
+    student: Student,
+    supervision_segments: Tensor | None,
+    times: Times,
+    subsampling_factor: int | None = None,
+) -> SequenceTargets:
+    """As `collate_targets`, for a batch whose time warps are known."""
+    by_sequence = _by_sequence(cuts, supervision_segments)
+    stored = {
+        row: _load(cut, student.identity, student.num_outputs) for row, cut in by_sequence.items()
+    }
     if supervision_segments is None:
         segments = [[row, 0, 0] for row in by_sequence]
         chosen = [_unmoved(by_sequence[row], stored[row]).whole() for row in by_sequence]
@@ -151,19 +195,17 @@ def collate_targets(
             for (row, first, count), number in zip(segments, numbers)
         ]
 
-    warps = {} if features is None else original_times(by_sequence, features)
     lengths = [each.frames for each in chosen]
-    occupancy = np.zeros((len(chosen), max(lengths, default=0), num_outputs), dtype=np.float32)
+    occupancy = np.zeros((len(chosen), max(lengths, default=0), student.num_outputs), np.float32)
     for padded, each, (row, first, _) in zip(occupancy, chosen, segments):
-        dense = densify(each.source.records, each.first, each.frames, num_outputs)
-        if row in warps:
+        dense = each.source.rows[each.first : each.first + each.frames]
+        if row in times and each.frames:
             whole = each.source.spans[0]
             inputs = round(whole.duration / frame_shift(by_sequence[row]))
-            factor = likely_subsampling(inputs, whole.frames)
-            dense = warped(dense, warps[row], first, factor, compiler.topology.has_blank)
+            factor = subsampling_factor or likely_subsampling(inputs, whole.frames)
+            dense = warped(dense, times[row], first, factor, student.has_blank)
         padded[: each.frames] = dense
-    in_doubt = features is None and any(c.duration > _SHORTEST_WARPED for c in by_sequence.values())
-    return (UnverifiedTargets if in_doubt else SequenceTargets)(
+    return SequenceTargets(
         torch.from_numpy(occupancy),
         torch.tensor(lengths).long(),
         torch.tensor([each.offset for each in chosen], dtype=torch.float64),
@@ -175,11 +217,11 @@ class _Stored:
     """The targets of one track.
 
     Attributes:
-        spans: The whole cut as it was, and then any supervisions, in the order of the records.
+        spans: The whole cut as it was, and then any supervisions, in the order of the rows.
         shift: By how many seconds it now starts later.
     """
 
-    records: np.ndarray
+    rows: np.ndarray
     spans: list[Span]
     shift: float
 
@@ -193,7 +235,7 @@ class _Stored:
 
 @dataclass(frozen=True)
 class _Chosen:
-    """The frames of the records that serve one utterance."""
+    """The rows that serve one utterance."""
 
     source: _Stored
     first: int
@@ -284,10 +326,8 @@ def _load(cut: Any, student: dict[str, Any], num_outputs: int) -> list[_Stored]:
             ]
             if not all(0 <= s.frames <= _MAX_FRAME_RATE * (cut.duration + 1) for s in spans):
                 raise ValueError("the manifest gives an impossible number of frames")
-            records = read_records(owner, SEQUENCE_FIELD, sum(s.frames for s in spans), num_outputs)
-            if len(np.unique(records["frame"])) < sum(
-                s.frames for s in spans if s.offset < math.inf
-            ):
+            rows = read_rows(owner, SEQUENCE_FIELD, sum(s.frames for s in spans), num_outputs)
+            if rows.any(axis=1).sum() < sum(s.frames for s in spans if s.offset < math.inf):
                 raise ValueError("the file does not match the manifest")
-            loaded.append(_Stored(records, spans, shift))
+            loaded.append(_Stored(rows, spans, shift))
     return loaded

@@ -1,15 +1,17 @@
 """How the targets of token KL are kept with lhotse's cuts. They hold no times.
 
-A record's `frame` is here a row: the prefixes of each supervision's tokens, one supervision after
-another. `token_targets_info` lists each supervision's tokens, with a hash of its transcript.
+The rows are the prefixes of each supervision's tokens, one supervision after another.
+`token_targets_info` lists each supervision's tokens, with a hash of its transcript. Version 2 has
+the rows in a store, with a last column for the tokens that were not kept. Version 1 has a file of
+records for each cut.
 """
 
 import hashlib
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,21 +19,20 @@ from torch import Tensor
 
 from icefall_ts.errors import InputError
 from icefall_ts.losses import TokenKLLoss
+from icefall_ts.teachers.stored.pruning import with_rest_spread
 from icefall_ts.teachers.stored.records import (
     TIME_TOLERANCE,
     TOKEN_FIELD,
     blaming_the_targets,
     check_made_for,
     cuts_of_sequences,
-    densify,
     first_track,
     owners,
-    read_records,
+    read_rows,
     supervision_numbers,
-    with_records,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MOST_OUTPUTS = 2**20
 
 
@@ -47,25 +48,20 @@ def transcripts_of(cut: Any) -> list[str | None]:
     return [(each.text or "").strip() or None for each in cut.supervisions] or [None]
 
 
-def attach_tokens(
-    cut: Any,
-    path: Path,
-    records: np.ndarray,
-    tokens: list[list[int]],
-    num_outputs: int,
-    student: dict[str, Any],
-) -> Any:
-    """Write `records` to `path`, and return a copy of the cut that refers to them."""
+def token_info(
+    cut: Any, tokens: list[list[int]], num_outputs: int, student: dict[str, Any]
+) -> dict[str, Any]:
     owner = first_track(cut)[1]
-    info = {
+    several = {"supervisions": [each.id for each in cut.supervisions]} if len(tokens) > 1 else {}
+    return {
         "version": FORMAT_VERSION,
+        **several,
         "tokens": tokens,
         "transcripts": [_digest(text) for text in transcripts_of(cut)],
         "outputs": num_outputs,
         "duration": [owner.duration, _at_normal_speed(owner)],
         "student": student,
     }
-    return with_records(cut, TOKEN_FIELD, path, records, info)
 
 
 def collate_token_targets(
@@ -83,31 +79,84 @@ def collate_token_targets(
         cuts: one for each supervision; in icefall, `batch["supervisions"]["cut"]`.
         supervision_segments: if the student's scores follow these, so does the result.
         tokens: the recipe's own, in the order of the result. They are only checked against the
-            stored ones, which catches another BPE model. Empty ones are passed over.
+            stored ones, which catches another BPE model. Empty ones are passed over. Where
+            they agree, the transcript may have changed, as by a recipe's own normalisation.
     """
-    student = token_identity(loss)
-    utterances = _utterances(list(cuts), supervision_segments)
-    loaded = {id(cut): _load(cut, student) for cut, _ in utterances}
-    chosen = [loaded[id(cut)][number] for cut, number in utterances]
-    sequences = [sequence for sequence, _ in chosen]
-    if tokens is not None and len(tokens) != len(chosen):
-        raise InputError(f"{len(tokens)} token sequences were given for {len(chosen)} utterances")
-    for (cut, _), own, stored in zip(utterances, () if tokens is None else tokens, sequences):
-        if own is not None and len(own) and list(map(int, own)) != stored:
+    batch = TokenBatch.of(list(cuts), token_identity(loss), supervision_segments)
+    batch.check(tokens)
+    return batch.tokens, batch.log_p
+
+
+@dataclass(frozen=True)
+class TokenBatch:
+    """The stored targets of B utterances.
+
+    Attributes:
+        names: Of their cuts.
+        has_changed: Whether each transcript differs from the one that was tokenised.
+        log_p: [B, U + 1, C].
+    """
+
+    names: list[str]
+    has_changed: list[bool]
+    tokens: list[list[int]]
+    log_p: Tensor
+
+    @classmethod
+    def of(
+        cls, cuts: list[Any], student: dict[str, Any], segments: Tensor | None = None
+    ) -> "TokenBatch":
+        utterances = _utterances(cuts, segments)
+        loaded = {
+            key: _load(cut, student) for key, cut in {id(c): c for c, _ in utterances}.items()
+        }
+        chosen = [loaded[id(cut)][number] for cut, number in utterances]
+        sizes = {each.rows.shape[1] for each in chosen}
+        if len(sizes) != 1:
             raise InputError(
-                f"cut {cut.id!r}: its targets were made for other tokens ({stored[:8]}, not "
-                f"{list(own)[:8]}); make them again with the student's BPE model or lexicon"
+                f"expected cuts with targets over one table of tokens, not {sorted(sizes)}"
             )
-    sizes = {rows.shape[1] for _, rows in chosen}
-    if len(sizes) != 1:
-        raise InputError(
-            f"expected cuts with targets over one table of tokens, not {sorted(sizes)}"
-        )
-    size = sizes.pop()
-    targets = torch.full((len(chosen), max(map(len, sequences)) + 1, size), 1 / size)
-    for padded, (_, rows) in zip(targets, chosen):
-        padded[: len(rows)] = torch.from_numpy(rows)
-    return sequences, targets.log()
+        size, longest = sizes.pop(), max(len(each.rows) for each in chosen)
+        log_p = torch.full((len(chosen), longest, size), -math.log(size))
+        for padded, each in zip(log_p, chosen):
+            padded[: len(each.rows)] = torch.from_numpy(each.rows).log()
+        names, changed = [cut.id for cut, _ in utterances], [each.has_changed for each in chosen]
+        return cls(names, changed, [each.tokens for each in chosen], log_p)
+
+    def select(self, rows: list[int]) -> "TokenBatch":
+        if rows == list(range(len(self.names))):
+            return self
+        names, changed = [self.names[r] for r in rows], [self.has_changed[r] for r in rows]
+        return TokenBatch(names, changed, [self.tokens[r] for r in rows], self.log_p[rows])
+
+    def check(self, tokens: Sequence[Sequence[int] | None] | None) -> None:
+        """Raise unless the targets are for the recipe's own tokens, or else for its transcripts."""
+        count = len(self.names)
+        if tokens is not None and len(tokens) != count:
+            raise InputError(f"{len(tokens)} token sequences were given for {count} utterances")
+        given = [None] * count if tokens is None else tokens
+        for name, has_changed, stored, own in zip(self.names, self.has_changed, self.tokens, given):
+            ids = [] if own is None else list(map(int, own))
+            if has_changed and not (ids and ids == stored):
+                raise InputError(_other_supervisions(name))
+            if ids and ids != stored:
+                raise InputError(
+                    f"cut {name!r}: its targets were made for other tokens ({stored[:8]}, not "
+                    f"{ids[:8]}); make them again with the student's BPE model or lexicon"
+                )
+
+
+class _Utterance(NamedTuple):
+    tokens: list[int]
+    rows: np.ndarray
+    has_changed: bool
+
+
+def _other_supervisions(name: str) -> str:
+    return (
+        f"cut {name!r}: its supervisions or their texts have changed since its targets were made; "
+        "normalise texts and trim to supervisions before making them"
+    )
 
 
 def _utterances(cuts: list[Any], segments: Tensor | None) -> list[tuple[Any, int]]:
@@ -117,6 +166,9 @@ def _utterances(cuts: list[Any], segments: Tensor | None) -> list[tuple[Any, int
         listed, seen = Counter(cut.id for cut in cuts), Counter[str]()
         for cut in cuts:
             count = len(transcripts_of(cut))
+            if listed[cut.id] == 1 and isinstance(getattr(cut, "channel", None), list):
+                found += [(cut, number) for number in range(count)]  # The sides of a call.
+                continue
             found.append((cut, None if listed[cut.id] % count else seen[cut.id] % count))
             seen[cut.id] += 1
     else:
@@ -134,9 +186,10 @@ def _utterances(cuts: list[Any], segments: Tensor | None) -> list[tuple[Any, int
     return [(cut, number or 0) for cut, number in found]
 
 
-def _load(cut: Any, student: dict[str, Any]) -> list[tuple[list[int], np.ndarray]]:
+def _load(cut: Any, student: dict[str, Any]) -> list[_Utterance]:
     """The tokens and the probabilities [U + 1, C] of each utterance, after every check."""
-    name, loaded, digests = f"cut {cut.id!r}", [], []
+    name, digests = f"cut {cut.id!r}", []
+    loaded: list[tuple[list[int], np.ndarray]] = []
     for _, owner in owners(cut, TOKEN_FIELD):
         info = owner.custom[f"{TOKEN_FIELD}_info"]
         with blaming_the_targets(cut):
@@ -151,20 +204,29 @@ def _load(cut: Any, student: dict[str, Any]) -> list[tuple[list[int], np.ndarray
             )
             if not 0 < size <= _MOST_OUTPUTS or len(sequences) != len(info["transcripts"]):
                 raise ValueError("the manifest contradicts itself")
-            records, first = (
-                read_records(owner, TOKEN_FIELD, sum(len(s) + 1 for s in sequences), size),
-                0,
-            )
-            for sequence in sequences:
-                loaded.append((sequence, densify(records, first, len(sequence) + 1, size)))
-                first += len(sequence) + 1
-            digests += info["transcripts"]
-    if digests != [_digest(text) for text in transcripts_of(cut)]:
-        raise InputError(
-            f"{name}: its supervisions or their texts have changed since its targets were made; "
-            "normalise texts and trim to supervisions before making them"
-        )
-    return loaded
+            counts = [len(sequence) + 1 for sequence in sequences]
+            if info["version"] == 1:
+                rows = read_rows(owner, TOKEN_FIELD, sum(counts), size)
+            else:
+                rows = with_rest_spread(read_rows(owner, TOKEN_FIELD, sum(counts), size + 1))
+            parts = np.split(rows, np.cumsum(counts)[:-1])
+            for number in _remaining(cut, info):
+                loaded.append((sequences[number], parts[number]))
+                digests.append(info["transcripts"][number])
+    texts = transcripts_of(cut)
+    if len(texts) != len(digests):
+        raise InputError(_other_supervisions(cut.id))
+    return [
+        _Utterance(sequence, rows, digest != _digest(text))
+        for (sequence, rows), digest, text in zip(loaded, digests, texts)
+    ]
+
+
+def _remaining(cut: Any, info: dict[str, Any]) -> Sequence[int]:
+    """Which of the stored utterances a cut still has, if it was trimmed to some of them."""
+    stored, present = info.get("supervisions", []), [each.id for each in cut.supervisions]
+    kept = [stored.index(name) for name in present if stored.count(name) == 1]
+    return kept if kept and len(kept) == len(present) else range(len(info["tokens"]))
 
 
 def _has_all_its_speech(track: Any, duration: float, at_normal_speed: float) -> bool:
