@@ -1,11 +1,11 @@
 """The commands align and frame-scores, which run a model of an icefall recipe over a corpus."""
 
 import argparse
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from icefall_ts.cli.options import CONTEXT_WIDTHS, TOPOLOGIES
+from icefall_ts.launch import local_rank
 
 if TYPE_CHECKING:
     from icefall_ts.plugin.passes import CorpusPass
@@ -55,8 +55,7 @@ def _corpus_pass(args: argparse.Namespace) -> "CorpusPass":
     )
     device = args.device or "cpu"
     if not args.device and torch.cuda.is_available():
-        local_rank = int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", "0")))
-        device = f"cuda:{local_rank % torch.cuda.device_count()}"
+        device = f"cuda:{local_rank() % torch.cuda.device_count()}"
     return CorpusPass(trained, args.cuts, device, args.shard_size, args.max_duration)
 
 

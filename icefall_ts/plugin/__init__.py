@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from icefall_ts.plugin.export import Export as Export
     from icefall_ts.plugin.mmi_training import MmiTraining as MmiTraining
     from icefall_ts.plugin.patch.recipe import patch_recipe as patch_recipe
+    from icefall_ts.plugin.token_training import TokenTraining as TokenTraining
 
 _NAMES = {
     "decoding": "Decoding",
     "export": "Export",
     "mmi_training": "MmiTraining",
     "patch.recipe": "patch_recipe",
+    "token_training": "TokenTraining",
 }
 __all__, __getattr__, __dir__ = export_lazily(__name__, _NAMES)

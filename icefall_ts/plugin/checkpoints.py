@@ -121,9 +121,13 @@ def numbered_checkpoint(exp_dir: PathLike, epoch: int, batch: int = 0) -> Path:
 
 
 def adapter_for(model: nn.Module) -> str:
-    """How `TeacherEnsemble` calls the model of an LF-MMI recipe."""
+    """How `TeacherEnsemble` calls a model whose `forward` gives frame scores."""
     arguments = inspect.signature(model.forward).parameters
-    return "conformer_mmi" if "supervision" in arguments else "plain"
+    if "supervision" in arguments:
+        return "conformer_mmi"
+    if len(arguments) == 1:
+        return "tdnn_lstm_ctc" if hasattr(model, "subsampling_factor") else "tdnn"
+    return "plain"
 
 
 def _output_weights(model: nn.Module, size: int) -> set[str]:

@@ -64,7 +64,7 @@ class Export:
 
     def token_id(self, token_table: Any, symbol: str) -> int | None:
         """A table of phones has no <blk> or <unk>, and the model needs neither."""
-        return token_table[symbol] if symbol in token_table else None
+        return token_table[symbol] if symbol in token_table else None  # noqa: SIM401
 
     def model(self, build: Build) -> nn.Module:
         """The untrained model, which the recipe then fills with the mean of its checkpoints."""

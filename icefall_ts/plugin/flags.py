@@ -91,6 +91,21 @@ MMI_TRAINING = (
     _RETIME,
 )
 
+TOKEN_TRAINING = (
+    *TEACHING,
+    _choice(
+        "--teacher-head",
+        "of teachers that have several; by default the student's kind",
+        ("ctc", "transducer", "attention"),
+    ),
+    _number("--frame-kl-share", "of a CTC head's KL, taken from the first teacher's frames", 0.0),
+    Flag(
+        "--untranscribed",
+        "a cut with no text takes its tokens from the teachers",
+        options={"action": "store_true"},
+    ),
+)
+
 _TRAINED = (
     _choice("--topology", "only for a checkpoint that does not record it", TOPOLOGIES),
     _path("--tree", "only for a checkpoint that does not record it"),

@@ -10,14 +10,13 @@ from torch import Tensor, nn
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.compile.lang import Lang
 from icefall_ts.errors import InputError
-from icefall_ts.formats.documents import read_json
 from icefall_ts.losses import LFMMILoss, LFSMBRLoss, SequenceKLLoss, SequenceLoss
 from icefall_ts.plugin.checkpoints import RECORD, Build, Checkpoint, numbered_checkpoint
 from icefall_ts.plugin.ensemble import as_ensemble, load_models, wants_retiming
 from icefall_ts.plugin.flags import MMI_TRAINING, STOCK
 from icefall_ts.plugin.outputs import Outputs
 from icefall_ts.plugin.training import Training
-from icefall_ts.teachers import collate_targets, timing_overlap
+from icefall_ts.teachers import timing_overlap
 
 logger = logging.getLogger(__name__)
 
@@ -140,44 +139,36 @@ class MmiTraining(Training):
         return LFMMILoss(self._compiler, den_scale=den_scale, boost=boost, **self._regularisers)
 
     def _student_loss(self, build: Build) -> SequenceKLLoss:
-        flags, trees, temperature = self.flags, None, self.flags.temperature
+        flags, trees, self._device = self.flags, None, self._compiler.device
         if flags.teachers:
             models, outputs = load_models(
                 flags.teachers, build, self.params, self.outputs, flags.teacher_trees
             )
             retime_by = self._compiler if wants_retiming(flags, outputs) else None
             self._ensemble = as_ensemble(models, outputs, self.params, retime_by)
-            self._ensemble.to(self._compiler.device)
+            self._ensemble.to(self._device)
             trees = [each.tree for each in outputs]
-        elif "temperature" not in flags.given:
-            temperature = _stored_temperature(Path(flags.targets))
         return SequenceKLLoss(
             self._compiler,
             trees,
             flags.ensemble_weights,
             flags.combine,
             flags.teacher_weight,
-            temperature,
+            self._temperature,
             balanced=True,
             **self._regularisers,
         )
 
     def _teach(self, batch: dict[str, Any], segments: Tensor) -> dict[str, Any]:
         """The teachers' part of the arguments of the KL."""
-        features, supervisions = batch["inputs"], batch["supervisions"]
-        if self._ensemble is None:
-            cuts = supervisions["cut"]
-            return {"targets": collate_targets(cuts, self._kl, segments, features=features)}
-        teachers = self._ensemble(features.to(self._compiler.device), supervisions, segments)
+        if self.flags.targets:
+            return {"targets": self._stored_targets(batch).for_loss(self._kl, segments)}
+        teachers = self._ensemble(batch["inputs"].to(self._device), batch["supervisions"], segments)
         if not self._has_checked_timing and len(teachers) > 1:
             self._has_checked_timing = True
             overlap = timing_overlap(teachers, self._compiler, self._kl.teacher_trees)
             logger.info("The teachers' timing overlap is %.2f or more", overlap.min())
         return {"teachers": teachers}
-
-
-def _stored_temperature(folder: Path) -> float:
-    return 1 / read_json(folder / "shard-000000.json")["for"]["acoustic_scale"]
 
 
 class _PhoneCtcCompiler:

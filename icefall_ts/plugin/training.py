@@ -4,13 +4,23 @@ import argparse
 import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
+from icefall_ts.errors import InputError
 from icefall_ts.plugin.checkpoints import Build
 from icefall_ts.plugin.flags import Flag, Flags, add_flags
-from icefall_ts.teachers import generate_targets, read_targets
+from icefall_ts.teachers import (
+    Filterbanks,
+    TargetReport,
+    attach_targets,
+    generate_targets,
+    read_targets,
+)
+from icefall_ts.teachers.stored.reading import stored_temperature
 
 logger = logging.getLogger(__name__)
 
@@ -25,6 +35,8 @@ class Training:
         self.params: Any = None
         self._ensemble: Any = None
         self._kl: Any = None
+        self._device = torch.device("cpu")
+        self._collate: Callable[[Any], Any] | None = None
         self._parts: dict[str, float] = {}
         self._own_log: _OwnLog | None = None
 
@@ -52,14 +64,12 @@ class Training:
             return make_loader
 
         def with_targets(cuts: Any, *args: Any, **kwargs: Any) -> Any:
-            if self._ensemble is None:
-                cuts = read_targets(self.flags.targets, cuts)
-            else:
-                report = generate_targets(cuts, self._ensemble, self._kl, self.flags.targets)
-                logger.info("%s", report)
-                cuts, self._ensemble = read_targets(self.flags.targets), None
-            loader = make_loader(cuts, *args, **kwargs)
-            loader.dataset.return_cuts = True
+            folder = Path(self.flags.targets)
+            if self._ensemble is not None:
+                logger.info("%s: %s", folder, self._store_targets(cuts, folder))
+            loader = make_loader(read_targets(folder, cuts), *args, **kwargs)
+            attach_targets(loader, self._kl, self.params.get("subsampling_factor"))
+            self._collate = loader.collate_fn
             return loader
 
         return with_targets
@@ -73,6 +83,30 @@ class Training:
     def log_to(self, tb_writer: Any) -> None:
         """Log the parts ourselves, for a recipe that has no MetricsTracker."""
         self._own_log = _OwnLog(self.params, tb_writer)
+
+    @property
+    def _temperature(self) -> float:
+        """Stored targets bring their own, unless the flag insists on another."""
+        if self.flags.teachers or "temperature" in self.flags.given:
+            return self.flags.temperature
+        return stored_temperature(self.flags.targets)
+
+    def _store_targets(self, cuts: Any, folder: Path, **options: Any) -> TargetReport:
+        """The teachers hear each cut as it is, whatever the student's augmentation."""
+        if self.params.get("on_the_fly_feats"):
+            options["features"] = Filterbanks(self.params.feature_dim)
+        self._ensemble.to(self._device)
+        report = generate_targets(
+            cuts, self._ensemble, self._kl, folder, copy_data=False, **options
+        )
+        self._ensemble.cpu()
+        return report
+
+    def _stored_targets(self, batch: dict[str, Any]) -> Any:
+        if self._collate is None:
+            raise InputError("--targets needs a recipe that trains on one corpus, in one loader")
+        # icefall's check of memory takes its batches from the dataset, and not from the loader.
+        return (batch if "targets" in batch else self._collate(batch))["targets"]
 
     def _note(self, metrics: dict[str, float]) -> None:
         self._parts = {name: value for name, value in metrics.items() if name.endswith("_loss")}

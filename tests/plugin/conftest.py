@@ -19,7 +19,7 @@ UNIGRAM = (
 )
 
 
-def run_script(script, *flags, entry="main"):
+def run_script(script, *flags, prepare=None):
     """Run a recipe's script in this process, and forget its modules, whose names others share."""
     folder = Path(script).parent
     with pytest.MonkeyPatch.context() as patch:
@@ -32,7 +32,9 @@ def run_script(script, *flags, entry="main"):
         module = importlib.util.module_from_spec(spec)
         try:
             spec.loader.exec_module(module)
-            module.result = getattr(module, entry)()
+            if prepare:
+                prepare(module)
+            module.result = module.main()
         finally:
             forget_modules(folder)
     return module

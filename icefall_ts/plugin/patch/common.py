@@ -4,7 +4,7 @@ import ast
 from collections.abc import Iterable
 
 from icefall_ts.plugin.flags import Flag
-from icefall_ts.plugin.patch.source import Source, called, calls, find, names, parameters
+from icefall_ts.plugin.patch.source import Source, argument, called, calls, find, names, parameters
 
 PACKAGE = "icefall_ts.plugin"
 _SIZES = ("num_classes", "vocab_size")
@@ -68,6 +68,15 @@ def wrap_loader(source: Source, main: ast.FunctionDef) -> None:
     source.wrap(call.func, "ts.loader(", ")")
 
 
+def supervision_segments(source: Source, compute_loss: ast.FunctionDef) -> str:
+    """What the recipe calls the segments of its DenseFsaVec."""
+    dense = source.one(calls(compute_loss, "DenseFsaVec"), "k2.DenseFsaVec", compute_loss)
+    segments = argument(dense, 1, "supervision_segments")
+    if segments is None:
+        raise source.refusal("this DenseFsaVec is given no supervision segments", dense)
+    return source.text(segments)
+
+
 def report_parts(source: Source, compute_loss: ast.FunctionDef, model: ast.Call) -> None:
     """Show the parts of the loss by the recipe's MetricsTracker, or else in lines of our own."""
     made = find(compute_loss, ast.Assign, lambda node: called(node.value) == "MetricsTracker")
@@ -104,5 +113,5 @@ def _check_free(source: Source, flags: Iterable[Flag]) -> None:
             )
     ours = {flag.name for flag in flags}
     for call in calls(source.tree, "add_argument"):
-        for name in find(call, ast.Constant, lambda node: node in call.args and node.value in ours):
-            raise source.refusal(f"it has a flag {name.value!s} of its own; rename that", name)
+        if taken := ours & {getattr(each, "value", None) for each in call.args}:
+            raise source.refusal(f"it has a flag {min(taken)} of its own; rename that", call)

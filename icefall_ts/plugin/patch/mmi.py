@@ -37,11 +37,7 @@ def patch_train(source: Source) -> None:
     made = source.one(calls(source.tree, "LFMMILoss"), "LFMMILoss")
     compute_loss = source.enclosing(made, ast.FunctionDef)
     common.require_parameters(source, compute_loss, "batch", "is_training")
-    dense = source.one(calls(compute_loss, "DenseFsaVec"), "k2.DenseFsaVec", compute_loss)
-    segments = argument(dense, 1, "supervision_segments")
-    if segments is None:
-        raise source.refusal("this DenseFsaVec is given no supervision segments", dense)
-    given = f", batch, {source.text(segments)}, is_training)"
+    given = f", batch, {common.supervision_segments(source, compute_loss)}, is_training)"
     source.wrap(_call_of_loss(source, made, compute_loss).func, "ts.loss(", given)
     common.report_parts(source, compute_loss, model)
 

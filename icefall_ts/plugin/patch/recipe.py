@@ -9,7 +9,7 @@ from pathlib import Path
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PARTIAL, PathLike, atomic_path, read_bytes
-from icefall_ts.plugin.patch import common, mmi
+from icefall_ts.plugin.patch import common, mmi, tokens
 from icefall_ts.plugin.patch.source import Source
 
 TRAIN = "train.py"
@@ -107,7 +107,7 @@ def _patches(train: Source) -> dict[str, Callable[[Source], None]]:
             "decode.py": mmi.patch_decode,
             "export.py": mmi.patch_export,
         }
-    raise train.refusal("it does not train by LFMMILoss")
+    return {TRAIN: tokens.patch_train}
 
 
 def _files(folder: Path, copy: Path) -> dict[str, Path]:

@@ -88,6 +88,8 @@ class TeacherEnsemble(nn.Module):
                     self.adapters[index] = ADAPTERS["plain"]
         paths = [Path(each) if isinstance(each, str | os.PathLike) else None for each in teachers]
         self.front_ends = list(map(declared_front_end, self.models, paths))
+        for module in self.modules():
+            _widen_context(module)
         for parameter in self.parameters():
             parameter.requires_grad_(False)
         self.eval()
@@ -246,6 +248,16 @@ def _adapter(adapter: str | Adapter) -> Adapter:
     if adapter not in ADAPTERS:
         raise InputError(f"adapter must be a function or one of {list(ADAPTERS)}, not {adapter!r}")
     return ADAPTERS[adapter]
+
+
+def _widen_context(module: nn.Module) -> None:
+    """icefall's causal encoders draw a chunk size even in eval mode. A teacher takes the widest."""
+    held = vars(module)
+    for name in ("chunk_size", "left_context_frames"):
+        if isinstance(held.get(name), tuple | list) and len(held[name]) > 1:
+            held[name] = (-1 if -1 in held[name] else max(held[name]),)
+    if held.get("dynamic_chunk_training") is True:
+        held["dynamic_chunk_training"] = False
 
 
 def _load(teacher: Any, make_model: Callable[[], nn.Module] | None, name: str) -> nn.Module:

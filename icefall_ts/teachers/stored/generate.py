@@ -85,7 +85,7 @@ def generate_targets(
     max_duration: float = 200.0,
     features: Callable[[Any], Any] = load_features,
     padding: float = _LOG_EPSILON,
-    tokenize: Callable[[str], Sequence[int]] | None = None,
+    tokenize: Callable[[str], Sequence[int] | None] | None = None,
     copy_data: bool = True,
 ) -> TargetReport:
     """Store `loss.targets` for every cut, and write `out_dir`/cuts.jsonl.gz with them attached.
@@ -111,7 +111,7 @@ def generate_targets(
             `Filterbanks` computes them from the audio.
         padding: the value that features are padded with.
         tokenize: for a `TokenKLLoss`, gives the token ids of a transcript, as `sp.encode` does.
-            Where there is no transcript, the teachers supply the tokens.
+            Where there is no transcript, or it gives None, the teachers supply the tokens.
         copy_data: a manifest cannot hold audio or features that are in memory, as those from Shar
             are, so they are copied into the folder. If not, join the targets to the original cuts
             by `read_targets`.

@@ -290,7 +290,7 @@ class TokenMaker(Maker):
         members: list[Any],
         loss: TokenKLLoss,
         options: Options,
-        tokenize: Callable[[str], Sequence[int]] | None,
+        tokenize: Callable[[str], Sequence[int] | None] | None,
     ) -> None:
         identities = [_identity(member) for member in members]
         self.members, self.loss, self.tokenize = members, loss, tokenize
@@ -312,7 +312,8 @@ class TokenMaker(Maker):
                     "tokenize=, such as sp.encode (--bpe-model or --lang-dir)"
                 )
             return [None] * len(texts)
-        return [None if text is None else list(map(int, self.tokenize(text))) for text in texts]
+        spelt = [None if text is None else self.tokenize(text) for text in texts]
+        return [None if tokens is None else list(map(int, tokens)) for tokens in spelt]
 
     def hear(self, cut: Any) -> Heard:
         """Each utterance apart from the rest of its cut, and on its own channel."""

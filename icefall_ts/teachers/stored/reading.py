@@ -14,9 +14,16 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.errors import InputError
+from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.files import PathLike
 from icefall_ts.teachers.cuts import require_lhotse
-from icefall_ts.teachers.stored.manifest import MANIFEST, old_folders, track_fields, with_new_folder
+from icefall_ts.teachers.stored.manifest import (
+    MANIFEST,
+    MARK_VERSION,
+    old_folders,
+    track_fields,
+    with_new_folder,
+)
 from icefall_ts.teachers.stored.records import SEQUENCE_FIELD, TOKEN_FIELD, with_fields
 
 
@@ -36,6 +43,17 @@ def read_targets(folder: PathLike, cuts: Any = None) -> Any:
         return cuts.map(_TargetsById(folder))
     stored, old = lhotse.CutSet.from_jsonl_lazy(folder / MANIFEST), old_folders(folder)
     return stored.map(functools.partial(_relocated, old, folder)) if old else stored
+
+
+def stored_temperature(folder: PathLike) -> float:
+    """That of a folder's targets. Frame targets are taken to have had an acoustic scale of 1."""
+    read_targets(folder)  # It says if there are none.
+    path = Path(folder, "shard-000000.json")
+    try:
+        made_for = read_json(path, MARK_VERSION)["for"]
+        return made_for.get("temperature") or float(f"{1 / made_for['acoustic_scale']:.15g}")
+    except (AttributeError, KeyError, TypeError, ZeroDivisionError) as error:
+        raise InputError(f"{path}: damaged; run `icefall-ts targets` again to mend it") from error
 
 
 def _relocated(old: set[str], folder: Path, cut: Any) -> Any:
