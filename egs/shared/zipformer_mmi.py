@@ -27,7 +27,7 @@ from icefall_ts.recipe import load_settings
 from icefall_ts.recipe.corpora import CORPORA
 from icefall_ts.recipe.runner.tasks import locked, run_tasks
 
-_COUNTS = ("first_epochs", "epochs", "leaves", "vocab_size")
+_COUNTS = ("first_epochs", "epochs", "teacher_epochs", "num_teachers", "leaves", "vocab_size")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -47,10 +47,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="one such setting")
     add("--size", choices=SIZES, default="full", help="small is for a CPU (default: %(default)s)")
     add("--first-epochs", type=int, help="of the first model (default: by --size)")
-    add("--num-epochs", dest="epochs", type=int, help="of each model with a tree")
+    add("--num-epochs", dest="epochs", type=int, help="of the student and its baselines")
+    add("--teacher-epochs", type=int, help="of each teacher")
     add("--num-leaves", dest="leaves", type=int, help="of each teacher's tree")
     add("--vocab-size", type=int, help="of the row stock-bpe")
-    add("--num-teachers", type=int, default=3, help="default: %(default)s")
+    add("--num-teachers", type=int, help="each has a tree of its own")
     add("--num-seeds", type=int, default=1, help="of the student and its baseline (default: 1)")
     add(
         "--rows",
@@ -85,7 +86,7 @@ def read_trials(given: list[str]) -> dict[str, list[list[str]]]:
 
 def run(args: argparse.Namespace, flags: list[str]) -> None:
     counts = {name: getattr(args, name) for name in _COUNTS if getattr(args, name) is not None}
-    if args.num_teachers < 2 or min(args.jobs, args.num_seeds, *counts.values()) < 1:
+    if args.num_teachers == 1 or min(args.jobs, args.num_seeds, *counts.values()) < 1:
         raise InputError("--num-teachers must be at least 2, and every other number at least 1")
     if args.stage > args.stop_stage:
         raise InputError(f"no stage lies from {args.stage} to {args.stop_stage}")
@@ -102,7 +103,6 @@ def run(args: argparse.Namespace, flags: list[str]) -> None:
         load_settings(args.corpus, args.config, args.set),
         icefall,
         replace(SIZES[args.size], **counts),
-        args.num_teachers,
         args.num_seeds,
         read_trials(args.trial),
         flags,

@@ -85,14 +85,22 @@ class Checkpoint:
         return model.eval()
 
     def initialise(self, model: nn.Module, outputs: Outputs) -> None:
-        """Copy the weights into `model`. If its outputs are others, their layers stay as they are."""
-        own, fresh = model.state_dict(), set()
-        if self.recorded.id != outputs.id if self.recorded else not outputs.are_stock:
-            fresh = _output_weights(model, outputs.size)
-        else:  # A checkpoint without a record may still have other tokens.
-            sized = _output_weights(model, outputs.size) & self.weights.keys()
-            fresh = {name for name in sized if self.weights[name].shape != own[name].shape}
-        weights = self.weights | {name: own[name] for name in fresh}
+        """Copy the weights into `model`, whose outputs may be others.
+
+        With another tree, each output starts as those that it replaces. With other tokens or
+        another topology, the output layer stays as it is.
+        """
+        own, weights = model.state_dict(), dict(self.weights)
+        theirs, fresh = self.recorded or Outputs(outputs.tokens), []
+        for name in _output_weights(model, outputs.size):
+            is_known = name in weights and len(weights[name]) == theirs.size
+            if is_known and theirs.id == outputs.id:
+                continue
+            if is_known and theirs.share_states(outputs) and "decoder" not in name:
+                weights[name] = outputs.rows_from(theirs, weights[name])
+            else:
+                weights[name] = own[name]
+                fresh.append(name)
         if misfit := _first_misfit(weights, own):
             raise InputError(f"--init-from {self.path}: is of another network: {misfit}")
         model.load_state_dict(weights)

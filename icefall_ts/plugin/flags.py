@@ -70,7 +70,7 @@ MMI_TRAINING = (
     ),
     _choice("--topology", "of a phone's HMM; by default the tree's, or else ctc", TOPOLOGIES),
     _path("--tree", "ties the states in context; `icefall-ts tree` grows one"),
-    _path("--init-from", "start from these weights, but for outputs that differ", "CHECKPOINT"),
+    _path("--init-from", "start from this model, whatever its outputs", "CHECKPOINT"),
     _number("--boost", "of bmmi", 0.1),
     _number("--mmi-weight", "the share of MMI in smbr", 0.1),
     _number("--silence-scale", "multiplies the accuracy of silence in smbr", 1.0),

@@ -6,11 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from icefall_ts.compile.topology import Topology
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import check_version
 from icefall_ts.formats.files import PathLike
+from icefall_ts.trees.compare import intersect_trees
 from icefall_ts.trees.tree import Tree
 
 _VERSION = 1
@@ -72,6 +75,24 @@ class Outputs:
     @cached_property
     def id(self) -> str:
         return Topology.named(self.topology).outputs_id(self.tree, self.tokens)
+
+    def share_states(self, other: "Outputs") -> bool:
+        """Whether the two differ in no more than their trees."""
+        return (self.tokens, self.topology) == (other.tokens, other.topology)
+
+    def rows_from(self, other: "Outputs", rows: Tensor) -> Tensor:
+        """For each output, the mean of the rows of the other's outputs that share a state with it.
+
+        If this tree refines the other, a layer of these rows gives each state its old score.
+        """
+        topology = Topology.named(self.topology)
+        trees = [topology.fit(each.tree, self.tokens) for each in (self, other)]
+        ours, theirs = torch.from_numpy(intersect_trees(trees)[1]).long() + topology.has_blank
+        shares = torch.zeros(self.size, other.size)
+        shares[ours, theirs] = 1
+        if topology.has_blank:
+            shares[0, 0] = 1
+        return (shares / shares.sum(dim=1, keepdim=True).clamp(min=1)).to(rows) @ rows
 
     def __str__(self) -> str:
         tree = "no tree" if self.tree is None else f"a tree of {self.tree.num_leaves} leaves"

@@ -103,12 +103,24 @@ def test_another_tree_of_the_same_size_is_refused(toy, trained, tmp_path):
     assert toy.train(tmp_path, "--tree", a, "--start-epoch=7", "--num-epochs=7")["train"]
 
 
-@pytest.mark.parametrize("tree", [0, 1])
-def test_a_start_keeps_its_output_layer_only_for_its_own_tree(trained, toy, tree):
-    checkpoint, model = Checkpoint.read(trained.teachers[0]), stock.Network(24, 10)
-    checkpoint.initialise(model, Checkpoint.read(trained.teachers[tree]).recorded)
+@pytest.mark.parametrize("start", ["monophone", "teacher"])
+def test_a_start_gives_a_finer_tree_its_own_loss(toy, trained, tmp_path, start):
+    checkpoint = trained.first if start == "monophone" else trained.teachers[0]
+    own = ["--topology=chain"] if start == "monophone" else ["--tree", trained.trees[0]]
+    same, finer = (
+        toy.train(tmp_path, *outputs, "--init-from", checkpoint, "--seed=1")["valid"][0]["loss"]
+        for outputs in (own, ["--tree", trained.intersect])
+    )
+    assert finer == pytest.approx(same, 1e-3)
+    assert toy.train(tmp_path, "--tree", trained.intersect)["valid"][0]["loss"] > 2 * same
+
+
+def test_a_start_of_another_topology_gives_only_its_encoder(trained):
+    checkpoint, model = Checkpoint.read(trained.ctc), stock.Network(24, 10)
+    before = model.output.weight.clone()
+    checkpoint.initialise(model, Checkpoint.read(trained.teachers[0]).recorded)
     assert model.encoder.weight.equal(checkpoint.weights["encoder.weight"])
-    assert model.output.weight.equal(checkpoint.weights["output.weight"]) == (tree == 0)
+    assert model.output.weight.equal(before)
 
 
 def test_a_teacher_that_records_no_tree_is_asked_for_it(toy, trained, tmp_path):

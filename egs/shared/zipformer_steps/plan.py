@@ -49,7 +49,6 @@ class Plan:
         settings: Settings,
         icefall: Path,
         size: Size,
-        num_teachers: int,
         num_seeds: int,
         trials: Mapping[str, Sequence[Sequence[str]]],
         flags: Sequence[str],
@@ -63,7 +62,7 @@ class Plan:
         self._add_data(icefall)
         monophone = ["--topology=chain", f"--seed={_SEED}"]
         first = self._train(FIRST_MODEL, "first", monophone, size.first_epochs)
-        forest, greedy, intersect = self._add_trees(first, num_teachers, settings.tree.min_count)
+        forest, greedy, intersect = self._add_trees(first, settings.tree.min_count)
         teachers = self._add_teachers(first, forest)
 
         on_intersect = ["--tree", intersect, "--init-from", first]
@@ -72,10 +71,16 @@ class Plan:
         student = self._add_row("student", on_intersect, graph, seeds=num_seeds, targets=targets)
         baseline = self._add_row("baseline", on_intersect, graph, seeds=num_seeds)
         self._add_row("bmmi", [*on_intersect, "--criterion=bmmi"], graph)
-        self._add_row("control", on_intersect, graph, epochs=size.epochs * (1 + num_teachers))
+        self._add_row(
+            "control",
+            on_intersect,
+            graph,
+            epochs=size.epochs + size.num_teachers * size.teacher_epochs,
+        )
         refined = ["--tree", intersect, "--init-from", baseline / MODEL]
-        self._add_row("smbr", [*refined, "--criterion=smbr"], graph, epochs=1)
-        self._add_row("more-mmi", refined, graph, epochs=1)
+        brief = {"epochs": 1, "recipe": replace(self._recipe, manifests=self._brief_manifests)}
+        self._add_row("smbr", [*refined, "--criterion=smbr"], graph, **brief)
+        self._add_row("more-mmi", refined, graph, **brief)
         on_greedy = ["--tree", greedy, "--init-from", first]
         self._add_row("greedy", on_greedy, self._graph("greedy", [greedy]))
         self._add_stock()
@@ -103,8 +108,10 @@ class Plan:
             split: self._add(DATA, f"fbank/{split}", data.compute_fbank, manifest=path) / data.CUTS
             for split, path in files.manifests.items()
         }
-        named = {**cuts, "validation": size.validation, "aligned": size.aligned}
+        named: dict[str, Any] = {**cuts, "validation": size.validation, "aligned": size.aligned}
         manifests = self._add(DATA, "manifests", data.name_manifests, **named)
+        named["train"] = manifests / data.TO_ALIGN
+        self._brief_manifests = self._add(DATA, "manifests-brief", data.name_manifests, **named)
         source = {"icefall": str(icefall), "is_small": size.is_small}
         copy = self._add(DATA, "zipformer_mmi", code.copy_recipe, **source)
         lang = self._add(DATA, "lang_phone", data.copy_lang, source=files.lang)
@@ -112,15 +119,14 @@ class Plan:
         words = {"lang": files.decoding_lang, "lm": files.lm}
         self._words = self._add(DATA, "graphs/phones", steps.compile_words, **words)
 
-    def _add_trees(
-        self, first: Path, count: int, min_count: float
-    ) -> tuple[list[Path], Path, Path]:
+    def _add_trees(self, first: Path, min_count: float) -> tuple[list[Path], Path, Path]:
         given = {
             "recipe": self._recipe,
             "model": first,
             "cuts": self._recipe.manifests / data.TO_ALIGN,
         }
         stats = self._add(TREES, "alignments", steps.align, **given) / "stats.npz"
+        count = self._size.num_teachers
         sizes = {"leaves": self._size.leaves, "min_count": min_count, "forest": count}
         trees = self._add(TREES, "trees", steps.grow_trees, stats=stats, **sizes)
         forest = [trees / f"forest-{number}.npz" for number in range(1, count + 1)]
@@ -130,7 +136,9 @@ class Plan:
         teachers = []
         for number, tree in enumerate(forest, start=1):
             flags = ["--tree", tree, "--init-from", first, f"--seed={_SEED + 100 * number}"]
-            teachers.append(self._train(TEACHERS, f"teacher-{number}", flags, self._size.epochs))
+            teachers.append(
+                self._train(TEACHERS, f"teacher-{number}", flags, self._size.teacher_epochs)
+            )
         self._decode("teacher", "teacher", teachers[:1], self._graph("forest-1", forest[:1]))
         self._decode("ensemble", "ensemble", teachers, self._graph("forest", forest))
         return teachers

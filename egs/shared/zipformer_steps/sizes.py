@@ -8,16 +8,18 @@ class Size:
     """
     Attributes:
         first_epochs: of the first model, which every model with a tree starts from.
-        epochs: of each model with a tree.
+        epochs, teacher_epochs: of the student and its baselines, and of each teacher.
         average: a final model is the mean over so many last epochs; 0 takes the last update.
         validation: the cuts of dev on which training validates.
-        aligned: the cuts of train from which trees are grown.
+        aligned: the cuts of train from which trees are grown, and on which sMBR refines a model.
         network, training, stock: flags of train.py; the last only for icefall's own LF-MMI.
         is_small: whether the network and optimiser are those of small_network.py.
     """
 
     first_epochs: int
     epochs: int
+    teacher_epochs: int
+    num_teachers: int
     average: int
     leaves: int
     vocab_size: int
@@ -33,6 +35,8 @@ SIZES = {
     "small": Size(
         first_epochs=1,
         epochs=1,
+        teacher_epochs=3,
+        num_teachers=2,
         average=0,
         leaves=500,
         vocab_size=64,
@@ -61,6 +65,8 @@ SIZES = {
     "full": Size(
         first_epochs=5,
         epochs=25,
+        teacher_epochs=25,
+        num_teachers=4,
         average=10,
         leaves=2000,
         vocab_size=500,
