@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from icefall_ts import InputError, TokenKLLoss
+from icefall_ts import InputError, Scores, TokenKLLoss
 from icefall_ts.teachers.stored import store
 from icefall_ts.teachers.stored.pruning import packed_frames, packed_tokens, with_rest_spread
 
@@ -58,6 +58,25 @@ def test_five_thousand_tokens_are_small_and_none_is_impossible(tokens_a_second):
         for each in (kept, live)
     )
     assert tokens_a_second > 3 or (ours - exact).norm() < 0.1 * exact.norm()
+
+
+@pytest.mark.parametrize("size", [30, 500])
+def test_a_ctc_students_gradient_is_near_the_live_one(size):
+    random, loss = np.random.default_rng(0), TokenKLLoss(temperature=2.0)
+    y = random.integers(1, size, 50).tolist()
+    shared = 2 * random.normal(size=(200, size))
+    shared[range(200), [output for token in y for output in (0, token, 0, 0)]] = 18
+    teacher, student = (
+        torch.tensor(shared + random.normal(size=shared.shape)).float()[None] for _ in range(2)
+    )
+    live = loss.targets([Scores(teacher, [200])], [y])
+    packed, _ = packed_tokens(live[0].exp().numpy(), 8.0, 0.99, None)
+    kept = torch.tensor(with_rest_spread(store.unpack(packed, 51, size + 1))).log()[None]
+    scores = Scores(student.requires_grad_(), [200])
+    ours, exact = (
+        torch.autograd.grad(loss(scores, [y], targets=each), student)[0] for each in (kept, live)
+    )
+    assert (ours - exact).norm() < 0.03 * exact.norm()
 
 
 def test_every_damaged_byte_is_noticed_or_changes_nothing(tmp_path):

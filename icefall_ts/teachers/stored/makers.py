@@ -355,7 +355,7 @@ class TokenMaker(Maker):
             utterances, first = range(first, first + len(own)), first + len(own)
             rows = np.concatenate([probabilities[u, : len(tokens[u]) + 1] for u in utterances])
             limits = self.options.keep_mass, self.options.max_outputs
-            packed, mass = packed_tokens(rows, cut.duration, *limits)
+            packed, mass = packed_tokens(rows, cut.duration, *limits, self.loss.blank)
             sequences, usable = [tokens[u] for u in utterances], int(rows.any(axis=1).sum())
             info = token_storage.token_info(cut, sequences, rows.shape[1], self.student)
             made.append(Made(packed, info, usable == len(rows), usable, mass))

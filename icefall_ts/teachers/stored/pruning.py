@@ -11,6 +11,9 @@ would save little, and shift all the others."""
 _TOKENS_A_SECOND, _FEWEST_TOKENS = 3500, 64
 """The probabilities of tokens that a second of speech may keep, and the fewest for one prefix."""
 
+_SMALL_TABLE = 256
+"""So few tokens, such as letters, are all kept. Even shares of the rest would be far off."""
+
 
 def packed_frames(
     occupancy: np.ndarray, keep_mass: float, max_outputs: int | None
@@ -25,13 +28,26 @@ def packed_frames(
 
 
 def packed_tokens(
-    probabilities: np.ndarray, seconds: float, keep_mass: float, max_outputs: int | None
+    probabilities: np.ndarray,
+    seconds: float,
+    keep_mass: float,
+    max_outputs: int | None,
+    blank: int = 0,
 ) -> tuple[bytes, float]:
-    """The likeliest tokens of [rows, C] and a last column for the rest; and the former's mass."""
-    if max_outputs is None and keep_mass < 1:
-        max_outputs = max(int(_TOKENS_A_SECOND * seconds / len(probabilities)), _FEWEST_TOKENS)
+    """The likeliest tokens of [rows, C] and a last column for the rest; and the former's mass.
+
+    The end, in the blank's column, is always kept. From a share of the rest, a CTC student would
+    learn to put blanks on all later frames.
+    """
     levels = _levels(keep_mass)
+    if max_outputs is None and probabilities.shape[1] <= _SMALL_TABLE:
+        keep_mass = 1
+    elif max_outputs is None and keep_mass < 1:
+        max_outputs = max(int(_TOKENS_A_SECOND * seconds / len(probabilities)), _FEWEST_TOKENS)
     codes = quantise(probabilities * _likeliest(probabilities, keep_mass, max_outputs), levels)
+    codes[:, blank] = np.maximum(
+        quantise(probabilities[:, blank], levels), probabilities.any(axis=1)
+    )
     rest = (probabilities * (codes == 0)).sum(axis=1, keepdims=True, dtype=np.float64)
     last = np.maximum(quantise(rest, levels), rest > 0)  # No token becomes impossible.
     mass = probabilities.sum(dtype=np.float64) - rest.sum()
