@@ -108,3 +108,26 @@ def test_one_run_at_a_time(tmp_path):
         pass
     with locked(tmp_path):
         assert rerun(tmp_path)
+
+
+def train(folder, settings):
+    (folder / "model.pt").write_text(str(settings))
+
+
+def test_an_outdated_model_is_set_aside_and_the_cause_is_named(tmp_path, caplog):
+    def run(epochs):
+        given = {"settings": {"training": {"epochs": epochs}}}
+        return run_tasks(tmp_path, [Task(1, tmp_path / "models/a", train, given)])
+
+    assert run(1) and not run(1) and run(2) and run(3)
+    assert "since settings.training.epochs changed" in caplog.text
+    kept = [path.read_text() for path in sorted(tmp_path.glob("outdated/*/models/a/model.pt"))]
+    assert kept == [str({"training": {"epochs": epochs}}) for epochs in (1, 2)]
+
+
+def test_a_users_file_in_an_outdated_folder_is_kept(tmp_path):
+    rerun(tmp_path)
+    (tmp_path / "a/notes.txt").write_text("mine")
+    assert rerun(tmp_path, a=5) == {"a", "sum"}
+    assert (tmp_path / "outdated/1/a/notes.txt").read_text() == "mine"
+    assert not (tmp_path / "outdated/1/sum").exists()

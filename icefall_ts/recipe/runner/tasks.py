@@ -6,12 +6,15 @@ each input, and gains the list of outputs once the task has finished. So a folde
 
 - current, if its stamp matches and all of its outputs are there;
 - resumed, if its stamp matches but is unfinished: the task finds the whole files it left;
-- emptied and made again otherwise.
+- emptied and made again otherwise. If it holds a trained model or a file of the user's, that
+  content goes to outdated/ in the experiment.
 
 Inputs count by content, so a task that reruns to the same result disturbs nothing after it.
 """
 
 import hashlib
+import itertools
+import logging
 import os
 import shutil
 import time
@@ -31,7 +34,11 @@ from icefall_ts.formats.files import PARTIAL
 from icefall_ts.progress import progress
 from icefall_ts.recipe.runner.workers import workers
 
-STAMP = "stamp.json"
+logger = logging.getLogger(__name__)
+
+STAMP, OUTDATED = "stamp.json", "outdated"
+
+_MODELS = ("model.pt", "pretrained.pt", "epoch-*.pt")
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +176,16 @@ def _as_json(value: Any, describe_path: Callable[[Path], Any]) -> Any:
     return value
 
 
+def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
+    """The dotted names of the arguments that differ."""
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        for key in {**stored, **wanted}:
+            inner = f"{name}.{key}" if name else str(key)
+            yield from _differences(stored.get(key, ...), wanted.get(key, ...), inner)
+    elif stored != wanted:
+        yield name or "its stamp"
+
+
 def _is_stamped(field: Field[Any], owner: Any) -> bool:
     if field.metadata.get("stamped_if_set"):
         return bool(getattr(owner, field.name) != field.default)
@@ -209,6 +226,9 @@ class _Stamps:
                 f"{task.folder}: holds files that no run of icefall-ts stamped; move them, or "
                 "choose another --exp-dir"
             )
+        if self._holds_anything_dear(task):
+            self._set_aside(task)
+            contents = []
         # A stamp that matches nothing stands while the folder is half emptied.
         write_json(stamp_path, {})
         for path in contents:
@@ -222,17 +242,37 @@ class _Stamps:
         outcome = {"seconds": round(seconds, 2), "outputs": self._outputs(task)}
         write_json(task.folder / STAMP, self._wanted(task) | outcome)
 
+    def _holds_anything_dear(self, task: Task) -> bool:
+        """A trained model, or a file that the finished task did not write."""
+        files = (file for file in _files(task.folder) if not file.is_symlink())
+        if any(file.match(pattern) for file in files for pattern in _MODELS):
+            return True
+        made = self._stored(task).get("outputs")
+        return isinstance(made, dict) and bool(self._outputs(task).keys() - made.keys())
+
+    def _set_aside(self, task: Task) -> None:
+        changes = list(_differences(self._stored(task).get("given"), self._wanted(task)["given"]))
+        places = (self._root / OUTDATED / str(n) / self.name(task) for n in itertools.count(1))
+        place = next(place for place in places if not place.exists())
+        place.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(task.folder, place)
+        cause = f"{', '.join(changes[:5])} changed" if changes else "some of its files changed"
+        logger.warning(
+            "%s is made again, since %s; the old one is in %s", task.folder, cause, place
+        )
+
     def _wanted(self, task: Task) -> dict[str, Any]:
         given = _as_json(task.arguments, self._hash)
         return {"task": task.function.__name__, "given": given}
 
     def _matching(self, task: Task) -> dict[str, Any]:
         """The stored stamp if it was made from the present settings and inputs, or else {}."""
-        wanted = self._wanted(task)
+        stamp, wanted = self._stored(task), self._wanted(task)
+        return stamp if all(stamp.get(k) == v for k, v in wanted.items()) else {}
+
+    def _stored(self, task: Task) -> dict[str, Any]:
         with suppress(InputError):  # A missing or damaged stamp matches nothing.
-            stamp = read_json(task.folder / STAMP)
-            if all(stamp.get(k) == v for k, v in wanted.items()):
-                return stamp
+            return read_json(task.folder / STAMP)
         return {}
 
     def _outputs(self, task: Task) -> dict[str, int]:
