@@ -7,8 +7,10 @@ from icefall_ts.cli.hlg import add_hlg_options, check_hlg_options, write_hlg_fil
 from icefall_ts.cli.options import (
     add_model_options,
     add_search_options,
+    check_trees,
     load_trees,
     numbers,
+    read_systems,
     search_options,
 )
 from icefall_ts.errors import InputError, require_k2
@@ -77,7 +79,6 @@ def _add_comparison_options(parser: argparse.ArgumentParser) -> None:
 def _comparison(args: argparse.Namespace, topology: str) -> tuple[Any, list[Any] | None]:
     """The compiler and the trees through which systems' timings are compared, or two Nones."""
     from icefall_ts.compile import MmiTrainingGraphCompiler
-    from icefall_ts.formats.frame_scores import outputs_id_of, read_frame_scores
 
     if not args.lang_dir:
         if args.tree or topology != "ctc":
@@ -85,15 +86,8 @@ def _comparison(args: argparse.Namespace, topology: str) -> tuple[Any, list[Any]
         return None, None
     trees = load_trees(args.tree)
     compiler = MmiTrainingGraphCompiler(args.lang_dir, topology=topology, tree=trees[0])
-    trees = trees * len(args.scores) if len(trees) == 1 else trees
-    for path, tree in zip(args.scores, trees):
-        stored = outputs_id_of(read_frame_scores(path))
-        if stored not in (None, given := compiler.topology.outputs_id(tree, compiler.tokens)):
-            raise InputError(
-                f"{path}: has the outputs {stored}, but --lang-dir, --topology and its --tree "
-                f"give {given}"
-            )
-    return compiler, trees
+    check_trees(args.scores, args.lang_dir, [topology], trees)
+    return compiler, trees * len(args.scores) if len(trees) == 1 else trees
 
 
 def _add_combination_options(parser: argparse.ArgumentParser) -> None:
@@ -143,16 +137,14 @@ def _decode(args: argparse.Namespace) -> None:
     from icefall_ts.decode.blank import penalise_blank
     from icefall_ts.decode.lattice_io import write_lattices
     from icefall_ts.decode.search import BeamSearch
-    from icefall_ts.formats.frame_scores import outputs_id_of, read_frame_scores
     from icefall_ts.formats.transcripts import write_transcripts
 
     if args.log_linear and (args.weights or args.method != "log-linear"):
         raise InputError("--log-linear brings its own weights; leave out --weights and --method")
     if (args.lang_dir or args.tree) and not args.retime:
         raise InputError("--lang-dir and --tree go with --retime; the graph has its own")
-    systems: list[Any] = [read_frame_scores(path) for path in args.scores]
     graph, options, weights = DecodingGraph.load(args.graph), search_options(args), args.weights
-    graph.check_outputs([outputs_id_of(system) for system in systems], args.scores)
+    systems = read_systems(args.scores, graph)
     if args.retime:
         from icefall_ts.teachers import Retiming
 

@@ -2,8 +2,10 @@
 
 import argparse
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
+from icefall_ts.errors import InputError
 from icefall_ts.formats.symbols import read_symbols
 
 LATTICE_HELP = "a file or folder of lattices (icefall_ts, Kaldi, HTK SLF, k2) or n-best lists"
@@ -60,6 +62,33 @@ def load_trees(names: Sequence[str] | None) -> list[Any]:
     from icefall_ts.trees import Tree
 
     return [None if name == "monophone" else Tree.load(name) for name in names or ["monophone"]]
+
+
+def read_systems(paths: Sequence[str], graph: Any) -> list[Any]:
+    """Each system's frame scores, unless they are known to be of another tree than the graph's."""
+    from icefall_ts.formats.frame_scores import outputs_id_of, read_frame_scores
+
+    systems = [read_frame_scores(path) for path in paths]
+    graph.check_outputs([outputs_id_of(system) for system in systems], paths)
+    return systems
+
+
+def check_trees(
+    paths: Sequence[str], lang_dir: str, topologies: Sequence[str], trees: Sequence[Any]
+) -> None:
+    """The same check against flags. One topology or one tree serves all the systems."""
+    from icefall_ts.compile.lang import Lang
+    from icefall_ts.compile.topology import Topology
+    from icefall_ts.formats.frame_scores import outputs_id_of, read_frame_scores
+
+    for path, topology, tree in zip(paths, cycle(topologies), cycle(trees)):
+        if stored := outputs_id_of(read_frame_scores(path)):
+            given = Topology.named(topology).outputs_id(tree, Lang(lang_dir).tokens)
+            if stored != given:
+                raise InputError(
+                    f"{path}: has the outputs {stored}, but --lang-dir, --topology and its --tree "
+                    f"give {given}"
+                )
 
 
 def add_search_options(parser: argparse.ArgumentParser) -> None:

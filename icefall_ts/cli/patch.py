@@ -29,7 +29,8 @@ def _patch(args: argparse.Namespace) -> None:
 
     patch = patch_recipe(args.recipe_dir)
     if args.output:
-        patch.write_copy(args.output)
+        if left_out := patch.write_copy(args.output):
+            print(f"not copied, since they hold no code: {', '.join(left_out)}", file=sys.stderr)
     elif args.in_place:
         patch.write_in_place()
     else:

@@ -8,8 +8,10 @@ from icefall_ts.cli.options import (
     add_model_options,
     add_reading_options,
     add_search_options,
+    check_trees,
     load_trees,
     numbers,
+    read_systems,
     search_options,
     word_table,
 )
@@ -151,10 +153,9 @@ def _rescore_acoustic(args: argparse.Namespace) -> None:
     from icefall_ts.formats.frame_scores import read_frame_scores
 
     systems = [read_frame_scores(path) for path in args.scores]
-    graph = DecodingGraph.load(args.graph) if args.graph else None
-    rescorer = AcousticRescorer(
-        args.lang_dir, args.topology, load_trees(args.tree), graph, **search_options(args)
-    )
+    graph, trees = DecodingGraph.load(args.graph) if args.graph else None, load_trees(args.tree)
+    check_trees(args.scores, args.lang_dir, [args.topology], trees)
+    rescorer = AcousticRescorer(args.lang_dir, args.topology, trees, graph, **search_options(args))
     _each_lattice(args, systems, lambda name, old, x: rescorer.rescore(old, x, name).lattice)
 
 
@@ -170,12 +171,14 @@ def _rescore_by_systems(args: argparse.Namespace) -> None:
     if args.tree and len(args.tree) != count:
         raise InputError(f"{count} systems need --tree {count} times, or not at all")
     systems = [read_frame_scores(path) for path in args.scores]
+    trees = load_trees(args.tree)
+    check_trees(args.scores, args.lang_dir, topologies, trees)
     rescored = cross_rescore(
         _read_lattices(args, systems),
         systems,
         args.lang_dir,
         topologies[0] if len(topologies) == 1 else topologies,
-        trees=load_trees(args.tree) if args.tree else None,
+        trees=trees if args.tree else None,
         decoded_with=DecodingGraph.load(args.graph) if args.graph else None,
         **search_options(args),
     )
@@ -188,11 +191,10 @@ def _train(args: argparse.Namespace) -> None:
     from icefall_ts.combine.log_linear_training import train_log_linear
     from icefall_ts.compile.decoding import DecodingGraph
     from icefall_ts.decode.lattice_io import read_lattices
-    from icefall_ts.formats.frame_scores import read_frame_scores
     from icefall_ts.formats.transcripts import read_reference
 
-    systems = [read_frame_scores(path) for path in args.scores]
     graph = DecodingGraph.load(args.graph)
+    systems = read_systems(args.scores, graph)
     weights = args.weights or [1 / len(systems)] * len(systems)
     lattices = read_lattices(args.lattices)
     train_log_linear(
@@ -211,10 +213,9 @@ def _train(args: argparse.Namespace) -> None:
 def _apply(args: argparse.Namespace) -> None:
     from icefall_ts.combine.log_linear import LogLinearModel
     from icefall_ts.compile.decoding import DecodingGraph
-    from icefall_ts.formats.frame_scores import read_frame_scores
 
-    systems = [read_frame_scores(path) for path in args.scores]
     model, graph = LogLinearModel.load(args.model), DecodingGraph.load(args.graph)
+    systems = read_systems(args.scores, graph)
     _each_lattice(args, systems, lambda name, lattice, x: model.rescore(lattice, graph, x, name))
 
 

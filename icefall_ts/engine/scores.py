@@ -46,6 +46,7 @@ class Scores:
         self.log_probs = log_probs if log_probs.dtype == torch.float64 else log_probs.float()
         self.host_lengths = whole
         self.reordered = False  # Whether rows may differ from those of the model's own tensor.
+        self.outputs_id: str | None = None  # Their tokens, topology and tree, where that is known.
         self._checked_version: int | None = None
 
     @classmethod

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,7 @@ class SequenceKLLoss(TemperedSequenceLoss):
         """
         student = Scores.of(dense_fsa_vec)
         if teachers is not None and targets is None:
+            self._check_outputs(teachers)
             targets = self.targets(same_frames(teachers, student), student.num_outputs)
         elif targets is None or teachers is not None:
             raise InputError("SequenceKLLoss needs either teachers=[...] or targets=")
@@ -125,6 +127,7 @@ class SequenceKLLoss(TemperedSequenceLoss):
         Args:
             num_outputs: The student's, if it has more than its graph compiler uses.
         """
+        self._check_outputs(teachers)
         try:
             compiler, scores = self._compiler, same_frames(teachers)
         except NotFiniteError:
@@ -177,6 +180,22 @@ class SequenceKLLoss(TemperedSequenceLoss):
             expansion = compiler.intersect(trees)
             return expansion.graph.scaled(scale), expansion.state_maps[0]
         return compiler.denominator.scaled(scale), None
+
+    def _check_outputs(self, teachers: Any) -> None:
+        """A teacher whose checkpoint names its tree must have been given that tree."""
+        given = teachers if isinstance(teachers, Sequence) else ()
+        if not any(known := [getattr(each, "outputs_id", None) for each in given]):
+            return
+        compiler = self._compiler
+        trees = self._trees() or [compiler.tree] * len(known)
+        for number, (theirs, tree) in enumerate(zip(known, trees), start=1):
+            key = "outputs id", getattr(tree, "fingerprint", None)
+            name = partial(compiler.topology.outputs_id, tree, compiler.tokens)
+            if theirs not in (None, ours := compiler.derived(key, name)):
+                raise InputError(
+                    f"teacher {number} was trained with the outputs {theirs}, but the graph "
+                    f"compiler and teacher_trees give {ours}; give the tree of its training"
+                )
 
     def _xent_targets(self, batch: LossBatch) -> Tensor:
         if self.xent_targets == "teachers" or (self.xent_targets == "auto" and batch.texts is None):

@@ -14,12 +14,9 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
 from icefall_ts.formats.tensors import read_tensors
 from icefall_ts.plugin.outputs import Outputs
-from icefall_ts.teachers.models.checkpoints import load_parameters
+from icefall_ts.teachers.models.checkpoints import RECORD, parameters_of
 
 logger = logging.getLogger(__name__)
-
-RECORD = "icefall_ts"
-"""The key of `params`, and so of a checkpoint, under which the model's `Outputs` lie."""
 
 Build = Callable[[Any], nn.Module]
 """The recipe's own way from `params` to an untrained model."""
@@ -42,22 +39,22 @@ class Checkpoint:
     @classmethod
     def read(cls, path: PathLike) -> "Checkpoint":
         content = read_tensors(path)
-        try:
-            weights = load_parameters(content if isinstance(content, Mapping) else {})
-        except InputError as error:
-            raise InputError(f"{path}: holds no model, so it is not a checkpoint") from error
-        record = content.get(RECORD)
+        weights = parameters_of(content, path)
+        record, params = content.get(RECORD), plain_params(content)
         recorded = None if record is None else Outputs.from_record(record, path)
-        return cls(Path(path), weights, plain_params(content), recorded)
+        if record and isinstance(record.get("lang_dir"), str):  # Some recipes save it as a Path.
+            params["lang_dir"] = record["lang_dir"]
+        return cls(Path(path), weights, params, recorded)
 
     def outputs(self, tokens: tuple[str, ...], claimed: Outputs | None = None) -> Outputs:
         """The recorded outputs, which must agree with the lang directory and with any flags."""
         if self.recorded is None:
             return claimed or Outputs(tokens)
         if self.recorded.tokens != tokens:
+            named = self.params.get("lang_dir", "which it does not name")
             raise InputError(
                 f"{self.path}: was trained with another tokens.txt than this one; give the lang "
-                f"directory of its training, {self.params.get('lang_dir', 'which it does not name')}"
+                f"directory of its training, {named}"
             )
         if claimed is not None and claimed.id != self.recorded.id:
             raise InputError(

@@ -27,7 +27,7 @@ _LATTICE_BEAM = 5.0
 
 
 class Decoding(Export):
-    """With `--lm` or `--graph` it searches in the recipe's place. It exports too, as conformers do."""
+    """With `--lm` or `--graph` it searches in the recipe's place. A conformer's exports too."""
 
     _FLAGS = tuple({flag.name: flag for flag in (*DECODING, *EXPORT)}.values())
 
@@ -70,6 +70,7 @@ class Decoding(Export):
         key = "decoding_method" if "decoding_method" in params else "method"
         if exports:
             super()._check_flags()
+            params[key] = "1best"  # The other methods load a language model before the export.
         elif self.has_graph:
             if params[key] not in ("1best", self._parser.get_default(key)):
                 raise InputError(f"--lm and --graph give the best path, not {params[key]}")

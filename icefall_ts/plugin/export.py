@@ -1,4 +1,4 @@
-"""The object `ts` in a patched export.py: a pretrained.pt that knows its tree, and sherpa's files."""
+"""The object `ts` in a patched export.py: a model that knows its tree, and sherpa's files."""
 
 import argparse
 import logging
@@ -15,7 +15,6 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
 from icefall_ts.formats.tensors import write_tensors
 from icefall_ts.plugin.checkpoints import (
-    RECORD,
     Build,
     Checkpoint,
     numbered_checkpoint,
@@ -24,6 +23,7 @@ from icefall_ts.plugin.checkpoints import (
 from icefall_ts.plugin.flags import EXPORT, Flag, Flags, add_flags
 from icefall_ts.plugin.outputs import Outputs
 from icefall_ts.plugin.sherpa import exportable
+from icefall_ts.teachers.models.checkpoints import RECORD
 
 logger = logging.getLogger(__name__)
 

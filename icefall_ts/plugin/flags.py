@@ -65,7 +65,7 @@ TEACHING = (
 MMI_TRAINING = (
     _choice(
         "--criterion",
-        f"what learns from transcripts; by default {STOCK}, or mmi with a topology, tree or teacher",
+        f"what learns from transcripts; {STOCK}, or mmi with a topology, tree or teacher",
         (STOCK, "mmi", "bmmi", "smbr"),
     ),
     _choice("--topology", "of a phone's HMM; by default the tree's, or else ctc", TOPOLOGIES),

@@ -11,12 +11,13 @@ from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.compile.lang import Lang
 from icefall_ts.errors import InputError
 from icefall_ts.losses import LFMMILoss, LFSMBRLoss, SequenceKLLoss, SequenceLoss
-from icefall_ts.plugin.checkpoints import RECORD, Build, Checkpoint, numbered_checkpoint
+from icefall_ts.plugin.checkpoints import Build, Checkpoint, numbered_checkpoint
 from icefall_ts.plugin.ensemble import as_ensemble, load_models, wants_retiming
 from icefall_ts.plugin.flags import MMI_TRAINING, STOCK
 from icefall_ts.plugin.outputs import Outputs
 from icefall_ts.plugin.training import Training
 from icefall_ts.teachers import timing_overlap
+from icefall_ts.teachers.models.checkpoints import RECORD
 
 logger = logging.getLogger(__name__)
 
@@ -78,7 +79,10 @@ class MmiTraining(Training):
     def model(self, build: Build) -> nn.Module:
         params, flags = self.params, self.flags
         flags.only_with(self._has_warm_up, "a recipe that starts by CTC", "ctc_updates")
-        params.vocab_size, params[RECORD] = self.outputs.size, self.outputs.record()
+        params.vocab_size = self.outputs.size
+        params[RECORD] = {**self.outputs.record(), "lang_dir": str(params.lang_dir)}
+        if "use_ali_until" in params and not self.outputs.are_stock:
+            params.use_ali_until = 0  # conformer_mmi's stored alignments are of tokens.
         model = build(params)
         batch = params.get("start_batch", 0)
         resumed = numbered_checkpoint(params.exp_dir, params.start_epoch - 1, batch)

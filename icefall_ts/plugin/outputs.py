@@ -61,8 +61,8 @@ class Outputs:
         if self.tree is not None:
             parts = {part.name: getattr(self.tree, part.name) for part in fields(Tree)}
             tree = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in parts.items()}
-        tokens = list(self.tokens)
-        return {"version": _VERSION, "tokens": tokens, "topology": self.topology, "tree": tree}
+        named = {"id": self.id, "tokens": list(self.tokens), "topology": self.topology}
+        return {"version": _VERSION, **named, "tree": tree}
 
     @property
     def are_stock(self) -> bool:

@@ -118,7 +118,7 @@ class TokenTraining(Training):
         return tokens if self.flags.untranscribed else token_ids
 
     def ctc_loss(self, stock_loss: Callable[..., Tensor], segments: Tensor) -> Any:
-        """Wraps `k2.ctc_loss`. Where words have several spellings, the teachers choose the tokens."""
+        """Wraps `k2.ctc_loss`. With a lexicon, the teachers choose the tokens."""
         lesson = self._lesson
         if lesson is None:
             return stock_loss

@@ -42,7 +42,7 @@ STACKS = {
 }
 
 DATA = {
-    "max_duration": 9,
+    "max_duration": 5,
     "bucketing_sampler": False,
     "num_buckets": 2,
     "num_workers": 0,
@@ -53,7 +53,10 @@ DATA = {
 
 
 def write_an4(shared, folder):
-    """Twelve short utterances as cuts.jsonl.gz, with lang_bpe and lang_phone for their words."""
+    """Twelve short utterances as cuts.jsonl.gz, with lang_bpe and lang_phone for their words.
+
+    They are equally long, since icefall's models see a batch's padding.
+    """
     from lhotse import CutSet, Fbank, NumpyFilesWriter, Recording, SupervisionSegment
 
     root, cuts = shared / "corpora/an4", []
@@ -62,12 +65,8 @@ def write_an4(shared, folder):
     for name, line in zip(names, lines):
         words = re.sub(r"</?s>|\(.*\)", "", line).split()
         if len(words) == 1 and len(cuts) < 12:
-            cut = (
-                Recording.from_file(root / "wav" / f"{name}.flac")
-                .to_cut()
-                .pad(1.2, preserve_id=True)
-            )
-            cut = cut.save_audio(folder / f"{len(cuts)}.wav")
+            cut = Recording.from_file(root / "wav" / f"{name}.flac").to_cut()
+            cut = cut.pad(1.1).truncate(duration=1.1).save_audio(folder / f"{len(cuts)}.wav")
             said = SupervisionSegment(cut.id, cut.recording_id, 0, cut.duration, text=words[0])
             cut.supervisions = [said]
             cuts.append(cut)
@@ -105,7 +104,7 @@ class IcefallRecipe:
                 patch.setattr(lhotse, function, lambda *_: load(self.cuts))
             # lhotse omits an argument that the sampler of torch 1.13 demands.
             patch.setattr(torch.utils.data.Sampler, "__init__", lambda *_, **__: None)
-            patch.setattr("icefall.utils.setup_logger", lambda *_, **__: None)
+            patch.setattr("icefall.utils.setup_logger", _make_its_folder)
             patch.chdir(self.root)
             (self.root / name).mkdir(exist_ok=True)
             prepare = partial(_prepare, wanted=wanted, losses=losses, patch=patch)
@@ -118,6 +117,10 @@ class IcefallRecipe:
     def checkpoint(self, name):
         (path,) = Path(self.root, name).glob("epoch-*.pt")
         return path
+
+
+def _make_its_folder(log):
+    Path(log).parent.mkdir(parents=True, exist_ok=True)
 
 
 def _changed(values, wanted):

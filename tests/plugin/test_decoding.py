@@ -151,5 +151,5 @@ def test_ranks_divide_and_a_rerun_makes_only_what_changed(toy, trained, tmp_path
 
 def test_shards_of_version_1_hold_frame_scores_of_version_2():
     stored = read_frame_scores(Path(__file__).parents[1] / "data/plugin/scores-v1")
-    assert list(stored) == ["cut-0", "cut-1"] and outputs_id_of(stored) == "OUTPUTS_ID"
+    assert list(stored) == ["cut-0", "cut-1"] and outputs_id_of(stored) == "chain-fc0d11ab13dde705"
     np.testing.assert_allclose(np.exp(stored["cut-1"]).sum(axis=1), 1, atol=1e-5)

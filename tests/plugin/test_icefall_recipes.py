@@ -1,4 +1,4 @@
-"""icefall's own train.py of each family, patched: with no flags, with teachers, and with targets."""
+"""icefall's own train.py of each family, patched: with no flags, teachers and targets."""
 
 import logging
 import os
@@ -26,7 +26,7 @@ FAMILIES = {
     "aishell's conformer_mmi": ("aishell/ASR/conformer_mmi", {}),
     "ami": ("ami/ASR/pruned_transducer_stateless7", {}),
     "aishell's zipformer": ("aishell/ASR/zipformer", {}),
-    "lstm": ("librispeech/ASR/lstm_transducer_stateless", {}),
+    "lstm": ("librispeech/ASR/lstm_transducer_stateless", {"model_warm_step": 0.1}),
     "unpruned": ("aishell/ASR/transducer_stateless", {}),
     "packed": ("librispeech/ASR/transducer_stateless", {}),
     "transducer with CR-CTC": ("librispeech/ASR/zipformer", CR_CTC),
@@ -43,12 +43,13 @@ def an4(shared, tmp_path_factory):
 @pytest.fixture
 def optimized_transducer(k2, monkeypatch):
     """Stands in for that package by k2's loss. Like the real one, it overwrites its logits."""
+    rnnt_loss = k2.rnnt_loss
 
     def transducer_loss(logits, targets, logit_lengths, target_lengths, blank, **_):
         total, sizes = 0, (logit_lengths * (target_lengths + 1)).tolist()
         for part, row, count in zip(logits.clone().split(sizes), targets, target_lengths.tolist()):
             whole = part.reshape(1, -1, count + 1, part.size(1))
-            total = total + k2.rnnt_loss(whole, row[None, :count].long(), blank, reduction="sum")
+            total = total + rnnt_loss(whole, row[None, :count].long(), blank, reduction="sum")
         logits.data.fill_(torch.nan)
         return total
 
@@ -94,10 +95,10 @@ def test_a_family_trains_as_before_and_as_a_student(recipe_of, family, caplog):
     stored, _ = recipe.train("stored", "--seed=1", "--targets=targets")
     if "kl_loss" in live[-1]:
         assert live[-1]["kl_loss"] > 0
-        assert stored[-1]["kl_loss"] == pytest.approx(live[-1]["kl_loss"], rel=0.3)
+        assert stored[-1]["kl_loss"] == pytest.approx(live[-1]["kl_loss"], rel=0.05)
     else:
         assert "kl_loss=" in caplog.text
-    assert stored[-1]["loss"] == pytest.approx(live[-1]["loss"], rel=0.1)
+    assert stored[-1]["loss"] == pytest.approx(live[-1]["loss"], rel=0.05)
     alone, _ = recipe.train("alone", "--seed=1")
     assert live[-1]["loss"] != pytest.approx(alone[-1]["loss"], rel=0.01)
 
@@ -172,7 +173,7 @@ def test_frame_kl_and_untranscribed_cuts_are_flags(recipe_of, family, tmp_path):
 def test_a_teacher_with_other_tokens_is_refused(recipe_of, tmp_path):
     recipe = recipe_of("ami")
     recipe.train("teacher")
-    prepare_bpe_lang(tmp_path / "other", ["THE QUICK BROWN FOX JUMPS OVER THE LAZY DOG"] * 9, 36)
+    prepare_bpe_lang(tmp_path / "other", ["THE QUICK BROWN FOX JUMPS OVER THE LAZY DOG"] * 9, 30)
     other = str(tmp_path / "other/bpe.model")
     with pytest.raises(InputError, match="was trained with other tokens"):
         recipe.train("student", "--teachers", recipe.checkpoint("teacher"), bpe_model=other)

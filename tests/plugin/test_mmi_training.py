@@ -1,6 +1,7 @@
 """A patched LF-MMI recipe's train.py, on a toy recipe that needs neither icefall nor k2."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ from icefall_ts import (
     LFSMBRLoss,
     MmiTrainingGraphCompiler,
     SequenceKLLoss,
+    TeacherEnsemble,
     Tree,
 )
 from icefall_ts.plugin.checkpoints import Checkpoint
@@ -123,6 +125,20 @@ def test_a_start_of_another_topology_gives_only_its_encoder(trained):
     assert model.output.weight.equal(before)
 
 
+def test_a_checkpoints_tree_counts_in_code_of_ones_own_too(toy, trained):
+    a, b = map(Tree.load, trained.trees)
+    ensemble = TeacherEnsemble(trained.teachers[:1], make_model=lambda: stock.Network(24, 10))
+    teachers = ensemble(torch.zeros(1, 40, 8), [40])
+    compiler = MmiTrainingGraphCompiler(toy.lang, topology="chain", tree=b)
+    assert SequenceKLLoss(compiler, [a])(teachers[0], teachers=teachers).isfinite()
+    for use in (
+        SequenceKLLoss(compiler, [b]).targets,
+        partial(SequenceKLLoss(compiler), teachers[0], None),
+    ):
+        with pytest.raises(InputError, match="teacher 1 was trained with the outputs chain-"):
+            use(teachers)
+
+
 def test_a_teacher_that_records_no_tree_is_asked_for_it(toy, trained, tmp_path):
     stored = torch.load(trained.teachers[1], weights_only=False)
     del stored["icefall_ts"]
@@ -165,7 +181,11 @@ def test_flags_that_nothing_would_read_are_refused(toy, tmp_path, flags, reason)
 def test_a_checkpoint_of_version_1_knows_its_tree(tmp_path):
     kept = Path(__file__).parents[1] / "data/plugin/checkpoint-v1.pt"
     recorded = Checkpoint.read(kept).recorded
-    assert (recorded.topology, recorded.size, recorded.id) == ("chain", 10, "OUTPUTS_ID")
+    assert (recorded.topology, recorded.size, recorded.id) == (
+        "chain",
+        10,
+        "chain-fc0d11ab13dde705",
+    )
     stored = torch.load(kept, weights_only=True)
     stored["icefall_ts"]["version"] = 2
     torch.save(stored, tmp_path / "later.pt")

@@ -70,6 +70,7 @@ def test_a_copy_leaves_out_experiments_and_overwrites_nothing(recipe, tmp_path, 
     copy = tmp_path / "copy"
     assert main(["patch", str(recipe), "-o", str(copy)]) == 0
     assert (copy / "local/tool.py").exists() and not (copy / "exp").exists()
+    assert "not copied, since they hold no code: exp" in capsys.readouterr().err
     edit(copy / "stock.py", "calls = 0", "calls = 1")
     before = contents(copy)
     assert main(["patch", str(recipe), "-o", str(copy)]) == 1

@@ -1,4 +1,4 @@
-"""The places that all of icefall's scripts have: imports, flags, `params`, the model and the data."""
+"""The places that icefall's scripts share: imports, flags, `params`, the model and the data."""
 
 import ast
 from collections.abc import Iterable

@@ -34,7 +34,7 @@ class RecipePatch:
         return "".join(line if line.endswith("\n") else line + no_end for line in lines)
 
     def write_in_place(self) -> None:
-        """A script that is a link becomes a file, so the recipe that it came from stays as it is."""
+        """A script that is a link becomes a file, so that the link's target stays as it is."""
         if self.folder.is_symlink() and self.scripts:
             raise InputError(
                 f"{self.folder}: is a link to the recipe {self.folder.resolve()}; patch that one, "
@@ -42,10 +42,11 @@ class RecipePatch:
             )
         self._write_scripts(self.folder)
 
-    def write_copy(self, target: PathLike) -> None:
-        """Copy the recipe with its links followed, but without its experiments.
+    def write_copy(self, target: PathLike) -> list[str]:
+        """Copy the recipe with its links followed, and return the names of what was left out.
 
-        An earlier copy is accepted if it would not change. No other file is ever overwritten.
+        Those are broken links, and folders without code, such as experiments. An earlier copy is
+        accepted if it would not change. No other file is ever overwritten.
         """
         target = Path(target)
         if target.resolve() == self.folder.resolve():
@@ -62,6 +63,9 @@ class RecipePatch:
                     shutil.copy(path, scratch)
                     scratch.chmod(scratch.stat().st_mode | 0o200)
         self._write_scripts(target)
+        copied = {name.partition("/")[0] for name in files} | {"__pycache__"}
+        others = (path for path in self.folder.iterdir() if path.resolve() != target.resolve())
+        return sorted({path.name for path in others} - copied)
 
     def _write_scripts(self, folder: Path) -> None:
         """Each is written beside its place first, so that a full disk changes none of them."""

@@ -14,6 +14,16 @@ from icefall_ts.formats.tensors import read_tensors
 Parameters = PathLike | nn.Module | Mapping[str, Any]
 
 
+RECORD = "icefall_ts"
+"""The key under which the checkpoint of a patched recipe has its tokens, topology and tree."""
+
+
+def recorded_outputs_id(checkpoint: Any) -> str | None:
+    """`Topology.outputs_id` of the model in a checkpoint's content, if it says."""
+    record = checkpoint.get(RECORD) if isinstance(checkpoint, Mapping) else None
+    return record.get("id") if isinstance(record, Mapping) else None
+
+
 def load_parameters(source: Parameters) -> dict[str, Tensor]:
     """The state dict of a module, or of a checkpoint: icefall's {"model": ...} or a bare one."""
     if isinstance(source, nn.Module):
@@ -22,6 +32,11 @@ def load_parameters(source: Parameters) -> dict[str, Tensor]:
         content, name = dict(source), "the checkpoint"
     else:
         content, name = read_tensors(source), str(source)
+    return parameters_of(content, name)
+
+
+def parameters_of(content: Any, name: PathLike) -> dict[str, Tensor]:
+    """The same from what a file holds."""
     if isinstance(content, Mapping) and isinstance(content.get("model"), Mapping):
         content = content["model"]
     if not (

@@ -14,10 +14,11 @@ from torch import Tensor, nn
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, read_bytes
+from icefall_ts.formats.tensors import read_tensors
 from icefall_ts.losses.overflow import in_float16_autocast
 from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE, OTHER_RATE
 from icefall_ts.teachers.models.adapters import ADAPTERS, Adapter, call
-from icefall_ts.teachers.models.checkpoints import load_parameters
+from icefall_ts.teachers.models.checkpoints import parameters_of, recorded_outputs_id
 from icefall_ts.teachers.models.diagnosis import FAILURES, diagnose
 from icefall_ts.teachers.models.exports import GraphTeacher, check_not_streaming, load_export
 from icefall_ts.teachers.models.front_end import declared_front_end
@@ -78,7 +79,8 @@ class TeacherEnsemble(nn.Module):
         adapters = self._one_each(adapter, "adapter")
         self.adapters = [_adapter(each) for each in adapters]
         makers = self._one_each(make_model, "make_model")
-        self.models = nn.ModuleList(map(_load, teachers, makers, self.names))
+        models, self._outputs_ids = zip(*map(_load, teachers, makers, self.names))
+        self.models = nn.ModuleList(models)
         if len({id(model) for model in self.models}) < len({*teachers}):
             raise InputError("make_model must build a new model each time that it is called")
         for index, model in enumerate(self.models):
@@ -141,7 +143,11 @@ class TeacherEnsemble(nn.Module):
             if not in_float16_autocast():  # There, the loss counts an overflow and goes on.
                 scores.check_numbers(self.names[index])
             results.append(scores)
-        return results if self.retiming is None else self.retiming(results, student)
+        if self.retiming is not None:
+            results = self.retiming(results, student)
+        for scores, outputs_id in zip(results, self._outputs_ids):
+            scores.outputs_id = outputs_id
+        return results
 
     def _teach(self, index: int, x: Tensor, lengths: Any, segments: Tensor | None) -> Scores:
         factor = self.subsampling_factor
@@ -260,11 +266,14 @@ def _widen_context(module: nn.Module) -> None:
         held["dynamic_chunk_training"] = False
 
 
-def _load(teacher: Any, make_model: Callable[[], nn.Module] | None, name: str) -> nn.Module:
+def _load(
+    teacher: Any, make_model: Callable[[], nn.Module] | None, name: str
+) -> tuple[nn.Module, str | None]:
+    """The model, and the name of its outputs if its checkpoint has one."""
     if isinstance(teacher, nn.parallel.DistributedDataParallel):
-        return teacher.module
+        return teacher.module, None
     if isinstance(teacher, nn.Module):
-        return teacher
+        return teacher, None
     if not isinstance(teacher, str | os.PathLike):
         raise InputError(f"{name}: expected an nn.Module, or the path of a model")
     data = read_bytes(teacher)
@@ -273,8 +282,9 @@ def _load(teacher: Any, make_model: Callable[[], nn.Module] | None, name: str) -
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
     if exported is not None:
-        return exported
-    parameters = load_parameters(teacher)
+        return exported, None
+    content = read_tensors(teacher)
+    parameters = parameters_of(content, teacher)
     if make_model is None or isinstance(make_model, nn.Module):
         raise InputError(
             f"{name}: a checkpoint holds parameters but no code. Give make_model, a function "
@@ -291,4 +301,4 @@ def _load(teacher: Any, make_model: Callable[[], nn.Module] | None, name: str) -
         model.load_state_dict(parameters)
     except RuntimeError as error:
         raise InputError(f"{name}: does not fit the model of make_model: {error}") from error
-    return model
+    return model, recorded_outputs_id(content)
