@@ -43,7 +43,7 @@ bench: .venv-k2/ready
 # k2 is tied to one build of torch, so it lives apart. icefall needs pypinyin.
 .venv-k2/ready: setup.cfg
 	test -x .venv-k2/bin/pip || $(K2_PYTHON) -m venv .venv-k2
-	.venv-k2/bin/pip install --quiet torch==1.13.1 'numpy<2' --editable '.[test]' \
+	.venv-k2/bin/pip install --quiet torch==1.13.1 'numpy<2' --editable '.[test,onnx]' \
 		graphviz six pypinyin
 	echo '$(K2)' > .venv-k2/k2.txt
 	.venv-k2/bin/pip install --quiet --no-deps --require-hashes -r .venv-k2/k2.txt

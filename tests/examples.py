@@ -24,7 +24,6 @@ from icefall_ts.formats.tensors import read_tensors, write_tensors
 from icefall_ts.recipe import FeedForward, ModelSettings
 from icefall_ts.teachers import generate_targets
 from icefall_ts.teachers.cuts import read_cuts
-from tests.decode import tiny
 from tests.deploy.serving import Listener, tones
 from tests.teachers.helpers import Model, features_of, write_cuts
 from tests.toy import random_tree
@@ -96,7 +95,11 @@ def lattices(lang_dir, texts):
 
 
 def decoding_and_lattices(lang_dir, texts):
-    return decoding(lang_dir, texts) | lattices(lang_dir, texts)
+    reason = "needs sherpa-onnx and the extra `onnx`; the extra `dev` has both"
+    for package in ("onnx", "onnxruntime", "sherpa_onnx"):
+        pytest.importorskip(package, reason=reason)
+    names = decoding(lang_dir, texts) | lattices(lang_dir, texts)
+    return names | {"model": Listener(names["tree"].num_leaves, bins=80), "samples": tones(0)}
 
 
 def scoring(lang_dir, texts):
@@ -169,20 +172,9 @@ def trees(lang_dir, texts):
     }
 
 
-def deployment(lang_dir, texts):
-    reason = "needs sherpa-onnx and the extra `onnx`; the extra `dev` has both"
-    for package in ("onnx", "onnxruntime", "sherpa_onnx"):
-        pytest.importorskip(package, reason=reason)
-    lm = tiny.write_lm(Path("lm.arpa"), tiny.random_ngrams(0))
-    graph = DecodingGraph.compile(tiny.write_lang(Path("lang")), lm)
-    graph.save("graph.npz")
-    return {"network": Listener(graph.num_outputs[0], bins=80), "samples": tones(0)}
-
-
 SET_UPS = {
     "combination": combination,
     "decoding": decoding_and_lattices,
-    "deployment": deployment,
     "scoring": scoring,
     "teachers": teachers,
     "trees": trees,

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from icefall_ts.cli.main import build_parser, main
+from icefall_ts.plugin import flags
 from icefall_ts.recipe import load_settings
 from tests.examples import SET_UPS
 from tests.test_command import parsers
@@ -21,6 +22,12 @@ PAGES = sorted([ROOT / "README.md", *DOCS.glob("*.md"), *ROOT.glob("egs/**/[A-Z]
 PAGES = [page for page in PAGES if not {"exp", "download"} & set(page.relative_to(ROOT).parts)]
 NEED_AN_EXPERIMENT = {"running-experiments"}
 WITH_COMMANDS_THAT_RUN = {"combination", "decoding", "scoring"}
+
+PATCHED_FLAGS = {
+    ("lf-mmi-recipes", "Training"): flags.MMI_TRAINING,
+    ("lf-mmi-recipes", "Decoding"): flags.DECODING,
+    ("ctc-and-transducers", "Flags"): flags.TOKEN_TRAINING,
+}
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
@@ -96,9 +103,21 @@ def test_command_lines_parse(page):
 @pytest.mark.parametrize("page", sorted(DOCS.glob("*.md")), ids=lambda page: page.stem)
 def test_options_in_the_text_exist(page):
     known = {flag for each in parsers(build_parser()) for flag in each._option_string_actions}
+    known |= {flag.name for listed in PATCHED_FLAGS.values() for flag in listed} | {
+        flag.name for flag in flags.EXPORT
+    }
     quoted = re.findall(r"`((?:--|icefall-ts )[^`]*)`", read(page))
     named = {flag for text in quoted for flag in re.findall(r"--[a-z][\w-]*", text)}
     assert named - known == set()
+
+
+@pytest.mark.parametrize(("name", "heading"), PATCHED_FLAGS)
+def test_the_tables_of_a_patched_recipes_flags_are_whole_and_right(name, heading):
+    section = read(DOCS / f"{name}.md").partition(f"\n## {heading}\n")[2].partition("\n#")[0]
+    shown = dict(re.findall(r"^\| `(--[\w-]+)` \| (.*?) \|", section, flags=re.MULTILINE))
+    assert shown.keys() == {flag.name for flag in PATCHED_FLAGS[name, heading]}
+    for flag in PATCHED_FLAGS[name, heading]:
+        assert flag.default is None or shown[flag.name] == str(flag.default)
 
 
 @each_page

@@ -1,19 +1,20 @@
-"""Applies the diffs that a page of the manual shows to the source of an icefall recipe."""
+"""Applies the diffs that the manual of the releases showed to the source of an icefall recipe."""
 
 import re
 import textwrap
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
+_LINES = Path(__file__).with_name("released-lines")
 
 
 def patched(source: str, section: str, page: str = "lf-mmi-recipes.md") -> str:
     """`source` with every diff under one heading of `page` applied to it."""
-    text = (DOCS / page).read_text(encoding="utf-8")
+    text = (_LINES / page).read_text(encoding="utf-8")
     found = re.search(rf"^#+ {re.escape(section)}\n(.*?)(?=^##+ |\Z)", text, re.DOTALL | re.M)
     diffs = re.findall(r"```diff\n(.*?)```", found[1], re.DOTALL) if found else []
     if not diffs:
-        raise ValueError(f"{DOCS / page} has no diffs under the heading {section!r}")
+        raise ValueError(f"{_LINES / page} has no diffs under the heading {section!r}")
     for diff in diffs:
         lines = diff.splitlines(keepends=True)
         old = "".join(line[1:] or "\n" for line in lines if not line.startswith("+"))

@@ -15,7 +15,7 @@ from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import make_network
 from icefall_ts.recipe.models.system import TrainedSystem, load_compiler
 from icefall_ts.recipe.settings.experiment import CRITERIA, ON_TOKENS, SystemSettings
-from icefall_ts.recipe.settings.training import ModelSettings
+from icefall_ts.recipe.settings.training import ModelSettings, TrainingSettings
 from icefall_ts.recipe.training.criteria import make_criterion
 from icefall_ts.recipe.training.ctc import ctc_loss
 from tests.oracle import randn
@@ -71,6 +71,23 @@ def test_each_name_gives_its_own_loss_and_no_other_s(toy_lang, tmp_path):
         criterion = make_criterion(compiler, SystemSettings(name), teachers, Hardware(), [], [])
         loss = pytest.approx(criterion(table if name == "transducer" else x, batch).item(), 1e-5)
         assert [other for other in expected if expected[other].item() == loss] == [name]
+
+
+@pytest.mark.parametrize("name", ["sequence-kl", "token-kl", "ctc-frame-kl"])
+def test_a_balanced_student_s_kl_is_multiplied_by_the_temperature_squared(toy_lang, tmp_path, name):
+    compiler = MmiTrainingGraphCompiler(toy_lang)
+    save_checkpoint(tmp_path / "model.pt", make_network(2, 5, ModelSettings(width=4)))
+    batch = Batch.of([Utterance("", torch.zeros(27, 2).numpy(), "X Y")])
+    scores, plain = Scores(randn(1, 9, 5), [9]), TrainingSettings(xent_weight=0, l2_weight=0)
+
+    def loss(balanced):
+        system = SystemSettings(
+            name, topology="ctc", temperature=3, balanced=balanced, training=plain
+        )
+        teachers = [TrainedSystem(tmp_path / "model.pt", None)]
+        return make_criterion(compiler, system, teachers, Hardware(), [], [])(scores, batch).item()
+
+    assert loss(True) == pytest.approx(9 * loss(False), 1e-5) and loss(False) > 0
 
 
 def test_the_recipe_s_compilers_do_not_repeat_its_report_of_unknown_words(toy_lang, caplog):

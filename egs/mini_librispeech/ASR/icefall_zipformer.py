@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Trains icefall's own zipformer_mmi on Mini LibriSpeech: as it is, with our LF-MMI, and as the
-student of several such models.
+student of several such models. It serves experiments that it began; start new ones by
+zipformer_mmi.sh.
 
 It needs k2, and a checkout of icefall in ICEFALL_ROOT, which it does not change. Running it again
 resumes. Options that it does not know go to icefall's train.py, such as --world-size=4

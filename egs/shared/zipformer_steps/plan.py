@@ -70,20 +70,16 @@ class Plan:
         targets = self._add_targets(["--tree", intersect, "--teachers", *teachers])
         student = self._add_row("student", on_intersect, graph, seeds=num_seeds, targets=targets)
         baseline = self._add_row("baseline", on_intersect, graph, seeds=num_seeds)
+        all_epochs = size.epochs + size.num_teachers * size.teacher_epochs
+        self._add_row("control", on_intersect, graph, epochs=all_epochs)
+        self._add_stock()
         self._add_row("bmmi", [*on_intersect, "--criterion=bmmi"], graph)
-        self._add_row(
-            "control",
-            on_intersect,
-            graph,
-            epochs=size.epochs + size.num_teachers * size.teacher_epochs,
-        )
         refined = ["--tree", intersect, "--init-from", baseline / MODEL]
         brief = {"epochs": 1, "recipe": replace(self._recipe, manifests=self._brief_manifests)}
         self._add_row("smbr", [*refined, "--criterion=smbr"], graph, **brief)
         self._add_row("more-mmi", refined, graph, **brief)
         on_greedy = ["--tree", greedy, "--init-from", first]
         self._add_row("greedy", on_greedy, self._graph("greedy", [greedy]))
-        self._add_stock()
 
         decoded = [self._root / "decode" / name / SCALES for name in self._trials_of("student")]
         given = {"recipe": self._recipe, "chosen": student, "graph": graph, "decoded": decoded}

@@ -1,0 +1,3 @@
+# Keeps the student's KL in proportion to its other terms, whatever its temperature.
+systems:
+  student: {balanced: true}
