@@ -42,7 +42,7 @@ def test_the_rows_have_equal_updates_and_the_control_all_of_them(planned):
     total = given["first"]["epochs"] + student["epochs"]
     assert given["stock"]["epochs"] == given["stock-bpe"]["epochs"] == total
     assert [f for f in student["flags"] if f != "--temperature=1"] == given["baseline"]["flags"]
-    assert student["epochs"] == given["baseline"]["epochs"] == given["bmmi"]["epochs"]
+    assert student["epochs"] == given["baseline"]["epochs"]
     taught = sum(each["epochs"] for name, each in given.items() if name.startswith("teacher-"))
     assert given["control"]["epochs"] == student["epochs"] + taught > size.teacher_epochs
     assert all("--max-duration=7" in each["flags"] for each in given.values())

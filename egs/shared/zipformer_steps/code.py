@@ -25,6 +25,16 @@ _EDITS = [
         "\ntorch.utils.data.Sampler.__init__ = lambda self, data_source=None: None\n\n"
         "\nclass _SeedWorkers",
     ),
+    # A dev or test set may have fewer cuts than lhotse's ten buckets.
+    *(
+        (
+            "asr_datamodule.py",
+            f"DynamicBucketingSampler(\n            {cuts},",
+            f"DynamicBucketingSampler(\n            {cuts},"
+            f"\n            num_buckets=min(10, sum(1 for _ in {cuts})),",
+        )
+        for cuts in ("cuts_valid", "cuts")
+    ),
 ]
 _SMALL_EDITS = [
     ("train.py", "from zipformer import Zipformer", "from small_network import Zipformer"),

@@ -19,11 +19,11 @@ ROWS = {
     "stock": "Stock icefall, phones",
     "greedy": "LF-MMI, greedy tree",
     "baseline": "LF-MMI, the student's tree",
-    "bmmi": "bMMI, the student's tree",
     "student": "The student",
     "teacher": "The first teacher",
     "ensemble": "The teachers, in one search",
     "control": "LF-MMI, as long as the student and its teachers",
+    "bmmi": "The baseline, then bMMI",
     "smbr": "The baseline, then sMBR",
     "more-mmi": "The baseline, then as much LF-MMI",
 }
@@ -67,17 +67,17 @@ class Plan:
 
         on_intersect = ["--tree", intersect, "--init-from", first]
         graph = self._graph("intersect", [intersect])
+        all_epochs = size.epochs + size.num_teachers * size.teacher_epochs
+        self._add_row("control", on_intersect, graph, epochs=all_epochs)  # The longest goes first.
         targets = self._add_targets(["--tree", intersect, "--teachers", *teachers])
         student = self._add_row("student", on_intersect, graph, seeds=num_seeds, targets=targets)
         baseline = self._add_row("baseline", on_intersect, graph, seeds=num_seeds)
-        all_epochs = size.epochs + size.num_teachers * size.teacher_epochs
-        self._add_row("control", on_intersect, graph, epochs=all_epochs)
-        self._add_stock()
-        self._add_row("bmmi", [*on_intersect, "--criterion=bmmi"], graph)
         refined = ["--tree", intersect, "--init-from", baseline / MODEL]
         brief = {"epochs": 1, "recipe": replace(self._recipe, manifests=self._brief_manifests)}
+        self._add_row("bmmi", [*refined, "--criterion=bmmi"], graph, **brief)
         self._add_row("smbr", [*refined, "--criterion=smbr"], graph, **brief)
         self._add_row("more-mmi", refined, graph, **brief)
+        self._add_stock()
         on_greedy = ["--tree", greedy, "--init-from", first]
         self._add_row("greedy", on_greedy, self._graph("greedy", [greedy]))
 
@@ -150,10 +150,10 @@ class Plan:
         return targets
 
     def _add_stock(self) -> None:
-        """No flag of ours changes their training, which has as many updates as the student's."""
+        """They train with none of our flags, for as many updates as the student has had."""
         size, files = self._size, self._files
         epochs = size.first_epochs + size.epochs
-        self._add_row("stock", size.stock, self._words / "graph.npz", epochs=epochs)
+        self._add_row("stock", [], self._words / "graph.npz", epochs=epochs)
         lang = self._add(
             DATA,
             f"lang_bpe_{size.vocab_size}",
@@ -164,7 +164,7 @@ class Plan:
         )
         graph = self._add(DECODING, "graphs/bpe", steps.compile_words, lang=lang, lm=files.lm)
         recipe = replace(self._recipe, lang=lang)
-        self._add_row("stock-bpe", size.stock, graph / "graph.npz", epochs=epochs, recipe=recipe)
+        self._add_row("stock-bpe", [], graph / "graph.npz", epochs=epochs, recipe=recipe)
 
     def _add_row(
         self,

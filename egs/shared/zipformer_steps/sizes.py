@@ -11,8 +11,8 @@ class Size:
         epochs, teacher_epochs: of the student and its baselines, and of each teacher.
         average: a final model is the mean over so many last epochs; 0 takes the last update.
         validation: the cuts of dev on which training validates.
-        aligned: the cuts of train from which trees are grown, and on which sMBR refines a model.
-        network, training, stock: flags of train.py; the last only for icefall's own LF-MMI.
+        aligned: the cuts of train from which trees are grown, and on which the baseline is refined.
+        network, training: flags of train.py.
         is_small: whether the network and optimiser are those of small_network.py.
     """
 
@@ -27,7 +27,6 @@ class Size:
     aligned: int
     network: tuple[str, ...] = ()
     training: tuple[str, ...] = ()
-    stock: tuple[str, ...] = ()
     is_small: bool = False
 
 
@@ -59,7 +58,6 @@ SIZES = {
             "--enable-spec-aug=false",
             "--base-lr=0.006",
         ),
-        stock=("--ctc-updates=1000",),
         is_small=True,
     ),
     "full": Size(
