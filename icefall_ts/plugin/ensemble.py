@@ -58,7 +58,8 @@ def as_ensemble(
     Args:
         retime_by: the compiler through which the models are warped to the first one's timing.
     """
-    retiming = retime_by and Retiming("first", retime_by, [each.tree for each in outputs])
+    trees = [each.tree for each in outputs]
+    retiming = None if retime_by is None else Retiming("first", retime_by, trees)
     return TeacherEnsemble(
         list(models),
         [adapter_for(model) for model in models],

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from icefall_ts import InputError
 from icefall_ts.recipe import Settings
 from icefall_ts.recipe.plan.data import plan_data
 from icefall_ts.recipe.runner.tasks import Task, with_prerequisites
@@ -54,6 +55,11 @@ class Plan:
         flags: Sequence[str],
     ) -> None:
         self._root, self._size, self._trials, self._flags = root, size, trials, flags
+        if settings.corpus.stm or settings.corpus.segments or settings.corpus.glm:
+            raise InputError(
+                "icefall's decode.py scores the corpus's own segments by plain WER; leave out "
+                "corpus.stm, corpus.segments and corpus.glm"
+            )
         self._all, self._files = plan_data(corpus, corpus_dir, root, settings)
         self._goals: dict[str, list[Task]] = {row: [] for row in ROWS}
         self.seeds: dict[str, list[str]] = {row: [] for row in ROWS}
