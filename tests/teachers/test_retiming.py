@@ -19,7 +19,7 @@ from icefall_ts import (
 )
 from icefall_ts.combine import combine_frames
 from icefall_ts.teachers import Retiming, timing_overlap
-from icefall_ts.teachers.timing.overlap import dtw
+from icefall_ts.teachers.timing import dtw
 from tests.teachers.helpers import TREES, Model
 from tests.teachers.test_ensemble import LENGTHS, SEGMENTS, X, sure_of
 
