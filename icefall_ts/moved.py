@@ -39,7 +39,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "recipe.plan_decoding": ("recipe.plan.decoding",),
     "recipe.prepare": ("recipe.data.prepare",),
     "recipe.pronunciations": ("recipe.data.pronunciations",),
-    "recipe.ranks": ("recipe.training.ranks",),
+    "recipe.ranks": ("recipe.runner.ranks",),
     "recipe.recogniser": ("recipe.export.recogniser",),
     "recipe.references": ("recipe.data.references",),
     "recipe.report": ("recipe.report.page",),

@@ -101,7 +101,7 @@ def run(args: argparse.Namespace) -> None:
     require_extra(args)
     from icefall_ts.recipe import format_results, load_settings, run_experiment
     from icefall_ts.recipe.config import format_settings, published_hint
-    from icefall_ts.recipe.training import ranks
+    from icefall_ts.recipe.runner import ranks
 
     settings = load_settings(args.corpus, args.config, args.set)
     hint = published_hint(args.corpus, settings)

@@ -16,6 +16,13 @@ from tqdm import tqdm
 
 from icefall_ts.progress import use_row
 
+_jobs = 1
+
+
+def jobs_of_the_run() -> int:
+    """Within a task, the `--jobs` of its run."""
+    return _jobs
+
 
 @contextmanager
 def workers(jobs: int, threads: int) -> Iterator[Callable[..., Future[Any]]]:
@@ -33,7 +40,7 @@ def workers(jobs: int, threads: int) -> Iterator[Callable[..., Future[Any]]]:
     lifeline, our_end = context.Pipe(duplex=False)
     terminal = context.RLock()
     tqdm.set_lock(terminal)
-    arguments = (threads, lifeline, context.Value("i", 0), terminal)
+    arguments = (jobs, threads, lifeline, context.Value("i", 0), terminal)
     with ProcessPoolExecutor(jobs, context, _start_worker, arguments) as pool:
         try:
             yield pool.submit
@@ -53,7 +60,10 @@ def _run_now(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     return future
 
 
-def _start_worker(threads: int, lifeline: Any, started: Any, terminal: Any) -> None:
+def _start_worker(jobs: int, threads: int, lifeline: Any, started: Any, terminal: Any) -> None:
+    global _jobs
+    _jobs = jobs
+
     def leave_with_the_parent() -> None:
         with suppress(EOFError, OSError):
             lifeline.recv_bytes()  # Nothing is ever sent: this ends when the other end closes.

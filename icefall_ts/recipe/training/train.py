@@ -24,8 +24,8 @@ from icefall_ts.recipe.models.checkpoints import read_checkpoint, save_checkpoin
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import make_network
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree, training_compiler
+from icefall_ts.recipe.runner import ranks
 from icefall_ts.recipe.settings.experiment import SystemSettings
-from icefall_ts.recipe.training import ranks
 from icefall_ts.recipe.training.copies import AS_STORED, Copy
 from icefall_ts.recipe.training.criteria import dev_criterion, make_criterion
 from icefall_ts.recipe.training.pretrained import load_token_targets

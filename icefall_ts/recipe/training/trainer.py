@@ -19,8 +19,8 @@ from icefall_ts.recipe.models.checkpoints import read_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import SUBSAMPLING
 from icefall_ts.recipe.models.xent_branch import WithXentBranch
+from icefall_ts.recipe.runner import ranks
 from icefall_ts.recipe.settings.training import TrainingSettings
-from icefall_ts.recipe.training import ranks
 from icefall_ts.recipe.training.base import Criterion
 from icefall_ts.recipe.training.muon import Muon
 from icefall_ts.scoring.wer import listing

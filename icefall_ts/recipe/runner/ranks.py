@@ -1,4 +1,4 @@
-"""Training on several processes under torchrun.
+"""Working on several processes under torchrun.
 
 Rank 0 runs the experiment. The others wait in `follow`, and join it in each function that is
 marked `on_all_ranks`.
@@ -21,7 +21,7 @@ from icefall_ts.launch import local_rank, rank_and_size
 
 # In training, ranks wait only for each other's batches and checkpoints.
 _TRAINING_TIMEOUT = timedelta(minutes=30)
-# Followers also wait while rank 0 makes features or decodes. That wait is on a socket, which
+# Followers also wait while rank 0 reads the corpus or decodes. That wait is on a socket, which
 # closes as soon as rank 0 ends.
 _IDLE_TIMEOUT = timedelta(days=14)
 # The groups that carry Python values, on the CPU: rank 0's calls, and the counts of training.
@@ -113,6 +113,12 @@ def on_all_ranks(function: Callable[..., None]) -> Callable[..., None]:
         _followers_are_busy = False
 
     return together
+
+
+def wait_for_all() -> None:
+    """Return once every rank has called this, however long that takes."""
+    if _control:
+        dist.barrier(group=_control)
 
 
 def summed(counts: Mapping[str, float]) -> dict[str, float]:
