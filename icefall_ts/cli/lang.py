@@ -1,6 +1,7 @@
 """icefall-ts lang: lang directories and their token language model."""
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -127,14 +128,16 @@ def _lm(args: argparse.Namespace) -> None:
 
 def _finish(args: argparse.Namespace, texts: list[str] | None) -> None:
     """Write P if there are transcripts, and say what the directory holds."""
-    from icefall_ts.compile.token_lm import token_sequences, write_token_lm
+    from icefall_ts.compile.token_lm import spell_texts, write_token_lm
 
-    if texts is not None:
+    def spelled(texts: list[str]) -> Iterator[list[int]]:
         try:
-            sequences = token_sequences(args.lang_dir, texts, args.oov)
+            yield from spell_texts(args.lang_dir, texts, args.oov)
         except InputError as error:
             raise InputError(f"{args.text}: {error}") from None
-        write_token_lm(args.lang_dir, sequences, args.order, args.min_count)
+
+    if texts is not None:
+        write_token_lm(args.lang_dir, spelled(texts), args.order, args.min_count)
     tokens, words = (read_symbols(args.lang_dir / name) for name in ("tokens.txt", "words.txt"))
     lm = args.lang_dir / "P.fst.txt"
     about_lm = "no P.fst.txt yet: run `icefall-ts lang lm`"

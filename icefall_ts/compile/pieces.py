@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -14,6 +15,8 @@ from icefall_ts.formats.files import PathLike
 from icefall_ts.formats.lexicon import Pronunciation
 
 logger = logging.getLogger(__name__)
+
+_MOST_CHARACTERS = 60_000_000  # Over 1,000 hours of English. sentencepiece indexes each of them.
 
 
 class PieceModel:
@@ -90,7 +93,18 @@ class PieceModel:
         logger.warning("%s", message.replace("would hold", "hold"))
 
 
-def train_pieces(sentences: Sequence[Sequence[str]], vocab_size: int) -> bytes:
+def sample_for_training(sentences: Sequence[str], words: Iterable[str]) -> list[str]:
+    """All sentences, or of very many an even sample, with those `words` whose letters it lacks."""
+    stride = math.ceil(sum(map(len, sentences)) / _MOST_CHARACTERS)
+    if stride < 2:
+        return list(sentences)
+    logger.warning("the pieces are trained on one in %d sentences, to bound the memory", stride)
+    sample = list(sentences[::stride])
+    letters = set("".join(sample))
+    return sample + [word for word in words if not letters.issuperset(word)]
+
+
+def train_pieces(sentences: Iterable[Sequence[str]], vocab_size: int) -> bytes:
     """A unigram model with the special ids that icefall's recipes assume."""
     written = io.BytesIO()
     try:

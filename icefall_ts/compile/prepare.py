@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from icefall_ts.compile.lang import Lang
-from icefall_ts.compile.pieces import PieceModel, train_pieces
+from icefall_ts.compile.pieces import PieceModel, sample_for_training, train_pieces
 from icefall_ts.compile.special_words import (
     NOISE_WORD,
     SENTENCE_MARKS,
@@ -110,14 +110,19 @@ def prepare_bpe_lang(
     """
     specials = [SILENCE_WORD, NOISE_WORD, oov]
     no_words = {*specials, *SENTENCE_MARKS}
-    sentences = [[w for w in normalise(text).split() if w not in no_words] for text in texts]
-    counts = Counter(word for sentence in sentences for word in sentence)
+    sentences, counts = [], Counter[str]()
+    for text in texts:
+        spoken = [word for word in normalise(text).split() if word not in no_words]
+        counts.update(spoken)
+        if model is None:
+            sentences.append(" ".join(spoken))
     counts.update(dict.fromkeys(set(words) - no_words, 0))
     if not counts:
         raise InputError("the transcripts hold no words")
     if model is None:
         tags = set(filter(is_tag, counts))
-        proto = train_pieces([[w for w in each if w not in tags] for each in sentences], vocab_size)
+        sample = (each.split() for each in sample_for_training(sentences, +counts))
+        proto = train_pieces(([w for w in each if w not in tags] for each in sample), vocab_size)
     else:
         proto = read_bytes(model)
     pieces = PieceModel(proto, model or "the BPE model")

@@ -12,7 +12,7 @@ back-off arc and final weight included, then sums to one, and so do all token se
 import logging
 import random
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +30,9 @@ from icefall_ts.trees import Alignment
 logger = logging.getLogger(__name__)
 
 _EDGE = 0  # The start of an utterance in a history, and its end as a prediction.
+_TOKENS_AT_ONCE = 1 << 16
+
+_Table = tuple[np.ndarray, np.ndarray]
 
 
 def token_sequences(
@@ -46,6 +49,18 @@ def token_sequences(
     is put between words and at the two edges with the given probabilities. <s> and </s> are
     no words.
     """
+    return list(spell_texts(lang_dir, texts, oov, silence_between, silence_at_edges, seed))
+
+
+def spell_texts(
+    lang_dir: PathLike,
+    texts: Iterable[str],
+    oov: str = "<UNK>",
+    silence_between: float = 0.2,
+    silence_at_edges: float = 0.8,
+    seed: int = 0,
+) -> Iterator[list[int]]:
+    """The `token_sequences`, one at a time."""
     if not (0 <= silence_between <= 1 and 0 <= silence_at_edges <= 1):
         raise InputError("silence_between and silence_at_edges are probabilities, from 0 to 1")
     ids = read_symbols(Path(lang_dir, "tokens.txt"))
@@ -57,7 +72,7 @@ def token_sequences(
         spellings.setdefault(word, []).append([ids[token] for token in tokens])
         weights[word].append(probability)
     pause = spellings.get(SILENCE_WORD, [[]])[0]
-    draw, sequences, unknown = random.Random(seed), [], Counter[str]()
+    draw, unknown = random.Random(seed), Counter[str]()
     num_words = 0
     for text in progress_if_slow(texts, "spelling", unit="utterance"):
         sequence: list[int] = []
@@ -74,10 +89,9 @@ def token_sequences(
                 sequence += pause
             options = spellings[word]
             sequence += draw.choices(options, weights[word])[0] if options[1:] else options[0]
-        sequences.append(sequence + pause if draw.random() < silence_at_edges else sequence)
+        yield sequence + pause if draw.random() < silence_at_edges else sequence
     if unknown:
         _report_unknown(unknown, num_words, spellings, oov)
-    return sequences
 
 
 def _report_unknown(unknown: Counter[str], num_words: int, known: Iterable[str], oov: str) -> None:
@@ -124,7 +138,7 @@ def write_token_lm(
     if "#0" not in table:
         raise InputError(f"{Path(lang_dir, 'tokens.txt')}: lacks #0, the label of back-off arcs")
     back_off = table["#0"]
-    parts = [np.array([_EDGE])]
+    counts = _NgramCounts(back_off, order)
     for number, sequence in enumerate(sequences):
         ids = np.asarray(sequence.phones if isinstance(sequence, Alignment) else sequence)
         if ids.ndim != 1 or (
@@ -134,64 +148,102 @@ def write_token_lm(
                 f"sequence {number} must hold token ids from 1 to {back_off - 1}; "
                 "token_sequences() makes them from transcripts"
             )
-        parts += [ids.astype(np.int64), parts[0]]
-    if len(parts) == 1:
+        counts.add(ids)
+    tables = counts.tables()
+    if not len(tables[0][0]):
         raise InputError("a token language model needs at least one utterance")
-    fst = _estimate(np.concatenate(parts), back_off, order, min_count)
-    write_fst(Path(lang_dir, "P.fst.txt"), fst)
+    write_fst(Path(lang_dir, "P.fst.txt"), _estimate(tables, back_off, min_count))
 
 
-def _estimate(stream: np.ndarray, back_off: int, order: int, min_count: int) -> Fst:
-    """`stream` is all utterances with _EDGE around each. Tokens are the ids below `back_off`."""
-    events = np.arange(1, len(stream))  # The positions of the predicted tokens.
-    history = stream[events - 1]
-    # For each position, the state of the longest history so far that ends there.
-    state_after = np.zeros(len(stream), dtype=np.int64)
+class _NgramCounts:
+    """Counts in memory that grows with the distinct n-grams, and not with the text.
+
+    An n-gram is the number whose digits in `base` are its tokens. So `gram // base` is its history,
+    and `gram % base**k` its last k tokens. _EDGE may stand only first or last.
+    """
+
+    def __init__(self, base: int, order: int) -> None:
+        self._base = base
+        self._dtype = np.int64 if base**order < 2**63 else object
+        self._tables = [(np.zeros(0, self._dtype), np.zeros(0))] * order
+        self._waiting: list[np.ndarray] = []
+        self._num_waiting = 0
+
+    def add(self, tokens: np.ndarray) -> None:
+        self._waiting.append(tokens.astype(np.int32))
+        self._num_waiting += len(tokens) + 1
+        if self._num_waiting > max(_TOKENS_AT_ONCE, len(self._tables[-1][0]) // 4):
+            self._count_waiting()
+
+    def tables(self) -> list[_Table]:
+        """For n = 1, 2, ...: the distinct n-grams, sorted, and the count of each."""
+        self._count_waiting()
+        return self._tables
+
+    def _count_waiting(self) -> None:
+        edge = np.array([_EDGE])
+        stream = np.concatenate([edge, *(p for ids in self._waiting for p in (ids, edge))])
+        self._waiting, self._num_waiting = [], 0
+        ends = np.arange(1, len(stream))  # The positions of the predicted tokens.
+        grams = stream[ends].astype(self._dtype)
+        for n, table in enumerate(self._tables, start=1):
+            if n > 2:  # No history reaches back beyond the start of its utterance.
+                has_more = stream[ends - n + 2] != _EDGE
+                ends, grams = ends[has_more], grams[has_more]
+            if n > 1:
+                grams = grams + stream[ends - n + 1].astype(self._dtype) * self._base ** (n - 1)
+            self._tables[n - 1] = _merged(table, np.unique(grams, return_counts=True))
+
+
+def _merged(first: _Table, second: _Table) -> _Table:
+    grams, places = np.unique(np.concatenate([first[0], second[0]]), return_inverse=True)
+    return grams, np.bincount(places, np.concatenate([first[1], second[1]]), len(grams))
+
+
+def _estimate(tables: Sequence[_Table], back_off: int, min_count: int) -> Fst:
+    """From the tables of `_NgramCounts`, whose base is `back_off`: tokens are the ids below it."""
+    histories: list[np.ndarray] = []  # Those that have a state, by length. State 0 has none.
+
+    def state_after(grams: np.ndarray, length: int) -> np.ndarray:
+        """The state of the longest history that each ends in, of at most `length` tokens."""
+        states, first_state = np.zeros(len(grams), dtype=np.int64), 1
+        for size, known in enumerate(histories[:length], start=1):
+            ends = grams % back_off**size
+            places = np.searchsorted(known, ends).clip(max=len(known) - 1)
+            states = np.where(known[places] == ends, first_state + places, states)
+            first_state += len(known)
+        return states
+
+    # State 0 has add-one probabilities.
+    tokens, (unigrams, counts) = np.arange(back_off), tables[0]
+    seen = np.bincount(unigrams.astype(np.int64), counts, minlength=back_off) + 1.0
+    token_arcs = [(np.zeros_like(tokens), tokens, seen / seen.sum())]  # src, n-gram, probability
     num_states, arcs = 1, []  # src, dst, token, probability
 
-    # State 0 has no history, and add-one probabilities.
-    tokens = np.arange(back_off)
-    seen = np.bincount(stream[events], minlength=back_off) + 1.0
-    src, token, probability = np.zeros_like(tokens), tokens, seen / seen.sum()
-    position = np.full(back_off, len(stream) - 1)  # No history ends at the last position.
-    position[stream[:-1]] = np.arange(len(stream) - 1)
-
-    for _ in range(1, order):
-        grams, first, gram_of_event, counts = np.unique(
-            history * back_off + stream[events],
-            return_index=True,
-            return_inverse=True,
-            return_counts=True,
-        )
-        kept, owner = counts >= min_count, grams // back_off
+    for length, (grams, counts) in enumerate(tables[1:], start=1):
+        kept = counts >= min_count
         if not kept.any():
             break
+        distinct, owner = np.unique(grams // back_off, return_inverse=True)
         total = np.bincount(owner, weights=counts + 1.0)
         direct = np.bincount(owner, weights=counts * kept)
-        (owners,) = np.nonzero(direct)
-        state_of = np.full(len(total), -1)
-        state_of[owners] = num_states + np.arange(len(owners))
-        num_states += len(owners)
+        has_state = direct > 0
+        state_of = num_states + np.cumsum(has_state) - 1
+        histories.append(distinct[has_state])
+        num_states += len(histories[-1])
 
-        example = np.zeros(len(total), dtype=np.int64)
-        example[owner] = events[first] - 1
-        shorter, rest = state_after[example[owners]], 1 - direct[owners] / total[owners]
-        arcs.append((state_of[owners], shorter, np.full_like(owners, back_off), rest))
+        states, shorter = state_of[has_state], state_after(histories[-1], length - 1)
+        rest = 1 - direct[has_state] / total[has_state]
+        arcs.append((states, shorter, np.full_like(states, back_off), rest))
+        token_arcs.append((state_of[owner[kept]], grams[kept], counts[kept] / total[owner[kept]]))
 
-        # The n-grams of the order below lead to the states that were just made.
-        is_state = state_of[history] >= 0
-        state_after[events[is_state] - 1] = state_of[history[is_state]]
-        arcs.append((src, state_after[position], token, probability))
-        src, token, position = state_of[owner[kept]], grams[kept] % back_off, events[first[kept]]
-        probability = counts[kept] / total[owner[kept]]
-
-        going_on = stream[events] != _EDGE
-        events, history = events[going_on] + 1, gram_of_event[going_on]
-    arcs.append((src, state_after[position], token, probability))
+    for n, (src, grams, probability) in enumerate(token_arcs, start=1):
+        arcs.append((src, state_after(grams, n), (grams % back_off).astype(np.int64), probability))
+    (start,) = state_after(np.array([_EDGE]), 1)
 
     src, dst, token, probability = map(np.concatenate, zip(*arcs))
     renumber = np.arange(num_states)
-    renumber[[0, state_after[0]]] = state_after[0], 0  # Start in state 0.
+    renumber[[0, start]] = start, 0  # Start in state 0.
     src, dst, cost = renumber[src], renumber[dst], np.round(-np.log(probability), 7)
     final_cost = np.full(num_states, np.inf)
     final_cost[src[token == _EDGE]] = cost[token == _EDGE]

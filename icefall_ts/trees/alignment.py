@@ -1,12 +1,17 @@
 """Which phone and HMM state each frame of an utterance belongs to."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.archive import read_archive, write_archive
+from icefall_ts.formats.arrays import VectorParts, blaming_the_file
 from icefall_ts.formats.files import PathLike
 from icefall_ts.trees.tree import centre_position
 
@@ -60,28 +65,60 @@ class Alignment:
         return contexts
 
 
+class _PackedAlignment(Alignment):
+    """An alignment that stays compressed, so that those of 10,000 hours fit in memory."""
+
+    _packed: bytes
+
+    def __init__(self, phones: np.ndarray, position: np.ndarray, states: np.ndarray) -> None:
+        checked = Alignment(phones, position, states)
+        steps = checked.position.copy()
+        steps[1:] -= checked.position[:-1]
+        values = np.concatenate([[len(steps)], steps, checked.states, checked.phones], dtype="<i4")
+        by_significance = values.view(np.uint8).reshape(-1, 4).T  # All but the first row are flat.
+        packer = zlib.compressobj(level=1, wbits=-10, memLevel=4, strategy=zlib.Z_RLE)
+        packed = packer.compress(by_significance.tobytes()) + packer.flush()
+        object.__setattr__(self, "_packed", packed)
+
+    phones = property(lambda self: _unpack(self._packed)[0])  # type: ignore[assignment]
+    position = property(lambda self: _unpack(self._packed)[1])  # type: ignore[assignment]
+    states = property(lambda self: _unpack(self._packed)[2])  # type: ignore[assignment]
+
+
+@lru_cache(maxsize=256)
+def _unpack(packed: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    by_significance = np.frombuffer(zlib.decompress(packed, wbits=-10), np.uint8).reshape(4, -1)
+    values = by_significance.T.copy().view("<i4")[:, 0]
+    frames, values = values[0], values[1:]
+    values[:frames] = values[:frames].cumsum()
+    values.flags.writeable = False
+    return values[2 * frames :], values[:frames], values[frames : 2 * frames]
+
+
 def save_alignments(path: PathLike, alignments: Mapping[str, Alignment]) -> None:
     """Store alignments by utterance id in one versioned file."""
-    values, nothing = list(alignments.values()), np.zeros(0, dtype=np.int32)
-    sizes = np.array([(len(a.phones), a.num_frames) for a in values], dtype=np.int64)
-    parts = {p: np.concatenate([nothing, *(getattr(a, p) for a in values)]) for p in _PARTS}
-    fields = {"ids": list(alignments), "sizes": sizes.reshape(-1, 2), **parts}
-    write_archive(path, "alignments", _FORMAT_VERSION, fields)
+    sizes = np.array([(len(a.phones), a.num_frames) for a in alignments.values()], dtype=np.int64)
+    fields: dict[str, Any] = {"ids": list(alignments), "sizes": sizes.reshape(-1, 2)}
+    num_phones, num_frames = fields["sizes"].sum(0).tolist()
+    for name, length in zip(_PARTS, (num_phones, num_frames, num_frames)):
+        parts = map(attrgetter(name), alignments.values())
+        fields[name] = VectorParts(np.dtype(np.int32), length, parts)
+    write_archive(path, ALIGNMENTS, _FORMAT_VERSION, fields)
 
 
 def load_alignments(path: PathLike) -> dict[str, Alignment]:
-    """Read what `save_alignments` stored."""
-    stored = read_archive(path, "alignments", _FORMAT_VERSION)
-    ids, sizes, *parts = (stored[name] for name in ("ids", "sizes", *_PARTS))
-    try:
-        pieces = []
-        for part, counts in zip(parts, sizes.T[[0, 1, 1]]):
-            if len(counts) != len(ids) or counts.min(initial=0) < 0 or counts.sum() != len(part):
+    """Read what `save_alignments` stored. Their arrays are read-only."""
+    stored = read_archive(path, ALIGNMENTS, _FORMAT_VERSION, streamed=_PARTS)
+    ids, sizes, phones, position, states = (stored[name] for name in ("ids", "sizes", *_PARTS))
+    with blaming_the_file(path, "damaged alignments"):
+        try:
+            totals = sizes.sum(0)[[0, 1, 1]].tolist()
+            lengths = [phones.length, position.length, states.length]
+            if sizes.min(initial=0) < 0 or totals != lengths or len(sizes) != len(ids):
                 raise ValueError("its sizes disagree")
-            pieces.append(np.split(part, np.cumsum(counts)[:-1]))
-        return {
-            name: Alignment(phones, position, states)
-            for name, phones, position, states in zip(ids, *pieces)
-        }
-    except (AttributeError, IndexError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: damaged alignments: {error}") from error
+            return {
+                name: _PackedAlignment(phones.take(n), position.take(frames), states.take(frames))
+                for name, (n, frames) in zip(ids, map(np.ndarray.tolist, sizes))
+            }
+        except (AttributeError, InputError) as error:
+            raise InputError(f"{path}: damaged alignments: {error}") from error

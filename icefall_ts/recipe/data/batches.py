@@ -15,8 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.archive import read_archive, write_archive
-from icefall_ts.formats.files import atomic_path
-from icefall_ts.formats.transcripts import read_transcripts
+from icefall_ts.formats.files import atomic_path, read_lines
 from icefall_ts.recipe.data.augment import (
     Distortion,
     Filterbank,
@@ -81,7 +80,7 @@ class FrameTargets:
     offset: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Utterance:
     """Features [3 T, F] with what is known of them."""
 
@@ -105,11 +104,16 @@ class Split:
     features: Path
     text: Path
 
+    def texts(self) -> dict[str, str]:
+        """The transcripts, each as one string: lists of words would take ten times the memory."""
+        rows = (line.split() for _, line in read_lines(self.text))
+        return {name: " ".join(words) for name, *words in rows}
+
     def load(self) -> list[Utterance]:
         """The utterances that have a transcript."""
-        texts = read_transcripts(self.text, "text")
+        texts = self.texts()
         return [
-            Utterance(name, rows, " ".join(texts[name]))
+            Utterance(name, rows, texts[name])
             for name, rows in load_features(self.features).items()
             if name in texts
         ]

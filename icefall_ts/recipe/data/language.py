@@ -5,13 +5,13 @@ Training never waits on a language model, so another one costs only the decoding
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 
 from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
 from icefall_ts.compile.prepare import prepare_bpe_lang, prepare_phone_lang
-from icefall_ts.compile.token_lm import token_sequences, write_token_lm
+from icefall_ts.compile.token_lm import spell_texts, write_token_lm
 from icefall_ts.compile.vocabulary import Vocabulary
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import BEGIN, END, read_arpa, read_arpa_words
@@ -19,7 +19,6 @@ from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import (
     read_bytes,
     read_lines,
-    read_text,
     read_verbatim,
     write_bytes,
     write_text,
@@ -55,24 +54,24 @@ def prepare_lang(
     A training word without a pronunciation becomes <UNK>, which is one phone of its own, SPN.
     unknown.txt lists those words, commonest first.
     """
-    texts, counts = _training_text(sentences)
+    counts = _word_counts(sentences)
     source = _lexicon_source(lexicon, corpus_lexicon)
     words = [*counts, *"".join(settings.alphabet.split())]  # As a word, a letter gets its token.
     entries = pronounce(words, source, settings.missing_words == "derive")
     known = {entry.word for entry in entries}
     unknown = _unknown_words(counts, known, settings, "the training set", f"the lexicon {source}")
     prepare_phone_lang(folder, entries, silence_probability=settings.silence_probability)
-    _finish_lang(folder, texts, unknown, settings)
+    _finish_lang(folder, sentences, unknown, settings)
 
 
 def prepare_word_piece_lang(
     folder: Path, model: Path | None, sentences: Path, settings: LangSettings
 ) -> None:
     """As `prepare_lang`, with the units of a sentencepiece model: a given one, or a new one."""
-    texts, counts = _training_text(sentences)
+    counts = _word_counts(sentences)
     if model is None:
         try:
-            prepare_bpe_lang(folder, texts, settings.vocab_size)
+            prepare_bpe_lang(folder, _texts(sentences), settings.vocab_size)
         except InputError as error:
             raise InputError(f"lang.vocab_size: {error}") from error
         unknown = Counter[str]()
@@ -80,7 +79,7 @@ def prepare_word_piece_lang(
         known = word_pieces.spellable(counts, model)
         unknown = _unspelled_words(counts, known, model, settings)
         prepare_bpe_lang(folder, [], model=model, words=known)
-    _finish_lang(folder, texts, unknown, settings)
+    _finish_lang(folder, sentences, unknown, settings)
 
 
 def import_lang(
@@ -92,7 +91,7 @@ def import_lang(
     training words that its lexicon lacks.
     """
     source = files["lexicon.txt"].parent
-    texts, counts = _training_text(sentences)
+    counts = _word_counts(sentences)
     known = Vocabulary.from_lang(source).variants
     if _UNKNOWN not in read_symbols(files["words.txt"]):
         raise InputError(f"{files['words.txt']}: lacks {_UNKNOWN}, which icefall's scripts add")
@@ -112,12 +111,15 @@ def import_lang(
         unknown = _unknown_words(counts, known, settings, "the training set", within)
     if "P.fst.txt" in files:  # Writing further words removes it, though it still fits.
         write_bytes(folder / "P.fst.txt", read_bytes(files["P.fst.txt"]))
-    _finish_lang(folder, texts, unknown, settings)
+    _finish_lang(folder, sentences, unknown, settings)
 
 
-def _training_text(sentences: Path) -> tuple[list[str], Counter[str]]:
-    texts = [line for _, line in read_lines(sentences)]
-    return texts, Counter(word for text in texts for word in text.split())
+def _texts(sentences: Path) -> Iterator[str]:
+    return (line for _, line in read_lines(sentences))
+
+
+def _word_counts(sentences: Path) -> Counter[str]:
+    return Counter(word for text in _texts(sentences) for word in text.split())
 
 
 def _unspelled_words(
@@ -131,10 +133,10 @@ def _unspelled_words(
 
 
 def _finish_lang(
-    folder: Path, texts: Sequence[str], unknown: Counter[str], settings: LangSettings
+    folder: Path, sentences: Path, unknown: Counter[str], settings: LangSettings
 ) -> None:
     if not (folder / "P.fst.txt").exists():
-        sequences = token_sequences(folder, texts)
+        sequences = spell_texts(folder, _texts(sentences))
         write_token_lm(folder, sequences, settings.phone_lm_order, settings.phone_lm_min_count)
     elif unknown:
         logger.warning(
@@ -161,7 +163,7 @@ def prepare_lm(
         read_arpa(arpa)  # Here, a fault is reported under the file's own name.
         write_text(folder / "lm.arpa", read_verbatim(arpa))
         return
-    lines = (line for path in (sentences, *texts) for _, line in read_lines(path))
+    lines = chain.from_iterable(map(_texts, (sentences, *texts)))
     train_word_lm(folder / "lm.arpa", (in_case(line, letter_case) for line in lines), order, prune)
 
 
@@ -213,7 +215,7 @@ def prepare_decoding_lang(
             known = {word.upper() for word in known}
             del counts[""]
         elif split == "train":
-            counts = Counter(read_text(corpus / "sentences.txt").split())
+            counts = _word_counts(corpus / "sentences.txt")
         else:
             counts = Counter(chain(*read_transcripts(corpus / f"{split}.txt", "text").values()))
         within = "both the lexicon and the language model"

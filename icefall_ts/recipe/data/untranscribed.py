@@ -70,7 +70,7 @@ def with_held_back_texts(train: Split, held_back: Path) -> list[Utterance]:
 
 def _matched(train: Split, by_name: Mapping[str, Any]) -> list[tuple[Utterance, Any]]:
     """Neither words nor token targets have times, so a copy at another speed shares them."""
-    transcribed, found = read_transcripts(train.text, "text"), []
+    transcribed, found = train.texts(), []
     for name, rows in load_features(train.features).items():
         source = name if name in by_name else _original(name)
         if name not in transcribed and source in by_name:
