@@ -26,6 +26,7 @@ from icefall_ts.formats.files import (
     write_text,
 )
 from icefall_ts.formats.lattice_arcs import LatticeArcs
+from icefall_ts.formats.lattice_folders import lattice_files
 from icefall_ts.formats.nbest import is_nbest, parse_nbest
 from icefall_ts.formats.transcripts import format_suffix
 from icefall_ts.formats.word_table import WordTable
@@ -40,7 +41,7 @@ _SUFFIXES = {"npz": "archive", "slf": "slf", "pt": "k2", "txt": "kaldi-text", "a
 def read_lattices(
     path: PathLike, words: Mapping[str, int] | None = None, frame_shift: float = 0.01
 ) -> dict[str, Lattice]:
-    """The lattice of each utterance in a file, or in all files of a folder.
+    """The lattice of each utterance in a file, or in a folder as its decoder left it.
 
     The content tells the format: our own archive, Kaldi's in text or binary, HTK's SLF, a saved
     k2 Fsa or FsaVec, or an n-best list. Any of them may be gzipped. A lattice without an id is
@@ -50,9 +51,7 @@ def read_lattices(
         words: the table by which to spell integer word ids; without it they stay as they are.
         frame_shift: in seconds, for Kaldi and k2 lattices, which count frames.
     """
-    files = [Path(path)]
-    if files[0].is_dir():
-        files = sorted(f for f in files[0].iterdir() if f.is_file() and f.name[0] != ".")
+    files = lattice_files(Path(path)) if Path(path).is_dir() else [Path(path)]
     lattices: dict[str, Lattice] = {}
     found = ((file, *entry) for file in files for entry in _read_file(file, frame_shift))
     for file, name, lattice in progress_if_slow(found, "reading lattices", unit="lattice"):

@@ -1,7 +1,8 @@
 """The one loader of audio: a file's true length, a span of it, or all of it block by block.
 
 A format is told by the file's content. Samples are float32, with full scale at 1. Channels count
-from 0, and the channel None is the mean of all. Every fault is an `InputError` that names the file.
+from 0, and the channel None is the mean of all. A path may name a `TarMember`. Every fault is an
+`InputError` that names the file.
 """
 
 import logging
@@ -14,15 +15,16 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from icefall_ts.errors import InputError, MissingDependencyError
 from icefall_ts.formats.audio_decoders import BLOCK, DecodingError, Ffmpeg, Libsndfile
-from icefall_ts.formats.audio_headers import is_truncated_wav
+from icefall_ts.formats.audio_headers import View, is_truncated_wav
 from icefall_ts.formats.files import PathLike, atomic_path, writing_to
+from icefall_ts.formats.tar_members import TarMember, file_on_disk
 
 logger = logging.getLogger(__name__)
 
@@ -32,6 +34,9 @@ AUDIO_SUFFIXES = (".flac", ".wav", ".opus", ".sph", ".ogg", ".mp3", ".aiff", ".a
 _READABLE = "WAV, FLAC, Ogg, Opus, MP3, AIFF and uncompressed SPHERE can be read"
 _TRUNCATED = "%s: is shorter than its header says; what it holds is read"
 _KILLED_BY_SIGPIPE = 141
+# Times full scale. A float file may hold the values of 32-bit integers, but no sound is louder.
+_ODDLY_LOUD, _LOUDEST = 100.0, 2.0**32
+_CANCELLED = 0.25  # The power of the channels' mean, over that of unrelated channels.
 
 
 @dataclass(frozen=True)
@@ -71,9 +76,9 @@ def read_span(
         if decoder.length is not None and first >= decoder.length:
             samples = _joined([])
         elif isinstance(decoder, Libsndfile) and decoder.can_seek:
-            samples = _joined(_mono(path, b, channel) for b in decoder.blocks(first, count))
+            samples = _joined(_mono(path, decoder.blocks(first, count), channel))
         else:
-            status = os.stat(path)
+            status = os.stat(file_on_disk(path))
             whole = _decoded(os.path.abspath(path), channel, status.st_mtime_ns, status.st_size)
             samples = np.array(whole[first:][:count])
     if count is not None and len(samples) < count:
@@ -190,7 +195,7 @@ def save_command_output(
 def _opened(path: PathLike, warn: bool = False) -> Iterator[Libsndfile | Ffmpeg]:
     with ExitStack() as stack:
         try:
-            file: Any = stack.enter_context(open(path, "rb"))
+            file: Any = stack.enter_context(open(file_on_disk(path), "rb"))
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from error
         if stat.S_ISFIFO(os.fstat(file.fileno()).st_mode):  # Decoders need to seek.
@@ -198,7 +203,11 @@ def _opened(path: PathLike, warn: bool = False) -> Iterator[Libsndfile | Ffmpeg]
             with writing_to(file.name):
                 shutil.copyfileobj(pipe, file)
                 file.flush()
-        if not os.fstat(file.fileno()).st_size:
+        if member := TarMember.named(path):
+            file = View(b"", file, member.offset, end=member.offset + member.size)
+            file.name = os.fspath(path)
+        file.seek(0)
+        if not file.read(1):
             raise InputError(f"{path}: unreadable audio: the file is empty")
         decoder = _decoder(path, file)
         if not 1000 <= decoder.sample_rate <= 1_000_000:
@@ -244,9 +253,9 @@ def _all_blocks(
     path: PathLike, decoder: Libsndfile | Ffmpeg, channel: int | None
 ) -> Iterator[np.ndarray]:
     count = 0
-    for block in decoder.blocks():
-        count += len(block)
-        yield _mono(path, block, channel)
+    for samples in _mono(path, decoder.blocks(), channel):
+        count += len(samples)
+        yield samples
     if count < (decoder.length or 0):
         logger.warning(_TRUNCATED, path)
 
@@ -256,11 +265,27 @@ def _check_channel(path: PathLike, decoder: Libsndfile | Ffmpeg, channel: int | 
         raise InputError(f"{path}: has channels 0 to {decoder.channels - 1}, not {channel}")
 
 
-def _mono(path: PathLike, block: np.ndarray, channel: int | None) -> np.ndarray:
-    samples = block.mean(1) if channel is None else block[:, channel].copy()
-    if not np.isfinite(samples).all():
-        raise InputError(f"{path}: damaged audio: some samples are not numbers")
-    return samples
+def _mono(
+    path: PathLike, blocks: Iterable[np.ndarray], channel: int | None
+) -> Iterator[np.ndarray]:
+    """Blocks [N] of blocks [N, channels]. Each oddity is named once."""
+    warn = cache(lambda oddity: logger.warning("%s: %s", path, oddity))
+    for block in blocks:
+        heard = block if channel is None else block[:, channel : channel + 1]
+        peak = np.abs(heard).max(initial=0)
+        if not np.isfinite(peak):
+            raise InputError(f"{path}: damaged audio: some samples are not numbers")
+        if peak > _LOUDEST:
+            raise InputError(f"{path}: damaged audio: a sample is {peak:.0e} times full scale")
+        if peak > _ODDLY_LOUD and channel is None:
+            warn("its samples go far beyond full scale, which is 1 in a float file")
+        samples = heard.mean(1)
+        if heard.shape[1] > 1 and len(heard):
+            powers = np.ascontiguousarray(heard.T).var(1)
+            if samples.var() < _CANCELLED * powers.mean() / len(powers):
+                warn("its channels cancel, as if one were reversed; there the loudest is taken")
+                samples = heard[:, powers.argmax()].copy()
+        yield samples
 
 
 def _joined(blocks: Iterable[np.ndarray]) -> np.ndarray:

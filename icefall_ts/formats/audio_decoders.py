@@ -6,14 +6,17 @@ Each gives float32 blocks [N, channels], and raises `DecodingError` with the lib
 import itertools
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
+from functools import cache
 from typing import Any, BinaryIO
 
 import numpy as np
 import soundfile
 
 from icefall_ts.errors import require
-from icefall_ts.formats.audio_headers import completed
+from icefall_ts.formats.audio_headers import View, completed
+from icefall_ts.formats.time_stamps import Picture, Timeline
 
 logger = logging.getLogger(__name__)
 
@@ -27,8 +30,7 @@ _CONTAINERS = (
     "aac,ac3,aiff,amr,ape,asf,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,mxf,nistsphere,"
     "ogg,w64,wav,wv"
 )
-# In seconds. A shorter gap is the rounding of time stamps, and a longer one a clock that was reset.
-_SHORTEST_GAP, _LONGEST_GAP = 0.1, 600.0
+_BROADCASTS = ("mpegts", "mpeg")
 
 
 class DecodingError(Exception):
@@ -72,9 +74,11 @@ class Libsndfile:
                 raise DecodingError(_reason(error)) from error
 
     def _open(self) -> _ForwardFile:
-        path = os.fsencode(os.path.abspath(self._file.name))
+        source: Any = completed(self._file)
+        if source is None and isinstance(self._file, View):
+            source = View(b"", self._file, 0)
         try:
-            return _ForwardFile(completed(self._file) or path)
+            return _ForwardFile(source or os.fsencode(os.path.abspath(self._file.name)))
         except RuntimeError as error:
             raise DecodingError(_reason(error)) from error
         except TypeError as error:  # soundfile asks for the sample rate of a .raw file.
@@ -86,8 +90,8 @@ def _reason(error: RuntimeError) -> str:
 
 
 class Ffmpeg:
-    """M4A and the first sound track of a video. Gaps in the track are filled with zeros, so that
-    times are those of the picture."""
+    """M4A and the first sound track of a video. Gaps in the track are filled with zeros, and
+    overlaps cut, so that times are those of the picture."""
 
     length: int | None = None
     can_seek = False  # Not to the sample.
@@ -95,9 +99,8 @@ class Ffmpeg:
     def __init__(self, file: BinaryIO) -> None:
         self._av = require("av", "Install it with: pip install 'icefall_ts[av]'")
         self._file = file
-        frames = self._frames()
-        _, frame = next(frames, (None, None))
-        frames.close()
+        with self._opened() as container, closing(self._decoded(container)) as frames:
+            frame = next(frames, None)
         if frame is None:
             raise DecodingError("its sound track is empty")
         # A container may declare half the rate that its AAC decodes to.
@@ -123,19 +126,54 @@ class Ffmpeg:
         def kind(timed: tuple[float, Any]) -> tuple[str, str, int]:
             return timed[1].format.name, timed[1].layout.name, timed[1].sample_rate
 
+        surplus = 0
         # A broadcast may change its rate or its channels on the way.
         for _, frames in itertools.groupby(self._frames(), kind):
             converter = self._av.AudioResampler("flt", self._layout, self.sample_rate)
             for gap, frame in itertools.chain(frames, [(0.0, None)]):  # None empties the converter.
-                missing = round(gap * self.sample_rate)
+                missing = round(gap * self.sample_rate) - surplus
+                surplus = max(-missing, 0)
                 for start in range(0, missing, self.sample_rate):
                     shape = min(missing - start, self.sample_rate), self.channels
                     yield np.zeros(shape, np.float32)
                 for converted in converter.resample(frame):
-                    yield converted.to_ndarray().reshape(-1, self.channels)
+                    samples = converted.to_ndarray().reshape(-1, self.channels)
+                    yield samples[surplus:]
+                    surplus = max(surplus - len(samples), 0)
 
-    def _frames(self) -> Any:
-        """Yields the seconds that are missing before each frame, and the frame."""
+    def _frames(self) -> Iterator[tuple[float, Any]]:
+        """As `Timeline.place` gives them."""
+        with self._opened() as container:
+            start = (container.start_time or 0) / self._av.time_base
+            timeline = Timeline(start, cache(self._picture))
+            for gap, frame in timeline.place(self._decoded(container)):
+                frame.pts = None
+                yield gap, frame
+        if timeline.overlap:
+            logger.warning(
+                "%s: %.2f s of sound overlap the rest by their time stamps, and are left out",
+                *(self._file.name, timeline.overlap),
+            )
+        if timeline.resets:
+            logger.warning(
+                "%s: its clock is reset %d time(s); times count on as if it were not",
+                *(self._file.name, timeline.resets),
+            )
+
+    def _picture(self) -> Picture | None:
+        place = self._file.tell()  # The sound is being read from there.
+        try:
+            with self._opened() as container:
+                if not container.streams.video:
+                    return None
+                packets = container.demux(container.streams.video[0])
+                stamps = (float(p.dts * p.time_base) for p in packets if p.dts is not None)
+                return Picture.of(stamps, container.format.name in _BROADCASTS)
+        finally:
+            self._file.seek(place)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
         self._file.seek(0)
         options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none"}
         try:
@@ -144,16 +182,11 @@ class Ffmpeg:
             ) as container:
                 if not container.streams.audio:
                     raise DecodingError("it has no sound track")
-                expected = (container.start_time or 0) / self._av.time_base
-                for frame in self._decoded(container):
-                    time = expected if frame.time is None else frame.time
-                    gap, expected = time - expected, time + frame.samples / frame.sample_rate
-                    frame.pts = None
-                    yield (gap if _SHORTEST_GAP < gap < _LONGEST_GAP else 0.0), frame
+                yield container
         except (self._av.FFmpegError, OSError) as error:
             raise DecodingError(error.strerror) from error
 
-    def _decoded(self, container: Any) -> Iterator[Any]:
+    def _decoded(self, container: Any) -> Generator[Any, None, None]:
         """A recorded broadcast may have damaged packets, which players leave out too."""
         damaged = 0
         for packet in container.demux(container.streams.audio[0]):

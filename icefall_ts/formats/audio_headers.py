@@ -22,12 +22,23 @@ class View(io.RawIOBase):
 
     Args:
         slack: bytes by which it overstates its size. Reading from the start never gets to them.
+        end: the byte of the file before which it ends, if not with the file.
     """
 
-    def __init__(self, header: bytes, file: BinaryIO, start: int, slack: int = 0) -> None:
+    name = ""
+
+    def __init__(
+        self, header: bytes, file: Any, start: int, slack: int = 0, end: int | None = None
+    ) -> None:
         self._header, self._file, self._start, self._slack = header, file, start, slack
-        self._size = len(header) + file.seek(0, os.SEEK_END) - start
+        self._size = len(header) + (file.seek(0, os.SEEK_END) if end is None else end) - start
         self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         origins = {os.SEEK_CUR: self._position, os.SEEK_END: self._size + self._slack}
@@ -40,7 +51,7 @@ class View(io.RawIOBase):
         else:
             data = self._header[self._position : self._position + len(buffer)]
             self._file.seek(self._start + max(self._position - len(self._header), 0))
-            data += self._file.read(len(buffer) - len(data))
+            data += self._file.read(min(len(buffer), self._size - self._position) - len(data))
         buffer[: len(data)] = data
         self._position += len(data)
         return len(data)

@@ -13,6 +13,7 @@ import numpy as np
 
 from icefall_ts.errors import InputError, MissingDependencyError
 from icefall_ts.formats.audio import AudioInfo, audio_info, read_span, resample
+from icefall_ts.formats.tar_members import file_on_disk
 
 
 def load_samples(cut: Any, sample_rate: int | None = None, any_source: bool = False) -> np.ndarray:
@@ -109,7 +110,7 @@ def _is_ours_to_read(source: Any) -> bool:
     try:
         _info(source.source)
     except (InputError, MissingDependencyError):
-        return not os.path.exists(source.source)  # Then our error says so.
+        return not os.path.exists(file_on_disk(source.source))  # Then our error says so.
     return True
 
 
@@ -143,7 +144,8 @@ class _Channel:
 
 def _info(path: str) -> AudioInfo:
     """Remembered, since a file whose header has no length must be decoded to find it."""
-    return _info_as_of(path, os.stat(path).st_mtime_ns if os.path.exists(path) else None)
+    file = file_on_disk(path)
+    return _info_as_of(path, os.stat(file).st_mtime_ns if os.path.exists(file) else None)
 
 
 @lru_cache(maxsize=4096)

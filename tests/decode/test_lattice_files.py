@@ -22,6 +22,7 @@ from icefall_ts.decode import (
     write_lattices,
 )
 from icefall_ts.errors import InputError
+from icefall_ts.formats.files import write_text
 from icefall_ts.formats.symbols import read_symbols
 from icefall_ts.formats.transcripts import read_transcripts
 from tests.words import all_paths, random_lattice
@@ -259,3 +260,23 @@ def test_k2_takes_our_lattices(k2, tmp_path):
         assert fsas.get_tot_scores(True, True).tolist() == pytest.approx(totals, abs=1e-5)
         for ours, back in zip(lattices.values(), lattices_from_k2(fsas, WORDS), strict=True):
             assert_same_paths(ours, back)
+
+
+def test_a_folder_is_read_as_its_decoder_leaves_it(tmp_path, caplog):
+    for job in range(1, 12):
+        write_text(tmp_path / f"lat.{job}.gz", f"utt{job}\n0 1 {job} 1.0,2.0,3_4\n1 0,0,\n\n")
+    for name, text in {"num_jobs": "10\n", "wer_10": "%WER 0.00\n", "trans.1": "a [ 1 ]\n"}.items():
+        write_text(tmp_path / name, text)
+    lattices = read_lattices(tmp_path)
+    assert list(lattices) == [f"utt{job}" for job in range(1, 11)]
+    assert "these are not read: lat.11.gz" in caplog.text
+    (tmp_path / "lat.3.gz").unlink()
+    with pytest.raises(InputError, match=r"lacks lat\.3\.gz, though num_jobs is 10"):
+        read_lattices(tmp_path)
+
+    write_lattices(f"{tmp_path}/htk/", lattices, "slf")
+    write_lattices(tmp_path / "ours/lattices.npz", lattices)
+    for name in ("htk/test.scp", "htk/out.mlf", "htk/README", "ours/stamp.json", "ours/scores.npz"):
+        write_text(tmp_path / name, "no lattice at all\n")
+    for folder in ("htk", "ours"):
+        assert read_lattices(tmp_path / folder).keys() == lattices.keys()

@@ -124,6 +124,7 @@ def test_resampling_by_blocks_changes_no_sample(old_rate, monkeypatch):
         (lambda: encoded("WAV")[:30], "unreadable audio"),
         (lambda: encoded("FLAC")[:50_000], "damaged or truncated audio"),
         (lambda: encoded("WAV", "FLOAT", np.full(9, np.nan)), "damaged audio: .* not numbers"),
+        (lambda: encoded("WAV", "FLOAT", STEREO * 1e38), "damaged audio: .* times full scale"),
         (lambda: with_bytes(encoded("WAV"), 24, struct.pack("<I", 5)), "damaged audio: .* 5 Hz"),
         (
             lambda: encoded("NIST").replace(b"-s3 pcm", b"-s26 pcm,embedded-shorten-v2.00"),
@@ -135,6 +136,18 @@ def test_a_bad_file_is_named(tmp_path, content, message):
     (tmp_path / "a.wav").write_bytes(content())
     with pytest.raises(InputError, match=f"a.wav: {message}"):
         audio.read_audio(tmp_path / "a.wav")
+
+
+def test_channels_that_cancel_are_named_and_one_is_taken(tmp_path, caplog):
+    (tmp_path / "a.wav").write_bytes(encoded("WAV", "FLOAT", np.stack([-0.8 * TONE, TONE], 1)))
+    assert np.array_equal(audio.read_audio(tmp_path / "a.wav"), TONE)
+    assert "a.wav: its channels cancel" in caplog.text
+
+
+def test_a_float_file_of_integers_is_named_and_read(tmp_path, caplog):
+    (tmp_path / "a.wav").write_bytes(encoded("WAV", "FLOAT", TONE * 2**15))
+    assert np.array_equal(audio.read_audio(tmp_path / "a.wav"), TONE * 2**15)
+    assert "a.wav: its samples go far beyond full scale" in caplog.text
 
 
 def test_a_truncated_wav_is_read_with_a_warning(tmp_path, caplog):

@@ -83,6 +83,19 @@ def test_silence_adds_no_words_and_moves_only_their_times(model, monkeypatch):
         assert [word.duration for word in words] == pytest.approx([0.6, 0.3])
 
 
+def test_odd_audio_is_named_and_the_other_files_go_on(model, capsys, caplog):
+    samples = soundfile.read("a.wav")[0]
+    soundfile.write("huge.wav", samples * 1e30, RATE, "FLOAT")
+    soundfile.write("reversed.wav", np.stack([samples, -samples], 1), RATE, "FLOAT")
+    soundfile.write("silent.wav", 0 * samples, RATE)
+    status, out, err = run(capsys, "huge.wav", "reversed.wav", "silent.wav", "a.wav")
+    reversed_words, none, words = (line.split()[1:] for line in out.splitlines())
+    assert status == 1 and "huge.wav: damaged audio" in err
+    assert words and reversed_words == words and not none
+    assert "reversed.wav: its channels cancel" in caplog.text
+    assert "silent.wav: is silent" in caplog.text
+
+
 def test_a_long_file_is_cut_as_a_whole_one_and_memory_stays_flat(model, monkeypatch):
     recogniser, lengths, peaks = Recogniser(model), [], []
 

@@ -1,5 +1,6 @@
 """From an audio file to words, with an exported system."""
 
+import logging
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -30,6 +31,8 @@ from icefall_ts.recipe.export import folder as layout
 from icefall_ts.recipe.export.recording import Recording
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import SUBSAMPLING
+
+logger = logging.getLogger(__name__)
 
 _LONGEST_PIECE = 4000  # In feature frames, as are the next three.
 _SHORTEST_LAST_PIECE = 400
@@ -103,10 +106,24 @@ class Recogniser:
                 total = sum((each.total for each in read), np.zeros(self._front_end.bins))
                 mean = total / max(sum(each.frames for each in read), 1)
                 for result in results:
-                    if isinstance(result, InputError):
-                        yield result
-                    else:
-                        yield [replace(word, channel=label) for word in self._words(result, mean)]
+                    yield (
+                        result
+                        if isinstance(result, InputError)
+                        else self._heard(result, mean, label)
+                    )
+
+    def _heard(
+        self, recording: Recording, mean: np.ndarray, label: str
+    ) -> list[TimedWord] | InputError:
+        try:
+            words = [replace(word, channel=label) for word in self._words(recording, mean)]
+        except InputError as error:
+            return InputError(f"{recording.path}: cannot be decoded: {error}")
+        if recording.frames < _SHORTEST_WORD:
+            logger.warning("%s: is silent, or too short to hold a word", recording.path)
+        elif not words:
+            logger.warning("%s: no word was recognised", recording.path)
+        return words
 
     def _read(
         self, path: PathLike, channel: int | None, scratch: IO[bytes]

@@ -37,7 +37,8 @@ class Recording:
         scratch: IO[bytes],
         keep_silence: bool,
     ) -> None:
-        self.name, self.frames, self.total = Path(path).name, 0, np.zeros(front_end.bins)
+        self.path, self.name = path, Path(path).name
+        self.frames, self.total = 0, np.zeros(front_end.bins)
         self._rate, self._bins = front_end.sample_rate, front_end.bins
         self._scratch, self._origin = scratch, scratch.seek(0, os.SEEK_END)
         self._silence = SilenceRemover(self._rate)
