@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import PathLike, read_bytes
+from icefall_ts.formats.files import PathLike, normalise, read_bytes
 from icefall_ts.formats.segments import Segment
 from icefall_ts.formats.xml_tree import Element, parse_xml
 
@@ -42,7 +42,7 @@ def read_mgb_show(path: PathLike, annotation_ids: Sequence[str]) -> list[MgbSegm
             f"{path}: has no segments with the annotation id {' or '.join(annotation_ids)}; it "
             f"has: {', '.join(groups)[:200] or 'none'}"
         )
-    show = Path(Path(path).name.removesuffix(".gz")).stem
+    show = normalise(Path(Path(path).name.removesuffix(".gz")).stem)
     segments, lines = [], dict[str, int]()
     for element in groups[chosen]:
         place = f"{path}:{element.line}"

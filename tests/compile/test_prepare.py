@@ -1,5 +1,6 @@
 import itertools
 import math
+import tracemalloc
 from collections import Counter
 
 import numpy as np
@@ -219,3 +220,23 @@ def test_transcripts_in_another_letter_case_are_refused(tmp_path, capsys):
     lexicon, text, lang = (str(tmp_path / name) for name in ("lexicon", "text", "lang"))
     assert main(["lang", "phone", lexicon, lang, "--text", text]) == 1
     assert f"{text}: the transcripts are in another letter case" in capsys.readouterr().err
+
+
+def test_the_token_lm_is_counted_in_memory_that_the_text_does_not_raise(tmp_path, monkeypatch):
+    prepare_phone_lang(tmp_path, [Pronunciation(letter, (letter,)) for letter in "abc"])
+    sequences = np.random.default_rng(0).integers(1, 6, (200, 1000))
+    write_token_lm(tmp_path, sequences, order=3)
+    expected = (tmp_path / "P.fst.txt").read_text()
+    monkeypatch.setattr("icefall_ts.compile.token_lm._TOKENS_AT_ONCE", 2000)
+    tracemalloc.start()
+    write_token_lm(tmp_path, sequences, order=3)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < sequences.nbytes and (tmp_path / "P.fst.txt").read_text() == expected
+
+
+def test_pieces_of_a_sample_still_spell_every_word(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("icefall_ts.compile.pieces._MOST_CHARACTERS", 100)
+    prepare_bpe_lang(tmp_path, ["YES NO", "QUIZ", *["NO YES"] * 40], vocab_size=14)
+    assert "one in 3 sentences" in caplog.text and "cannot spell" not in caplog.text
+    assert "Q" in read_symbols(tmp_path / "tokens.txt")

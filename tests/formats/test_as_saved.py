@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from icefall_ts import formats
 from icefall_ts.decode import read_confusion_networks, read_lattices
 from icefall_ts.errors import InputError
+from icefall_ts.formats import files
 from icefall_ts.formats.glm import read_glm
 from icefall_ts.formats.kaldi_tree import read_kaldi_tree
 from icefall_ts.formats.openfst import read_fst
@@ -161,3 +162,16 @@ def test_with_fields_replaced_only_our_error_comes_out(read_saved, name, changes
         fields[place % len(fields)] = piece
     with suppress(InputError):
         assert read_saved(name, "".join(fields).encode()) is not None
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_lines_do_not_depend_on_where_blocks_end(tmp_path, monkeypatch, pack):
+    data = "\ufeffe\u0301 a\r\n\r\n  a longer line\rb\n\ufeffc".encode()
+    for size in range(4, 12):
+        monkeypatch.setattr(files, "_BLOCK", size)
+        (tmp_path / "a").write_bytes(pack(data))
+        expected = [(1, "é a"), (3, "a longer line"), (4, "b"), (5, "c")]
+        assert list(files.read_lines(tmp_path / "a")) == expected
+        (tmp_path / "a").write_bytes(pack(data + b"\n\xe9"))
+        with pytest.raises(InputError, match="a:6: byte 0xe9"):
+            list(files.read_lines(tmp_path / "a"))

@@ -73,7 +73,7 @@ def test_what_is_lost_is_said(ami, caplog):
     soundfile.write(ami / "wav_db/EN2002a/audio/EN2002a.Headset-1.wav", np.zeros((16000, 2)), 16000)
     (cut,) = prepare_ami(ami, EXCERPTS).cuts["test"]
     assert cut.load_audio().shape == (1, 16000)
-    for message in ("EN2002a.Headset-0.wav", "several channels", "(EN2002a-1-0001) are empty or"):
+    for message in ("no audio: EN2002a.Headset-0", "several channels", "audio: EN2002a-1-0001"):
         assert message in caplog.text
 
 

@@ -142,3 +142,10 @@ def test_run_sh_unpacks_an_archive_and_prepares_it(an4_folder, tmp_path):
 
     archive.unlink()
     assert "already there" in run_sh(*options, "--stop-stage", "0").stdout
+
+
+def test_audio_that_no_transcript_lists_is_named(an4_folder, caplog):
+    for name in ("stray.wav", "._an0-faaa-b.wav"):
+        (an4_folder / "wav/train/faaa" / name).touch()
+    CORPORA["an4"].prepare(an4_folder, CorpusSettings(dev_speakers=1))
+    assert "left out 1 audio file(s) that are not in etc/*.fileids: stray" in caplog.text

@@ -72,11 +72,12 @@ def test_a_few_bad_segments_are_left_out_and_named(data, caplog):
     soundfile.write(data / "empty.wav", np.zeros(0), 16000)
     bad = {"none": "r 0.5 0.5", "back": "r 0.6 0.2", "late": "r 5 6", "void": "e 0 0.4"}
     segments = {f"u{n}": "r 0 0.5" for n in range(40)} | bad
-    (data / "train/wav.scp").write_text("r wav/a.wav\ne data/empty.wav\n")
+    (data / "train/wav.scp").write_text("r wav/a.wav\ne data/empty.wav\nidle wav/a.wav\n")
     (data / "train/segments").write_text("".join(f"{n} {s}\n" for n, s in segments.items()))
     (data / "train/text").write_text("".join(f"{name} YES\n" for name in segments))
     assert len(prepare_kaldi(data, CorpusSettings()).cuts["train"]) == 40
-    assert "(none, back, late, void) are empty or outlast their audio" in caplog.text
+    assert "are empty or outlast their audio: none, back, late, void" in caplog.text
+    assert "have no segments: idle" in caplog.text
 
 
 def test_faults_are_named_in_the_users_own_files(data):

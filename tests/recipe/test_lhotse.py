@@ -1,6 +1,7 @@
 """`icefall-ts run lhotse`: the user's own cuts, lang directory and BPE units."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -30,7 +31,7 @@ from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.corpora import SPLITS
 from icefall_ts.recipe.corpora.lhotse_cuts import prepare_lhotse
 from icefall_ts.recipe.corpora.loading import load_samples
-from icefall_ts.recipe.data.batches import load_features
+from icefall_ts.recipe.data.batches import Split, load_features
 from icefall_ts.recipe.data.features import FrontEnd
 from icefall_ts.recipe.settings.data import CorpusSettings
 
@@ -107,6 +108,105 @@ def test_every_shape_of_cut_gives_each_supervision_once(corpus, tmp_path, shape)
     audio = soundfile.read(folder.parent / "test.wav", dtype="float32")[0]
     for second, cut in enumerate(cuts):
         assert np.array_equal(load_samples(cut), audio[second * RATE + 1600 :][:12800])
+
+
+def overlapping(cut):
+    """The second supervision begins before the first ends, and the third lies within it."""
+    for said, (start, duration) in zip(cut.supervisions, [(0.1, 1.3), (0.7, 2.0), (1.7, 0.8)]):
+        said.start, said.duration = start, duration
+    return trimmed(cut).to_eager()
+
+
+def as_shar(folder, **fields):
+    for split in SPLITS:
+        (folder / split).mkdir()
+        manifest = folder / f"mine_cuts_{split}.jsonl.gz"
+        CutSet.from_file(manifest).to_shar(
+            folder / split, fields, shard_size=2, warn_unused_fields=False
+        )
+        manifest.unlink()
+    return folder
+
+
+@pytest.mark.parametrize("shape", ["plain", "padded", "faster", "in files", "in Shar"])
+def test_overlapping_speech_is_heard_once_and_whole(corpus, tmp_path, shape):
+    change = {
+        "padded": lambda cuts: cuts.pad(duration=5),
+        "faster": lambda cuts: cuts.perturb_speed(1.1),
+        "in files": lambda cuts: cuts.save_audios(tmp_path / "files", progress_bar=False),
+    }.get(shape, lambda cuts: cuts)
+    folder = corpus(lambda cut: change(overlapping(cut)))
+    if shape == "in Shar":
+        as_shar(folder, recording="flac")
+    cuts = prepare_lhotse(folder, CorpusSettings(), tmp_path / "scratch").cuts["test"]
+    assert [cut.supervisions[0].text for cut in cuts] == TEXTS
+    audio = soundfile.read(folder.parent / "test.wav", dtype="float32")[0]
+    for cut, (first, last) in zip(cuts, [(1600, 22400), (11200, 43200), (27200, 40000)]):
+        if shape == "faster":
+            assert cut.num_samples == pytest.approx((last - first) / 1.1, abs=2)
+        else:
+            assert np.allclose(load_samples(cut), audio[first:last], atol=1e-4)
+
+
+def test_every_cut_is_trained_on_or_named(corpus, tmp_path, caplog):
+    def of_all_kinds(session):
+        name, cuts = session.recording_id, list(trimmed(session))
+        stereo = replace(session, start=0.1, duration=0.8, supervisions=cuts[0].supervisions)
+        stereo.supervisions = [replace(stereo.supervisions[0], channel=[0, 1])]
+        noisy = cuts[1].mix(cuts[2].drop_supervisions(), snr=5)
+        return [
+            *(cut.with_id(f"{name}-mic{cut.channel}") for cut in stereo.to_mono()),
+            cuts[1].with_id(f"{name}-Jose\u0301"),
+            replace(noisy, id=f"{name}-noisy"),
+            *(cuts[1].with_id(f"{name}-again{n}") for n in range(12)),
+        ]
+
+    folder = corpus(of_all_kinds, channels=2)
+    edit(folder / "mine_cuts_train.jsonl.gz", lambda _: None)  # That escapes the accent.
+    stage_one(folder, exp := tmp_path / "exp")
+    trained = Split(exp / "features/train.npz", exp / "corpus/train.txt").load()
+    assert [u.name for u in trained] == [f"train-{n}" for n in ("mic0", "mic1", "José", "noisy")]
+    named = [line.split()[0] for _, line in read_lines(exp / "corpus/left-out.txt")]
+    assert named == [f"{split}-again{n}" for split in SPLITS for n in range(12)]
+    assert f"train-again9, and the others in {exp / 'corpus/left-out.txt'}" in caplog.text
+
+
+def test_an_id_that_a_transcript_would_hide_is_refused(corpus, tmp_path):
+    folder = corpus(lambda cut: [each.with_id(f";;{each.id}") for each in trimmed(cut)])
+    with pytest.raises(InputError, match=r"';;train-0' .* cannot begin with ;;"):
+        stage_one(folder, tmp_path / "exp")
+
+
+@pytest.mark.parametrize("fields", [{"recording": "flac"}, {"features": "numpy"}])
+def test_shar_gives_the_features_of_its_cuts_and_is_not_unpacked(corpus, tmp_path, fields):
+    folder = corpus(lambda cut: [with_features(each, tmp_path) for each in trimmed(cut)])
+    stage_one(folder, tmp_path / "plain")
+    as_shar(folder, **fields)
+    for path in [*folder.parent.glob("*.wav"), *tmp_path.glob("feats/*/*")]:
+        path.unlink()
+    stage_one(folder, tmp_path / "shar", "features.bins=24")
+    plain, shar = (load_features(tmp_path / f"{n}/features/train.npz") for n in ("plain", "shar"))
+    assert list(shar) == list(plain) == ["train-0", "train-1", "train-2"]
+    assert all(np.allclose(shar[name], plain[name], atol=2e-3) for name in plain)
+    assert not (tmp_path / "shar/corpus/audio").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "message"),
+    [
+        ("recording.000000.tar", 9000, r"000000\.tar: damaged, truncated"),
+        ("recording.000001.tar", None, r"cuts\.000001\.jsonl\.gz:1: "),
+        ("cuts.000001.jsonl.gz", None, r"000001\.tar: its cuts are missing"),
+    ],
+)
+def test_an_incomplete_shar_is_named(corpus, tmp_path, name, size, message):
+    path = as_shar(folder := corpus(trimmed), recording="wav") / "dev" / name
+    if size:
+        path.write_bytes(path.read_bytes()[:size])
+    else:
+        path.unlink()
+    with pytest.raises(InputError, match=message):
+        prepare_lhotse(folder, CorpusSettings(), tmp_path / "scratch")
 
 
 def test_a_supervision_is_heard_on_its_own_channel(corpus, tmp_path):
@@ -193,9 +293,8 @@ def test_a_few_bad_supervisions_are_named_and_many_stop_the_run(corpus, tmp_path
 
     folder = corpus(lambda cut: with_bad_ones(cut, 9))
     assert len(prepare_lhotse(folder, CorpusSettings(), tmp_path / "scratch").cuts["dev"]) == 9
-    assert (
-        "(late) are empty or outlast" in caplog.text and "silence) has no transcript" in caplog.text
-    )
+    assert "outlast their audio: late" in caplog.text
+    assert re.search("have no transcript.*, silence", caplog.text)
     with pytest.raises(InputError, match="trim_to_supervisions"):
         prepare_lhotse(corpus(lambda cut: with_bad_ones(cut, 2)), CorpusSettings(), tmp_path / "s")
 
@@ -223,10 +322,17 @@ def test_sets_are_found_by_name_or_held_out(corpus, tmp_path):
     ("change", "message"),
     [
         (lambda cut: cut.pop("type"), "is not a lhotse cut"),
-        (lambda cut: cut.pop("duration"), "damaged cut"),
+        (lambda cut: cut.pop("duration"), "damaged cut: duration is missing"),
+        (lambda cut: cut.update(start=float("nan")), "start must be a number of seconds"),
+        (lambda cut: cut.update(supervisions={}), "supervisions must be a list"),
+        (lambda cut: cut["supervisions"][1].update(duration="1"), r"\[1\]\.duration must be"),
+        (lambda cut: cut["supervisions"][0].update(text=5), "text must be a string"),
+        (lambda cut: cut["supervisions"][0].update(text="\udce9"), "text must be .* Unicode"),
+        (lambda cut: cut["recording"].update(sampling_rate=0), r"recording\.sampling_rate must"),
+        (lambda cut: cut["recording"]["sources"][0].update(type="shar"), r"recording\.N\.tar"),
         (lambda cut: cut.pop("recording"), "neither audio nor features"),
         (lambda cut: cut["recording"]["sources"][0].update(source="no.wav"), "no audio file"),
-        (lambda cut: cut["recording"]["sources"][0].update(type="shar"), "save_audios"),
+        (lambda cut: cut["recording"]["sources"][0].update(type="memory"), "save_audios"),
         (lambda cut: cut["supervisions"][0].update(id="a b"), "must be one word"),
     ],
 )

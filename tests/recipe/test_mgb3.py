@@ -49,6 +49,7 @@ def test_selection_takes_the_best_matched_hours_of_plausible_speech(caplog):
     assert chosen() == "0246"
     assert chosen(hours=1.2) == "26"
     assert "selected 2 of 7 segments, 1.00 of 3.50 hours" in caplog.text
+    assert "were not selected: 0, 1, 3, 4, 5" in caplog.text
     assert chosen(max_pmer=20) == "246"
     assert chosen(hours=1, max_awd=1) == "16"
     segments.append(MgbSegment("7", "show", 0, 0.3, "s", ("A",)))
@@ -64,6 +65,14 @@ def test_shows_are_cut_back_into_their_utterances(shows, an4_folder):
     original = soundfile.read(an4_folder / "wav/test/fccc/an1-fccc-b.wav")[0]
     assert cuts["test"][1].supervisions[0].text == "NO YES"
     assert np.allclose(cuts["test"][1].load_audio()[0], original, atol=1e-4)
+
+
+def test_a_segment_without_words_is_named(shows, caplog):
+    (path,) = shows.rglob("train_00.xml")
+    music = '<segment id="music" starttime="0" endtime="1"/></segments>'
+    path.write_text(path.read_text().replace("</segments>", music))
+    prepare_mgb3(shows, settings())
+    assert "have no words: train_00-music" in caplog.text
 
 
 def test_lists_and_kaldi_directories_mix(shows):

@@ -1,4 +1,7 @@
 import contextlib
+import pickle
+import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -207,3 +210,18 @@ def test_pictures_keep_phones_as_text(tmp_path):
     assert sum("leaf " in text for text in texts) == 30
     draw_tree(tree, tmp_path / "t.dot", ['a"\\'])
     assert r'label="a\"\\, state 1"' in (tmp_path / "t.dot").read_text()
+
+
+def test_loaded_alignments_take_little_memory_and_keep_their_values(tmp_path):
+    rng = np.random.default_rng(0)
+    position = np.sort(rng.integers(-1, 1300, 4000))
+    saved = Alignment(rng.integers(1, 70_000, 1300), position, np.diff(position, prepend=-1) == 0)
+    save_alignments(tmp_path / "a.npz", {str(n): saved for n in range(100)})
+    tracemalloc.start()
+    loaded = load_alignments(tmp_path / "a.npz")
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < 100 * 9300 * 4 / 5  # A fifth of the arrays.
+    copy = pickle.loads(pickle.dumps(replace(loaded["99"], states=loaded["0"].states)))
+    for part in ("phones", "position", "states"):
+        assert np.array_equal(getattr(copy, part), getattr(saved, part))

@@ -12,8 +12,9 @@ from icefall_ts.compile import prepare_bpe_lang, token_sequences, write_token_lm
 from icefall_ts.formats import read_lexicon
 from icefall_ts.formats.files import read_bytes, read_lines, write_bytes, write_text
 from icefall_ts.progress import progress
+from icefall_ts.recipe.corpora import shar
 from icefall_ts.recipe.corpora.corpus import evenly_spaced
-from icefall_ts.recipe.corpora.loading import load_samples
+from icefall_ts.recipe.corpora.loading import load_samples, load_stored_features
 from icefall_ts.recipe.data.features import filterbanks
 from icefall_ts.recipe.data.language import LANG_FILES, OTHER_LANG_FILES
 
@@ -32,16 +33,19 @@ def compute_fbank(folder: Path, manifest: Path) -> None:
 
 
 def _with_features(cut: Any, writer: NumpyFilesWriter) -> Any:
-    if cut.has_features:
-        if cut.num_features != _BINS:
-            raise InputError(
-                f"{cut.id} has {cut.num_features} stored features, and zipformer_mmi takes "
-                f"{_BINS}; to compute those, add --set corpus.features=audio"
-            )
+    if not cut.has_features:
+        kind, rows = "kaldi-fbank", filterbanks(load_samples(cut), cut.sampling_rate, _BINS)
+    elif cut.num_features != _BINS:
+        raise InputError(
+            f"{cut.id} has {cut.num_features} stored features, and zipformer_mmi takes "
+            f"{_BINS}; to compute those, add --set corpus.features=audio"
+        )
+    elif cut.features.storage_type == shar.STORAGE_TYPE:  # icefall could not read them there.
+        kind, rows = cut.features_type, load_stored_features(cut)
+    else:
         return cut
-    rows = filterbanks(load_samples(cut), cut.sampling_rate, _BINS)
     features = Features(
-        type="kaldi-fbank",
+        type=kind,
         num_frames=len(rows),
         num_features=_BINS,
         frame_shift=0.01,

@@ -15,6 +15,7 @@ from icefall_ts.formats.files import read_bytes, writing_to
 from icefall_ts.formats.segments import Segment
 from icefall_ts.formats.xml_tree import check_xml
 from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus, index_audio, segment_cuts
+from icefall_ts.recipe.corpora.left_out import name_left_out
 from icefall_ts.recipe.settings.data import CorpusSettings
 
 logger = logging.getLogger(__name__)
@@ -52,17 +53,22 @@ def prepare_ami(folder: Path, settings: CorpusSettings) -> Corpus:
             f"such as {min(meetings - present)}.Headset-0.wav; to work on what is there, set "
             "corpus.excerpts=true"
         )
+    name_left_out(folder, "meeting", sorted(meetings - present), "have no audio")
     segments, audio = read_annotations(folder, present), {}
     for recording in sorted({segment.recording for segment in segments}):
         if recording in found.paths:
             audio[recording] = found.only(recording)
         elif settings.excerpts and (meeting := recording.partition(".")[0]) in found.paths:
             audio[recording] = found.only(meeting)
-    if absent := {segment.recording for segment in segments} - audio.keys():
-        message = f"{folder}: has no audio of {len(absent)} headsets, such as {min(absent)}.wav"
-        if not settings.excerpts:
-            raise InputError(f"{message}; to go on without them, set corpus.excerpts=true")
-        logger.warning("%s, so their speech is left out", message)
+    absent = sorted({segment.recording for segment in segments} - audio.keys())
+    if absent and not settings.excerpts:
+        raise InputError(
+            f"{folder}: has no audio of {len(absent)} headsets, such as {absent[0]}.wav; to go on "
+            "without them, set corpus.excerpts=true"
+        )
+    name_left_out(folder, "headset", absent, "have no audio")
+    unused = sorted(name for name in found.paths.keys() - audio.keys() if ".Headset-" in name)
+    name_left_out(folder, "headset", unused, "have no transcript in the partition")
     cuts = {}
     for split in SPLITS:
         recordings = {name for name in audio if name.partition(".")[0] in partition[split]}
@@ -108,7 +114,7 @@ def read_annotations(folder: Path, meetings: Collection[str]) -> list[Segment]:
         logger.warning("%s: lhotse left out %d words that have no duration", source, untimed.count)
     if absent := set(meetings) - {meeting for meeting, _, _ in parsed}:
         raise InputError(f"{source}: has no transcript of the meeting {min(absent)}")
-    return [
+    segments = [
         Segment(
             f"{meeting}-{channel}-{number:04d}",
             f"{meeting}.Headset-{channel}",
@@ -119,8 +125,9 @@ def read_annotations(folder: Path, meetings: Collection[str]) -> list[Segment]:
         )
         for (meeting, speaker, channel), sentences in sorted(parsed.items())
         for number, sentence in enumerate(sentences)
-        if sentence.text
     ]
+    name_left_out(source, "sentence", (s.name for s in segments if not s.words), "have no words")
+    return [segment for segment in segments if segment.words]
 
 
 class _UntimedWords(logging.Filter):

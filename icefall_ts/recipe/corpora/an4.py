@@ -1,5 +1,6 @@
 """CMU's AN4: spelled names, addresses and dates, in upstream's layout, as WAV or FLAC."""
 
+from itertools import chain
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -7,7 +8,13 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import read_lines
 from icefall_ts.formats.lexicon import Pronunciation, read_lexicon
 from icefall_ts.formats.transcripts import read_transcripts
-from icefall_ts.recipe.corpora.corpus import Corpus, find_audio, hold_out_speakers, whole_file_cut
+from icefall_ts.recipe.corpora.corpus import (
+    Corpus,
+    find_audio,
+    hold_out_speakers,
+    name_unlisted_audio,
+    whole_file_cut,
+)
 from icefall_ts.recipe.settings.data import CorpusSettings
 
 DEFAULTS: dict[str, Any] = {
@@ -35,6 +42,7 @@ def prepare_an4(folder: Path, settings: CorpusSettings) -> Corpus:
     """
     train, dev = hold_out_speakers(_read_part(folder, "train"), settings, folder)
     cuts = {"train": train, "dev": dev, "test": _read_part(folder, "test")}
+    name_unlisted_audio(folder / "wav", chain(*cuts.values()), "etc/*.fileids")
     lexicon = mark_positions(read_lexicon(folder / "etc/an4.dic"))
     return Corpus(cuts, lexicon, folder / "etc/an4.lm")
 

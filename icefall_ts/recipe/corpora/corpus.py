@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, Any
 from icefall_ts.errors import InputError
 from icefall_ts.formats.audio import AUDIO_SUFFIXES as READABLE_SUFFIXES
 from icefall_ts.formats.audio import audio_info
+from icefall_ts.formats.files import normalise
 from icefall_ts.formats.lexicon import Pronunciation
 from icefall_ts.formats.segments import Segment
+from icefall_ts.recipe.corpora.left_out import name_left_out
 from icefall_ts.recipe.settings.data import CorpusSettings
 from icefall_ts.scoring.wer import listing
 
@@ -32,7 +34,6 @@ OTHER_SUFFIXES = (
 OVERHANG = 0.5  # Seconds by which a segment may outlast its recording, and just be shortened.
 SHORTEST = 0.001  # Seconds below which a segment is empty.
 _MAX_LOST_SHARE = 0.1
-_MOST_NAMED = 200
 
 
 @dataclass(frozen=True)
@@ -50,16 +51,16 @@ class Corpus:
 
 
 class FileIndex:
-    """The files below a folder that have one of some suffixes, by their name without it."""
+    """The visible files below a folder that have one of some suffixes, by name without it."""
 
     def __init__(self, folder: Path, suffixes: Sequence[str]) -> None:
         self._folder, self._suffixes = folder, suffixes
         self.paths: dict[str, list[Path]] = {}
         for top, _, names in os.walk(folder, followlinks=True):
-            for name in names:
+            for name in (name for name in names if not name.startswith(".")):
                 for suffix in suffixes:
                     if name.lower().endswith(suffix):
-                        stem = name[: len(name) - len(suffix)]
+                        stem = normalise(name[: len(name) - len(suffix)])
                         self.paths.setdefault(stem, []).append(Path(top, name))
 
     def only(self, stem: str) -> Path:
@@ -132,15 +133,16 @@ def leave_out(
     lost: Sequence[str], total: int, place: Path | str, advice: str, partial: bool = False
 ) -> None:
     """Name the segments that have no audio. Many of them are an error, unless `partial`."""
-    if not lost:
-        return
-    message = f"{place}: {listing(lost)} are empty or outlast their audio"
+    reason = "are empty or outlast their audio"
     if len(lost) > _MAX_LOST_SHARE * total and not partial:
-        raise InputError(f"{message}; {advice}")
-    message += ", and are left out"
-    if lost[-1] not in listing(lost) and len(lost) <= _MOST_NAMED:
-        message += f": {' '.join(lost)}"
-    logger.warning("%s", message)
+        raise InputError(f"{place}: {listing(lost)} {reason}; {advice}")
+    name_left_out(place, "utterance", lost, reason)
+
+
+def name_unlisted_audio(folder: Path, cuts: Iterable[Any], listed_in: str) -> None:
+    """Name the audio below `folder` that none of the cuts of whole files is made from."""
+    unlisted = index_audio(folder).paths.keys() - {cut.id for cut in cuts}
+    name_left_out(folder, "audio file", sorted(unlisted), f"are not in {listed_in}")
 
 
 def recording_of(name: str, audio: Path) -> Any:

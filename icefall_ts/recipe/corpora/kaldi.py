@@ -12,6 +12,7 @@ from icefall_ts.recipe.corpora.corpus import (
     segment_cuts,
     splits_to_read,
 )
+from icefall_ts.recipe.corpora.left_out import name_left_out
 from icefall_ts.recipe.corpora.sources import command_output
 from icefall_ts.recipe.settings.data import CorpusSettings
 
@@ -36,4 +37,7 @@ def data_dir_cuts(
     allowed = scratch if settings and settings.allow_commands else None
     run_command = partial(command_output, scratch=allowed)
     segments, audio = read_data_dir(folder, run_command, keep_empty=True)
+    segmented = {segment.recording for segment in segments}
+    unused = (name for name in audio if name not in segmented)
+    name_left_out(folder / "wav.scp", "recording", unused, "have no segments")
     return segment_cuts(segments, audio, folder)

@@ -6,12 +6,14 @@ import numpy as np
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.cut_audio import load_samples, source_of
+from icefall_ts.recipe.corpora.shar import teach_lhotse
 
 __all__ = ["load_samples", "load_stored_features", "source_of"]
 
 
 def load_stored_features(cut: Any) -> np.ndarray:
     """[T, F], with at least one frame."""
+    teach_lhotse()
     try:
         rows = np.asarray(cut.load_features(), np.float32)
         if rows.shape[1:] != (cut.num_features,) or not len(rows):

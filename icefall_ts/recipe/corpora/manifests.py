@@ -4,26 +4,30 @@ import glob
 import json
 import os
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import read_lines
 from icefall_ts.formats.segments import locate
+from icefall_ts.formats.tar_members import TarMember
 from icefall_ts.recipe.corpora.corpus import missing_set, splits_to_read
+from icefall_ts.recipe.corpora.cut_fields import check_cut
+from icefall_ts.recipe.corpora.shar import Shard, is_shar, shar_manifests
 from icefall_ts.recipe.corpora.sources import command_output
 from icefall_ts.recipe.settings.data import CorpusSettings
 
 _SUFFIXES = (".jsonl.gz", ".jsonl")
 _CUT_TYPES = ("MonoCut", "MultiCut", "MixedCut", "PaddingCut", "Cut")
+_NO_TAR = "the cut is part of a Shar, but its {}.N.tar is not beside it, or is compressed"
 
 Entry = dict[str, Any]
 """A cut as its line of JSON has it."""
 
 
 def find_manifests(folder: Path, settings: CorpusSettings) -> dict[str, list[Path]]:
-    """The files of each set: `*cuts_NAME.jsonl.gz`, a path, or several of those between commas."""
+    """Of each set: `*cuts_NAME.jsonl.gz`, a path, a folder of Shar, or several between commas."""
     return {
         split: [
             _find(folder, n.strip(), split, settings) for n in settings.set_name(split).split(",")
@@ -46,13 +50,25 @@ def _find(folder: Path, name: str, split: str, settings: CorpusSettings) -> Path
             )
         if found:
             return found[0]
-    wanted = name if name.endswith(_SUFFIXES) else f"*cuts_{name}{_SUFFIXES[0]}"
+    for path in (folder / Path(name).expanduser(), Path(name)):
+        if is_shar(path):
+            return path.resolve()
+    wanted = (
+        name if name.endswith(_SUFFIXES) else f"*cuts_{name}{_SUFFIXES[0]}, and no Shar in {name}/"
+    )
     present = sorted(path.name for path in folder.glob("*cuts*.jsonl*"))
+    present += sorted({path.parent.name for path in folder.glob("*/cuts.*jsonl*")})
     raise missing_set(f"{folder}: holds no {wanted}", split, present, settings)
+
+
+def files_of(cuts: Path) -> list[Path]:
+    """A manifest itself, or those in a folder of Shar."""
+    return shar_manifests(cuts) if cuts.is_dir() else [cuts]
 
 
 def read_entries(manifest: Path) -> Iterator[tuple[int, Entry]]:
     """Each cut with the number of its line."""
+    shard = Shard(manifest)
     for number, line in read_lines(manifest):
         try:
             entry = json.loads(line)
@@ -63,6 +79,8 @@ def read_entries(manifest: Path) -> Iterator[tuple[int, Entry]]:
                 f"{manifest}:{number}: is not a lhotse cut; make cuts of recordings and "
                 "supervisions with `lhotse cut simple`"
             )
+        shard.fill(entry, f"{manifest}:{number}")
+        check_cut(entry, f"{manifest}:{number}")
         yield number, entry
 
 
@@ -82,7 +100,7 @@ class Sources:
 
     def __init__(self, manifest: Path, scratch: Path | None) -> None:
         self._manifest, self._scratch = manifest, scratch
-        self._find = cache(self._search)
+        self._find = lru_cache(maxsize=4096)(self._search)
 
     def use_audio(self, track: Entry, line: int) -> None:
         track.pop("features", None)
@@ -96,6 +114,8 @@ class Sources:
     def use_features(self, track: Entry, line: int) -> None:
         """The audio stays if it is at hand, to tell whether an export could make such features."""
         features = track["features"]
+        if features["storage_type"] == "shar":
+            raise InputError(f"{self._manifest}:{line}: {_NO_TAR.format('features')}")
         path = self._find(features["storage_path"])
         if path is None:
             raise InputError(
@@ -124,6 +144,8 @@ class Sources:
         place, kind, name = f"{self._manifest}:{line}", source["type"], source["source"]
         if kind == "command":
             return command_output(name, self._manifest, line, scratch)
+        if kind == "shar":
+            raise InputError(f"{place}: {_NO_TAR.format('recording')}")
         if kind != "file":
             raise InputError(
                 f"{place}: its audio is of the type {kind!r}; write it to files with "
@@ -135,6 +157,8 @@ class Sources:
 
     def _search(self, name: str) -> Path | None:
         """Where the manifest says, or else beside it, as when their folder has moved."""
+        if (member := TarMember.named(name)) and os.path.exists(member.tar):
+            return Path(name)
         parts = Path(name).parts
         beside = (self._manifest.parent.joinpath(*parts[first:]) for first in range(1, len(parts)))
         return locate(name, self._manifest) or next(filter(os.path.exists, beside), None)

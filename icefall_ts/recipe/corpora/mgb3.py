@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -21,6 +21,7 @@ from icefall_ts.recipe.corpora.corpus import (
     segment_cuts,
 )
 from icefall_ts.recipe.corpora.kaldi import data_dir_cuts
+from icefall_ts.recipe.corpora.left_out import name_left_out
 from icefall_ts.recipe.settings.data import CorpusSettings
 
 logger = logging.getLogger(__name__)
@@ -52,12 +53,22 @@ def prepare_mgb3(folder: Path, settings: CorpusSettings, scratch: Path | None = 
             segments = [Segment(show, show, 0.0, math.inf, show) for show in shows]
         else:
             ids = _annotation_ids(settings, split)
-            spoken = [s for show in shows for s in read_mgb_show(xml.only(show), ids) if s.words]
+            spoken = _spoken_segments({show: xml.only(show) for show in shows}, ids, listing)
             segments = select_segments(spoken, settings, listing) if split == "train" else spoken
         cuts[split] = segment_cuts(segments, {show: audio.only(show) for show in shows}, listing)
     if not settings.dev_set:
         cuts["train"], cuts["dev"] = _hold_out(cuts["train"], settings.dev_shows, folder)
     return Corpus(cuts)
+
+
+def _spoken_segments(
+    shows: Mapping[str, Path], annotation_ids: Sequence[str], place: Path
+) -> list[MgbSegment]:
+    segments = [s for path in shows.values() for s in read_mgb_show(path, annotation_ids)]
+    name_left_out(place, "segment", (s.name for s in segments if not s.words), "have no words")
+    segmented = {segment.recording for segment in segments}
+    name_left_out(place, "show", (s for s in shows if s not in segmented), "have no segments")
+    return [segment for segment in segments if segment.words]
 
 
 def select_segments(
@@ -90,6 +101,9 @@ def select_segments(
             *(place, len(kept), len(segments), seconds / 3600),
             *(sum(s.end - s.start for s in segments) / 3600, len(segments) - len(ranked)),
         )
+        chosen = set(kept)
+        others = (segment.name for number, segment in enumerate(segments) if number not in chosen)
+        name_left_out(place, "segment", others, "were not selected")
     return [segments[number] for number in sorted(kept)]
 
 

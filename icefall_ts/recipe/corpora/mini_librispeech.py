@@ -6,7 +6,13 @@ from typing import Any
 from icefall_ts.errors import InputError
 from icefall_ts.formats.lexicon import read_lexicon
 from icefall_ts.formats.transcripts import read_transcripts
-from icefall_ts.recipe.corpora.corpus import SPLITS, Corpus, find_audio, whole_file_cut
+from icefall_ts.recipe.corpora.corpus import (
+    SPLITS,
+    Corpus,
+    find_audio,
+    name_unlisted_audio,
+    whole_file_cut,
+)
 from icefall_ts.recipe.settings.data import CorpusSettings
 
 DEFAULTS = {
@@ -44,7 +50,7 @@ def prepare_mini_librispeech(folder: Path, settings: CorpusSettings) -> Corpus:
 
 def _read_split(folder: Path) -> list[Any]:
     cuts = []
-    for listing in sorted(folder.glob("*/*/*.trans.txt")):
+    for listing in sorted(folder.glob("*/*/[!.]*.trans.txt")):
         for name, words in read_transcripts(listing, "text").items():
             if Path(name).name != name:
                 raise InputError(f"{listing}: the utterance id {name!r} is not a file's name")
@@ -52,4 +58,5 @@ def _read_split(folder: Path) -> list[Any]:
             cuts.append(whole_file_cut(name, audio, words, listing.parent.parent.name))
     if not cuts:
         raise InputError(f"{folder}: found no SPEAKER/CHAPTER/*.trans.txt")
+    name_unlisted_audio(folder, cuts, "any *.trans.txt")
     return cuts

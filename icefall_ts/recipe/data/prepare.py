@@ -1,31 +1,30 @@
 """The first task of an experiment: a corpus as manifests and transcripts."""
 
+import hashlib
 import json
-import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import write_json
-from icefall_ts.formats.files import read_verbatim, write_text
+from icefall_ts.formats.files import normalise, read_verbatim, write_lines, write_text
 from icefall_ts.formats.glm import read_glm, read_glm_text
 from icefall_ts.formats.lexicon import write_lexicon
 from icefall_ts.formats.segments import read_segments
 from icefall_ts.formats.stm import StmSegment, read_stm
-from icefall_ts.formats.transcripts import write_transcripts
+from icefall_ts.formats.tar_members import TarMember
 from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora import CORPORA, SPLITS
 from icefall_ts.recipe.corpora.corpus import evenly_spaced, segment_cuts
+from icefall_ts.recipe.corpora.left_out import LEFT_OUT, listing_left_out, name_left_out
 from icefall_ts.recipe.corpora.loading import source_of
 from icefall_ts.recipe.data import untranscribed
 from icefall_ts.recipe.data.references import GLM, STM
 from icefall_ts.recipe.runner.tasks import hash_file
 from icefall_ts.recipe.settings.data import CorpusSettings
-
-logger = logging.getLogger(__name__)
 
 
 def prepare_corpus(
@@ -33,7 +32,8 @@ def prepare_corpus(
 ) -> None:
     """Write {split}.jsonl.gz (lhotse cuts), {split}.txt, sentences.txt and summary.json.
 
-    Where there are any, it adds the corpus's lexicon.txt and lm.arpa, and test.stm and test.glm.
+    Where there are any, it adds the corpus's lexicon.txt and lm.arpa, test.stm and test.glm, and
+    left-out.txt.
     Untranscribed utterances are in train.jsonl.gz but not in train.txt or sentences.txt.
 
     Args:
@@ -42,26 +42,16 @@ def prepare_corpus(
             there only so that a change to them is noticed.
     """
     recipe = CORPORA[name]
-    if recipe.needs_scratch:
-        corpus = recipe.prepare(Path(source), settings, folder / "audio")
-    else:
-        corpus = recipe.prepare(Path(source), settings)
-    _check_cuts(corpus.cuts, source)
-    sets = dict(corpus.cuts)
-    if files.keys() & {"stm", "segments"}:
-        if settings.test_utterances:
-            raise InputError("corpus.test_utterances cannot go with corpus.stm or corpus.segments")
-        if not all(cut.has_recording for cut in sets["test"]):
-            raise InputError("corpus.stm needs test cuts whose recordings are at hand")
-        _write_stm(folder / STM, _timed_reference(sets["test"], files.get("stm")))
-    if "segments" in files:
-        sets["test"] = _resegmented(sets["test"], files["segments"])
+    scratch = [folder / "audio"] if recipe.needs_scratch else []
+    with listing_left_out(folder / LEFT_OUT):
+        corpus = recipe.prepare(Path(source), settings, *scratch)
+        _check_cuts(corpus.cuts, source)
+        sets = dict(corpus.cuts) | {"test": _test_set(folder, corpus.cuts["test"], settings, files)}
     if "glm" in files:
         read_glm(files["glm"], reference=True)  # A fault should not wait for the end of the run.
         write_text(folder / GLM, read_glm_text(files["glm"]))
 
-    file_hash, summary = cache(hash_file), {}
-    source_hash = cache(lambda name: file_hash(Path(name).resolve()))
+    source_hash, summary = cache(_hash_source), {}
     for split in SPLITS:
         limit = settings.train_utterances if split == "train" else settings.test_utterances
         cuts = evenly_spaced(sets[split], limit)
@@ -78,12 +68,8 @@ def prepare_corpus(
         if split == "train":
             if settings.has_untranscribed:
                 summary[split] |= untranscribed.set_apart(folder, cuts, settings)
-            write_text(folder / "sentences.txt", _sentences(_transcribed(cuts)))
-            cuts = _at_speeds(cuts, settings.speeds)
-        manifest = "".join(json.dumps(cut.to_dict()) + "\n" for cut in cuts)
-        write_text(folder / f"{split}.jsonl.gz", manifest)
-        texts = {cut.id: cut.supervisions[0].text.split() for cut in _transcribed(cuts)}
-        write_transcripts(folder / f"{split}.txt", texts)
+            write_lines(folder / "sentences.txt", _sentences(cuts))
+        _write_set(folder, split, _at_speeds(cuts, settings.speeds) if split == "train" else cuts)
     if corpus.lexicon:
         write_lexicon(folder / "lexicon.txt", corpus.lexicon)
     if corpus.language_model:
@@ -95,26 +81,70 @@ def in_case(text: str, letter_case: str) -> str:
     return {"keep": text, "upper": text.upper(), "lower": text.lower()}[letter_case]
 
 
-def _transcribed(cuts: Sequence[Any]) -> list[Any]:
-    return [cut for cut in cuts if cut.supervisions[0].text is not None]
+def _test_set(
+    folder: Path, cuts: list[Any], settings: CorpusSettings, files: Mapping[str, Path]
+) -> list[Any]:
+    """The cuts to decode. If they are to be scored by time, this writes the reference."""
+    if not files.keys() & {"stm", "segments"}:
+        return cuts
+    if settings.test_utterances:
+        raise InputError("corpus.test_utterances cannot go with corpus.stm or corpus.segments")
+    if not all(cut.has_recording for cut in cuts):
+        raise InputError("corpus.stm needs test cuts whose recordings are at hand")
+    audio: dict[str, str] = {}
+    for cut in cuts:
+        source = cut.recording.sources[0].source
+        if audio.setdefault(cut.recording_id, source) != source:
+            raise InputError(
+                f"corpus.stm and corpus.segments need whole recordings, but {cut.recording_id} is "
+                f"both {audio[cut.recording_id]} and {source}"
+            )
+    _write_stm(folder / STM, _timed_reference(cuts, files.get("stm")))
+    return _resegmented(audio, files["segments"]) if "segments" in files else cuts
 
 
-def _sentences(cuts: Sequence[Any]) -> str:
+def _hash_source(name: str) -> str:
+    member = TarMember.named(name)
+    return hashlib.sha256(member.read()).hexdigest() if member else hash_file(Path(name))
+
+
+def _write_set(folder: Path, split: str, cuts: Iterable[Any]) -> None:
+    texts: dict[str, str | None] = {}
+
+    def manifest() -> Iterator[str]:
+        for cut in cuts:
+            if cut.id in texts:  # Only a copy at another speed can be.
+                raise InputError(f"corpus.speeds: the utterance id {cut.id} is used 2 times")
+            texts[cut.id] = cut.supervisions[0].text
+            yield json.dumps(cut.to_dict())
+
+    write_lines(folder / f"{split}.jsonl.gz", manifest())
+    lines = (" ".join([name, *text.split()]) for name, text in texts.items() if text is not None)
+    write_lines(folder / f"{split}.txt", lines)
+
+
+def _sentences(cuts: Sequence[Any]) -> Iterator[str]:
     """The text for language models. A copy at another speed would only distort their counts."""
-    names = {cut.id for cut in cuts}
-
-    def is_a_copy(name: str) -> bool:
+    texts = {cut.id: text for cut in cuts if (text := cut.supervisions[0].text) is not None}
+    for name, text in texts.items():
         original = untranscribed.AT_ANOTHER_SPEED.sub("", name)
-        return original != name and original in names
-
-    return "".join(f"{cut.supervisions[0].text}\n" for cut in cuts if not is_a_copy(cut.id))
+        if original == name or original not in texts:
+            yield text
 
 
 def _check_cuts(sets: Mapping[str, Sequence[Any]], source: Path | str) -> None:
+    """Ids are given the spelling that they will have when they are read from a transcript."""
     for split, cuts in sets.items():
         if not cuts:
             raise InputError(f"{source}: the {split} set holds no utterances")
     cuts = [cut for split in sets for cut in sets[split]]
+    for cut in cuts:
+        cut.id = cut.supervisions[0].id = normalise(cut.id)
+        if cut.id.split() != [cut.id] or cut.id.startswith((";;", "\ufeff")):
+            raise InputError(
+                f"{source}: the utterance id {cut.id!r} must be one word, and cannot begin with ;; "
+                "or a byte-order mark"
+            )
     name, uses = Counter(cut.id for cut in cuts).most_common(1)[0]
     if uses > 1:
         raise InputError(f"{source}: the utterance id {name} is used {uses} times")
@@ -124,20 +154,19 @@ def _check_cuts(sets: Mapping[str, Sequence[Any]], source: Path | str) -> None:
         raise InputError(f"mixed sample rates, so resample the corpus to one: {examples}")
 
 
-def _at_speeds(cuts: Sequence[Any], speeds: Sequence[float]) -> list[Any]:
+def _at_speeds(cuts: Sequence[Any], speeds: Sequence[float]) -> Iterator[Any]:
     """Resampled copies, which differ in tempo and pitch. As in Kaldi, each is another speaker."""
-    copies = []
     for speed in dict.fromkeys(speeds):
         for cut in cuts:
-            copies.append(cut if speed == 1 else cut.perturb_speed(speed))
-            copies[-1].supervisions[0].speaker += f"_sp{speed}" * (speed != 1)
-    _check_cuts({"train": copies}, "corpus.speeds")
-    return copies
+            if speed != 1:
+                cut = cut.perturb_speed(speed)
+                cut.supervisions[0].speaker += f"_sp{speed}"
+            yield cut
 
 
-def _resegmented(cuts: Sequence[Any], path: Path) -> list[Any]:
-    """The recordings of `cuts`, cut as a Kaldi segments file says. These have no transcripts."""
-    audio = {cut.recording_id: Path(cut.recording.sources[0].source) for cut in cuts}
+def _resegmented(recordings: Mapping[str, str], path: Path) -> list[Any]:
+    """The recordings, cut as a Kaldi segments file says. These cuts have no transcripts."""
+    audio = {name: Path(source) for name, source in recordings.items()}
     segments = read_segments(path)
     _check_recordings(path, {segment.recording for segment in segments}, set(audio))
     return segment_cuts([s for s in segments if s.recording in audio], audio, path)
@@ -163,11 +192,7 @@ def _check_recordings(path: Path, named: set[str], tested: set[str]) -> None:
     if lacking := tested - named:
         instead = f"; it has others, such as {min(named - tested)}" if named - tested else ""
         raise InputError(f"{path}: lacks the test recording {min(lacking)}{instead}")
-    if others := named - tested:
-        logger.warning(
-            "%s: %d recording(s), such as %s, are not in the test set, and are left out",
-            *(path, len(others), min(others)),
-        )
+    name_left_out(path, "recording", sorted(named - tested), "are not in the test set")
 
 
 def _write_stm(path: Path, segments: Sequence[StmSegment]) -> None:

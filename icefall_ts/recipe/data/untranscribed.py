@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.errors import InputError
-from icefall_ts.formats.files import write_text
+from icefall_ts.formats.files import write_lines
 from icefall_ts.formats.transcripts import read_transcripts, write_transcripts
 from icefall_ts.recipe.corpora.corpus import evenly_spaced
 from icefall_ts.recipe.data.batches import Split, TokenTargets, Utterance, load_features
@@ -49,7 +49,7 @@ def set_apart(folder: Path, cuts: Sequence[Any], settings: CorpusSettings) -> di
         )
     for cut in others:
         cut.supervisions[0].text = None
-    write_text(folder / MANIFEST, "".join(json.dumps(cut.to_dict()) + "\n" for cut in others))
+    write_lines(folder / MANIFEST, (json.dumps(cut.to_dict()) for cut in others))
     write_transcripts(folder / HELD_BACK, held_back)
     return {
         "untranscribed_utterances": len(others),
