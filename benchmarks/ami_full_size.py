@@ -28,6 +28,7 @@ from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.files import read_lines
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings
+from icefall_ts.recipe.criteria import make_criterion
 from icefall_ts.recipe.data.batches import Epoch
 from icefall_ts.recipe.models.checkpoints import save_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
@@ -35,7 +36,6 @@ from icefall_ts.recipe.models.networks import make_network
 from icefall_ts.recipe.models.system import TrainedSystem
 from icefall_ts.recipe.plan.data import plan_data
 from icefall_ts.recipe.runner.tasks import run_tasks, with_prerequisites
-from icefall_ts.recipe.training.criteria import make_criterion
 from icefall_ts.recipe.training.trainer import Trainer
 from icefall_ts.trees import Alignment, TreeStats, grow_forest, grow_tree
 

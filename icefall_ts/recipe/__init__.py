@@ -9,6 +9,7 @@ for _package in ("yaml", "soundfile"):
     require(_package, "Install it with: pip install 'icefall_ts[recipe]'")
 
 from icefall_ts.recipe.config import load_settings
+from icefall_ts.recipe.criteria import Criterion
 from icefall_ts.recipe.export.folder import export_system
 from icefall_ts.recipe.export.recogniser import Recogniser
 from icefall_ts.recipe.models.hybrid import FeedForward, log_state_priors
@@ -19,6 +20,7 @@ from icefall_ts.recipe.settings.experiment import Settings
 from icefall_ts.recipe.settings.training import ModelSettings
 
 __all__ = [
+    "Criterion",
     "FeedForward",
     "ModelSettings",
     "Recogniser",

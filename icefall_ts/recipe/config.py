@@ -1,6 +1,7 @@
 """Gathers an experiment's settings from defaults, files and flags."""
 
 import json
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,19 +10,16 @@ import yaml
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
+from icefall_ts.recipe.checks.criteria import CRITERION_SETTINGS, checked_criterion
+from icefall_ts.recipe.checks.experiment import check_settings, in_order
+from icefall_ts.recipe.checks.unread import warn_of_unread
 from icefall_ts.recipe.corpora import CORPORA, CorpusRecipe
-from icefall_ts.recipe.settings.checks import check_settings, in_order
-from icefall_ts.recipe.settings.criterion_checks import CRITERION_SETTINGS
+from icefall_ts.recipe.criteria import criterion_of
+from icefall_ts.recipe.runs.trials import candidates, checked_trials
 from icefall_ts.recipe.settings.ensembles import spelt_out, write_out
 from icefall_ts.recipe.settings.experiment import (
-    CRITERIA,
-    CTC_TOPOLOGY_ONLY,
     MONOPHONE,
-    ON_LATTICES,
     STANDARD_EXPERIMENT,
-    STOCK_MMI,
-    TRANSDUCER,
-    WITH_XENT_BRANCH,
     WORD_PIECE_EXPERIMENT,
     Settings,
     SystemSettings,
@@ -83,6 +81,7 @@ def load_settings(
         combinations=with_members(settings.combinations, "systems"),
     )
     check_settings(settings, layers)
+    warn_of_unread(corpus, settings, layers)
     return settings
 
 
@@ -94,8 +93,7 @@ def published_hint(corpus: str, settings: Settings) -> str:
     shipped = shipped_settings(corpus)
     if PUBLISHED not in shipped:
         return (
-            f"{small}; add --config mini_librispeech/{PUBLISHED} for a few hours of speech, or "
-            f"--config ami/{PUBLISHED} for a hundred"
+            f"{small}; add --config recommended, or --config ami/{PUBLISHED} for the papers' sizes"
         )
     if load_settings(corpus, [shipped[PUBLISHED]]).model == settings.model:
         return ""
@@ -108,7 +106,7 @@ def _build_systems(
     """Each system with what it inherits, in the order given."""
     own = {name: layers.build(SystemSettings, given[name], ("systems", name)) for name in given}
     for name, system in own.items():
-        layers.refer(("systems", name, "criterion"), [system.criterion], CRITERIA)
+        checked_criterion(system, ("systems", name), layers)
         layers.refer(("systems", name, "init"), filter(None, [system.init]), own)
     starts: dict[Key, list[Key]] = {
         ("systems", n): [("systems", s.init)] if s.init else [] for n, s in own.items()
@@ -116,7 +114,10 @@ def _build_systems(
     built: dict[str, SystemSettings] = {}
     for key in in_order(starts, layers):
         values = merge(_inherited(settings, own[key[1]], built), given[key[1]])
-        built[key[1]] = layers.build(SystemSettings, values, key)
+        system = layers.build(SystemSettings, values, key)
+        if system.copies < 0:
+            system = replace(system, copies=min(math.ceil(system.training.epochs / 2), 6))
+        built[key[1]] = replace(system, trials=checked_trials(system, key, layers))
     return {name: built[name] for name in given}
 
 
@@ -125,24 +126,15 @@ def _inherited(
 ) -> dict[str, Any]:
     """What a system has unless it says otherwise."""
     values: dict[str, Any] = {name: asdict(getattr(settings, name)) for name in _SYSTEM_SECTIONS}
-    if system.criterion in CTC_TOPOLOGY_ONLY:
+    criterion = criterion_of(system)
+    if not criterion.has_tree:
         values |= {"tree": MONOPHONE, "topology": "ctc"}
-    if system.criterion == STOCK_MMI:
-        values["training"] |= {"leaky_hmm": 0.0, "xent_weight": 0.0}
-    if system.criterion not in WITH_XENT_BRANCH:
+    if "xent_branch" not in criterion.regularisers:
         values["training"]["xent_branch"] = False
-    if system.shared_lm:
-        values["training"]["leaky_hmm"] = 0.0
-        values["hypothesis_lm"] = "unigram"
-    if system.criterion == TRANSDUCER:
-        values["model"]["head"] = TRANSDUCER
     if system.init:
         source = asdict(others[system.init])
         values |= {name: source[name] for name in ("tree", "topology", "model", "decoding")}
-    if system.criterion in ON_LATTICES:
-        values["augmentation"] |= {"stretch": 0.0, "speed": 0.0}
-    if system.criterion == "maximum-likelihood":
-        values["model"]["network"] = "tandem"
+    criterion.inherit(system, values)
     return values
 
 
@@ -155,11 +147,16 @@ def format_settings(settings: Settings) -> str:
     values = asdict(settings)
     for name, system in settings.systems.items():
         shown, inherited = values["systems"][name], _inherited(settings, system, settings.systems)
-        for unread in CRITERION_SETTINGS - {*CRITERIA[system.criterion], "teachers"}:
+        for unread in CRITERION_SETTINGS - {*criterion_of(system).reads, "teachers"}:
             del shown[unread]
         for section in _SYSTEM_SECTIONS:
             if changed := own(shown.pop(section), inherited[section]):
                 shown[section] = changed
+        for tried in candidates(system):
+            section, _, setting = tried.rpartition(".")
+            (shown.get(section, {}) if section else shown).pop(setting, None)
+        if not system.trials:
+            del shown["trials"], shown["trial_epochs"]
     values["trees"] = {name: own(tree, values["tree"]) for name, tree in values["trees"].items()}
     for group, standard in STANDARD_EXPERIMENT.items():
         values[group] |= {name: None for name in standard if name not in values[group]}

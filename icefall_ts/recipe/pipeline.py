@@ -1,21 +1,24 @@
 """Runs an experiment: plans its tasks, does those that are due, and sums up."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 from icefall_ts.errors import InputError, MissingDependencyError, require
 from icefall_ts.formats.files import PathLike, write_text
 from icefall_ts.recipe.config import format_settings
+from icefall_ts.recipe.criteria import criterion_of
+from icefall_ts.recipe.decoding.trials import read_choice
 from icefall_ts.recipe.plan.data import plan_data
 from icefall_ts.recipe.plan.decoding import mbr_folder, plan_decoding
-from icefall_ts.recipe.plan.training import DEV, PREPARE, TEST, Plan
+from icefall_ts.recipe.plan.training import Plan
 from icefall_ts.recipe.report.results import collect_results, publish_results
+from icefall_ts.recipe.runner.stages import DEV, PREPARE, TEST
 from icefall_ts.recipe.runner.tasks import Task, locked, run_tasks, with_prerequisites
-from icefall_ts.recipe.settings.experiment import STOCK_MMI, Settings
-from icefall_ts.recipe.settings.seeds import seed_runs, with_seed_runs
-from icefall_ts.recipe.training.pretrained import store_token_targets
-from icefall_ts.recipe.training.stock import import_icefall
+from icefall_ts.recipe.runs.seeds import seed_runs, with_seed_runs
+from icefall_ts.recipe.runs.trials import Point, with_choices, with_trials
+from icefall_ts.recipe.settings.experiment import Settings
+from icefall_ts.recipe.supervision.pretrained import store_token_targets
 from icefall_ts.recipe.training.train import train_system
 
 
@@ -53,35 +56,84 @@ def run_experiment(
     if min(jobs, threads) < 1:
         raise InputError(f"jobs and threads must be at least 1, not {jobs} and {threads}")
     prepared, data = plan_data(corpus, corpus_dir, root, settings)
-    plan = Plan(root, with_seed_runs(settings), prepared, data, device)
-    plan_decoding(plan)
-    plan.settle_stages()
-    hidden = {name for name, system in settings.systems.items() if not system.listed} - {*systems}
-    goals = [plan.tasks[f"decode/{name}/test"] for name in systems or known if name not in hidden]
-    everything = list(plan.tasks.values())
-    needed = with_prerequisites(goals, everything)
-    decoded = [n for n in known if plan.tasks[f"decode/{n}/dev"] in needed and n not in hidden]
-    runs = [run for name in decoded for run in seed_runs(settings, name)]
-    by_mbr = _wants_mbr_figures(settings, decoded)
-    folders = [*runs, *(mbr_folder(plan.settings, run) for run in runs if by_mbr)]
-    goals += [plan.tasks[f"decode/{folder}/test"] for folder in folders]
-    tasks = [task for task in with_prerequisites(goals, everything) if task.stage <= stop_stage]
-    tasks.sort(key=lambda task: _urgency(task, everything))
-    grown = [group for group in settings.trees if plan.tasks[f"trees/{group}"] in tasks]
-    _check_icefall(plan, tasks)
-    _check_transformers(tasks)
+    choices: dict[str, Point] = {}
 
-    with locked(root):
+    def planned() -> _Work:
+        runs = with_trials(with_seed_runs(with_choices(settings, choices)))
+        return _Work(Plan(root, runs, prepared, data, device), settings, systems, stop_stage)
+
+    def run(tasks: Sequence[Task]) -> None:
         summaries = [root / "results.json", root / "report.html"]
         run_tasks(root, tasks, stage, jobs, threads, outdates=summaries)
+
+    work = planned()
+    _check_criteria(work.plan, work.tasks)
+    _check_transformers(work.tasks)
+    with locked(root):
+        while names := work.ready_for_trials(chosen=choices):
+            run(work.trials_of(names))
+            choices |= {name: read_choice(root / "trials" / name) for name in names}
+            work = planned()
+        run(work.tasks)
         write_text(root / "settings.yaml", format_settings(settings))
         if stop_stage < DEV:
             return None
-        tested = stop_stage >= TEST
-        results = collect_results(root, corpus, settings, decoded, grown, tested, by_mbr)
+        tested, chosen = stop_stage >= TEST, with_choices(settings, choices)
+        results = collect_results(
+            root, corpus, chosen, work.decoded, work.grown, tested, work.by_mbr
+        )
         if tested:
             publish_results(root, results)
         return results
+
+
+class _Work:
+    """Those tasks of a plan that a run is asked for.
+
+    Attributes:
+        decoded, grown: the systems and combinations that get a row, and the groups of trees.
+        by_mbr: whether their lattices are decoded by MBR too.
+    """
+
+    def __init__(
+        self, plan: Plan, settings: Settings, wanted: Collection[str], stop_stage: int
+    ) -> None:
+        plan_decoding(plan)
+        plan.settle_stages()
+        self.plan, self._everything = plan, list(plan.tasks.values())
+        known = [*settings.systems, *settings.combinations]
+        unlisted = {name for name, system in settings.systems.items() if not system.listed}
+        shown = [name for name in known if name in wanted or name not in unlisted]
+        goals = [plan.tasks[f"decode/{name}/test"] for name in wanted or shown]
+        needed = self._needed_for(goals)
+        self.decoded = [name for name in shown if plan.tasks[f"decode/{name}/dev"] in needed]
+        self.by_mbr = _wants_mbr_figures(settings, self.decoded)
+        folders = [run for name in self.decoded for run in seed_runs(settings, name)]
+        if self.by_mbr:
+            folders += [mbr_folder(plan.settings, run) for run in folders]
+        goals += [plan.tasks[f"decode/{folder}/test"] for folder in folders]
+        self.tasks = [task for task in self._needed_for(goals) if task.stage <= stop_stage]
+        self.grown = [name for name in settings.trees if plan.tasks[f"trees/{name}"] in self.tasks]
+
+    def ready_for_trials(self, chosen: Collection[str]) -> list[str]:
+        """The systems that await dev's choice, but not those that are made from such a system."""
+        waiting = {
+            name: self.plan.tasks[f"models/{name}"]
+            for name, system in self.plan.settings.systems.items()
+            if system.trials and name not in chosen
+        }
+        waiting = {name: model for name, model in waiting.items() if model in self.tasks}
+        return [
+            name for name in waiting if set(waiting.values()).isdisjoint(self.trials_of([name]))
+        ]
+
+    def trials_of(self, names: Collection[str]) -> list[Task]:
+        """The tasks up to the choices. They decode dev, whatever the last stage of the run."""
+        return self._needed_for([self.plan.tasks[f"trials/{name}"] for name in names])
+
+    def _needed_for(self, goals: Collection[Task]) -> list[Task]:
+        tasks = with_prerequisites(goals, self._everything)
+        return sorted(tasks, key=lambda task: _urgency(task, self._everything))
 
 
 def _wants_mbr_figures(settings: Settings, decoded: Collection[str]) -> bool:
@@ -91,17 +143,17 @@ def _wants_mbr_figures(settings: Settings, decoded: Collection[str]) -> bool:
     return bool(methods & {"mbr", "cnc"})
 
 
-def _check_icefall(plan: Plan, tasks: Collection[Task]) -> None:
-    """Stop now, not after hours of other work, if a system that is yet to train needs icefall."""
+def _check_criteria(plan: Plan, tasks: Collection[Task]) -> None:
+    """Stop now, not after hours of other work, if a system that is yet to train lacks a package."""
     for name, system in plan.settings.systems.items():
         is_due = plan.tasks[f"models/{name}"] in tasks and not plan.trained(name).model.exists()
-        if system.criterion == STOCK_MMI and is_due:
+        if is_due:
             try:
-                import_icefall()
+                criterion_of(system).require()
             except MissingDependencyError as error:
                 raise MissingDependencyError(
-                    f"the system {name} trains by {STOCK_MMI}: {error} To go on without it, add "
-                    f"--set systems.{name}=null"
+                    f"the system {name} trains by {system.criterion}: {error} To go on without "
+                    f"it, add --set systems.{name}=null"
                 ) from error
 
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,17 +10,20 @@ import numpy as np
 import pytest
 import torch
 
-from icefall_ts import InputError, Scores
+from icefall_ts import InputError, MmiTrainingGraphCompiler, Scores
 from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import load_settings, run_experiment
-from icefall_ts.recipe.data.batches import Batch, Epoch, Split, Utterance, save_features
-from icefall_ts.recipe.models.hardware import Hardware
+from icefall_ts.recipe.criteria import criterion_of
+from icefall_ts.recipe.data.batches import Batch, Epoch, Split, Utterance
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree, training_compiler
-from icefall_ts.recipe.plan.training import copy_folders
 from icefall_ts.recipe.runner.cost import cost_of
-from icefall_ts.recipe.settings.seeds import with_seed_runs
-from icefall_ts.recipe.training.copies import AS_STORED, Copy, _save_occupancy
-from icefall_ts.recipe.training.criteria import make_criterion
+from icefall_ts.recipe.runs.seeds import with_seed_runs
+from icefall_ts.recipe.supervision import copies
+from icefall_ts.recipe.supervision.base import Setup
+from icefall_ts.recipe.supervision.copies import AS_STORED, Copy, LabelledCopies, open_copy
+from icefall_ts.recipe.training import clustering
+from icefall_ts.teachers import read_targets
+from icefall_ts.teachers.stored.makers import SequenceMaker
 from icefall_ts.trees import Alignment, load_alignments
 
 VERSION_1 = Path(__file__).parents[1] / "data/copy-v1"
@@ -60,7 +64,8 @@ def test_stored_targets_give_the_loss_and_gradient_of_the_teachers(run, change):
     aligned = load_alignments(root / "alignments/train.npz")
     originals = Split(root / "features/train.npz", root / "corpus/train.txt").load()
     originals = [replace(u, alignment=aligned[u.name]) for u in originals]
-    stored = Copy.at(root / "copies/student/2").transcribed(originals)
+    setup = Setup(compiler, student, teachers, copies=[root / "copies/student/2"])
+    stored = LabelledCopies(setup).speech(originals, epoch=1)
     (batch,) = Epoch(stored, 100, AS_STORED, np.random.default_rng(0))
     assert [len(each.position) for each in batch.alignments] == (batch.lengths // 3).tolist()
     assert len({u.num_frames for u in stored}) > 1
@@ -69,7 +74,7 @@ def test_stored_targets_give_the_loss_and_gradient_of_the_teachers(run, change):
     )
 
     def loss_and_gradient(system):
-        criterion = make_criterion(compiler, system, teachers, Hardware(), [], [])
+        criterion = criterion_of(system).build(replace(setup, settings=system))
         torch.manual_seed(0)
         x = torch.randn(len(stored), batch.features.size(1) // 3, compiler.num_outputs)
         loss = criterion(Scores(x.requires_grad_(), batch.lengths // 3), batch)
@@ -81,12 +86,21 @@ def test_stored_targets_give_the_loss_and_gradient_of_the_teachers(run, change):
 
 
 def test_copies_are_made_once_and_taken_in_turn(run, monkeypatch, capsys):
-    taken, load = [], Copy.load
-    monkeypatch.setattr(Copy, "load", lambda self: taken.append(self.features) or load(self))
+    taken, speech = [], LabelledCopies.speech
+
+    def spy(self, utterances, epoch):
+        found = speech(self, utterances, epoch)
+        taken.append(found[0].features.tobytes())
+        return found
+
+    monkeypatch.setattr(LabelledCopies, "speech", spy)
     root, _, rows = run()
-    assert [path.parent.name for path in taken] == ["1", "2", "1"] * 2
+    first, second = (
+        [rows.tobytes() for rows in Copy(root / f"copies/student/{n}").features().values()]
+        for n in (1, 2)
+    )
+    assert [(each in first, each in second) for each in taken] == [(1, 0), (0, 1), (1, 0)] * 2
     assert [path.name for path in (root / "copies").iterdir()] == ["student"]
-    assert taken[0].read_bytes() != taken[1].read_bytes()
     labelling = sum(cost_of(root / f"copies/student/{n}") for n in (1, 2))
     models = ("teacher-1", "teacher-2", "student")
     epochs = [
@@ -121,46 +135,74 @@ def test_students_share_copies_only_if_they_would_store_the_same(change, owner):
     same = "{criterion: sequence-kl, combine: sum, temperature: 1, teachers: teacher-1, copies: 1}"
     flags = [f"systems.student={same}", f"systems.other={same}", f"systems.other={{{change}}}"]
     settings = with_seed_runs(load_settings("synthetic", assignments=flags))
-    assert copy_folders(settings, "other") == [f"copies/{owner}/1"]
-    assert copy_folders(settings, "baseline") == []
+    assert LabelledCopies.folders(settings, "other") == [f"copies/{owner}/1"]
+    assert LabelledCopies.folders(settings, "baseline") == []
 
 
-@pytest.mark.parametrize(("phones", "is_kept"), [(2, True), (3, False)])
-def test_a_copy_keeps_only_an_alignment_that_fits_its_frames(phones, is_kept):
-    position = np.arange(phones).repeat(2)
-    alignment = Alignment(np.arange(1, phones + 1), position, np.zeros_like(position))
-    original = Utterance("u", np.zeros((3 * len(position), 2)), "A WORD", alignment)
-    (batch,) = Epoch(
-        Copy.at(VERSION_1).transcribed([original]), 9, AS_STORED, np.random.default_rng(0)
-    )
-    assert (batch.texts, batch.lengths.tolist()) == (["A WORD"], [6])
-    assert (batch.alignments is not None) == is_kept
+def test_a_copy_that_its_alignment_does_not_fit_frees_only_itself(monkeypatch):
+    def original(name, phones):
+        position = np.arange(phones).repeat(2)
+        alignment = Alignment(np.arange(1, phones + 1), position, np.zeros_like(position))
+        return Utterance(name, np.zeros((3 * len(position), 2)), "A WORD", alignment)
+
+    two_frames = np.zeros((6, 2))
+    monkeypatch.setattr(Copy, "features", lambda self: {"fits": two_frames, "long": two_frames})
+    source = LabelledCopies(Setup(None, None, copies=[Path("copy")]))
+    stored = source.speech([original("fits", 2), original("long", 3)], epoch=1)
+    (batch,) = Epoch(stored, 9, AS_STORED, np.random.default_rng(0))
+    kept, freed = batch.alignments
+    assert batch.texts == ["A WORD"] * 2 and kept.frame_phones.tolist() == [1, 2] and freed is None
+
+
+def test_shards_of_copies_and_alignments_outlast_an_interruption(run, monkeypatch, tmp_path):
+    monkeypatch.setattr(copies, "_IN_A_SHARD", 5)
+    monkeypatch.setattr(clustering, "_IN_A_SHARD", 5)
+    calls = Counter()
+
+    def failing_once(owner, method):
+        """Its second call is that for the second shard of three."""
+        real = getattr(owner, method)
+
+        def counted(*given, **more):
+            calls[method] += 1
+            if calls[method] == 2:
+                raise OSError("No space left on device")
+            return real(*given, **more)
+
+        monkeypatch.setattr(owner, method, counted)
+
+    failing_once(MmiTrainingGraphCompiler, "align")
+    failing_once(copies, "save_features")
+    failing_once(SequenceMaker, "make")
+    for _ in range(3):
+        with pytest.raises(OSError, match="No space"):
+            run("systems.student={copies: 1, seeds: 1}")
+    root, _, _ = run("systems.student={copies: 1, seeds: 1}")
+    assert calls == {"align": 4, "save_features": 4, "make": 4}
+    names = Split(root / "features/train.npz", root / "corpus/train.txt").texts().keys()
+    assert load_alignments(root / "alignments/train.npz").keys() == names
+    assert {cut.id for cut in read_targets(root / "copies/student/1/targets")} == names
+    assert {path.name for path in (root / "alignments").iterdir()} == {"stamp.json", "train.npz"}
+
+
+def stored_targets(folder):
+    return open_copy(folder).targets([Utterance("u", open_copy(folder).features()["u"])], None)
 
 
 def test_a_copy_of_version_1_opens_and_a_truncated_one_is_named(tmp_path):
     folder = shutil.copytree(VERSION_1, tmp_path / "copy")
-    (utterance,) = Copy.at(folder).load()
-    assert (utterance.name, utterance.features.shape) == ("u", (6, 2))
-    assert utterance.frame_targets.occupancy.tolist() == [[1, 0], [0.25, 0.75]]
-    assert utterance.frame_targets.offset == -1.5
+    assert open_copy(folder).features()["u"].shape == (6, 2)
+    assert stored_targets(folder).occupancy.tolist() == [[[1, 0], [0.25, 0.75]]]
+    assert stored_targets(folder).offset.tolist() == [-1.5]
     (folder / "occupancy.f16").write_bytes(b"\0\0")
     with pytest.raises(InputError, match=r"occupancy\.f16: missing or truncated"):
-        Copy.at(folder).load()
+        open_copy(folder)
 
 
 def test_a_copy_in_a_store_opens_and_damage_is_named(tmp_path):
     folder = shutil.copytree(VERSION_1.with_name("copy-store-v1"), tmp_path / "copy")
-    (utterance,) = Copy.at(folder).load()
-    found = np.asarray(utterance.frame_targets.occupancy)
-    assert np.allclose(found, [[1, 0], [0.25, 0.75]], atol=5e-4)
+    assert np.allclose(stored_targets(folder).occupancy, [[[1, 0], [0.25, 0.75]]], atol=5e-4)
     for size in (30, 0):
         os.truncate(folder / "occupancy.store", size)
         with pytest.raises(InputError, match=r"occupancy\.store: .*(damaged|truncated)"):
-            Copy.at(folder).load()
-
-
-def test_a_copy_that_is_made_again_has_its_old_index_so_nothing_is_retrained(tmp_path):
-    rows = [("u", np.random.default_rng(0).dirichlet(np.ones(5), 4).astype(np.float32))]
-    _save_occupancy(tmp_path / "new.npz", rows)
-    save_features(tmp_path / "old.npz", rows)
-    assert (tmp_path / "new.npz").read_bytes() == (tmp_path / "old.npz").read_bytes()
+            open_copy(folder)

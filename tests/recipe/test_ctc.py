@@ -8,16 +8,16 @@ from icefall_ts.cli.main import main
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import load_settings
+from icefall_ts.recipe.criteria import CRITERIA, make_criterion
+from icefall_ts.recipe.criteria.token_losses import FrameKLWithCtc
 from icefall_ts.recipe.data.batches import Batch, TokenTargets, Utterance
 from icefall_ts.recipe.models import transducer
 from icefall_ts.recipe.models.checkpoints import save_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import make_network
 from icefall_ts.recipe.models.system import TrainedSystem, load_compiler
-from icefall_ts.recipe.settings.experiment import CRITERIA, ON_TOKENS, SystemSettings
+from icefall_ts.recipe.settings.experiment import SystemSettings
 from icefall_ts.recipe.settings.training import ModelSettings, TrainingSettings
-from icefall_ts.recipe.training.criteria import make_criterion
-from icefall_ts.recipe.training.ctc import ctc_loss
 from tests.oracle import randn
 from tests.recipe.tiny import EGS
 
@@ -63,10 +63,12 @@ def test_each_name_gives_its_own_loss_and_no_other_s(toy_lang, tmp_path):
         "token-kl": TokenKLLoss()(x, tokens, [heard]),
         "pretrained-kl": TokenKLLoss()(x, tokens, [stored]),
     }
-    assert expected.keys() == set(ON_TOKENS)
+    assert expected.keys() == {name for name in CRITERIA if CRITERIA[name].gives_posteriors}
     for name in expected:
         teachers = (
-            [TrainedSystem(tmp_path / "model.pt", None)] if "teachers" in CRITERIA[name] else []
+            [TrainedSystem(tmp_path / "model.pt", None)]
+            if "teachers" in CRITERIA[name].reads
+            else []
         )
         criterion = make_criterion(compiler, SystemSettings(name), teachers, Hardware(), [], [])
         loss = pytest.approx(criterion(table if name == "transducer" else x, batch).item(), 1e-5)
@@ -102,7 +104,7 @@ def test_frame_kl_mixes_the_teachers_and_adds_ctc(combine):
     logits = randn(3, 2, 9, 4).detach()
     student, *teachers = (Scores(each, [9, 7]) for each in logits)
     options = {"weights": (1, 3), "temperature": 2, "teacher_weight": 0.75, "combine": combine}
-    loss = ctc_loss(SystemSettings("ctc-frame-kl", teachers=("a", "b"), **options))
+    loss = FrameKLWithCtc(SystemSettings("ctc-frame-kl", teachers=("a", "b"), **options))
     first, second = (logits[1:] / 2).softmax(3)
     target = 0.25 * first + 0.75 * second if combine == "sum" else first**0.25 * second**0.75
     target = target / target.sum(2, keepdim=True)
@@ -119,7 +121,7 @@ def test_a_retimed_teacher_that_is_only_late_teaches_as_the_first_does():
 
     def loss(teachers, retime):
         settings = SystemSettings("ctc-frame-kl", teachers=("a", "b"), retime=retime)
-        return ctc_loss(settings)(early, [[1, 2]], teachers=teachers).item()
+        return FrameKLWithCtc(settings)(early, [[1, 2]], teachers=teachers).item()
 
     assert loss([early, late], "first") == pytest.approx(loss([early, early], "none"))
     assert loss([early, late], "none") > 10

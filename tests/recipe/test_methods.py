@@ -24,6 +24,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings, run_experiment
+from icefall_ts.recipe.criteria import CRITERIA, make_criterion
 from icefall_ts.recipe.data.batches import Batch, Split
 from icefall_ts.recipe.decoding.searching import Search, load_speech
 from icefall_ts.recipe.models.checkpoints import read_checkpoint
@@ -31,11 +32,11 @@ from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.hybrid import log_state_priors
 from icefall_ts.recipe.models.system import TrainedSystem
 from icefall_ts.recipe.plan.data import plan_data
-from icefall_ts.recipe.plan.training import Plan, word_lists_folder
-from icefall_ts.recipe.settings.experiment import CRITERIA, CTC_TOPOLOGY_ONLY, SystemSettings
+from icefall_ts.recipe.plan.training import Plan
+from icefall_ts.recipe.settings.experiment import SystemSettings
 from icefall_ts.recipe.settings.training import ModelSettings, TrainingSettings
-from icefall_ts.recipe.training import clustering, word_lists
-from icefall_ts.recipe.training.criteria import make_criterion
+from icefall_ts.recipe.supervision import word_lists
+from icefall_ts.recipe.training import clustering
 from icefall_ts.trees import Tree, TreeStats, load_alignments, tree_divergence
 from tests.oracle import randn
 
@@ -66,6 +67,7 @@ combinations:
   log-linear-joint: {variances: 1e-3}
 """
 FLAT_LM = "\\data\\\nngram 1=3\n\\1-grams:\n-99 <s>\n-1 </s>\n-3 <unk>\n\\end\\\n"
+ON_TREES = {name for name, criterion in CRITERIA.items() if criterion.has_tree}
 
 
 @pytest.fixture(scope="module")
@@ -98,7 +100,7 @@ def same(first, second):
 def test_every_kind_has_a_row(run):
     root, settings, results = run
     criteria = {system.criterion for system in settings.systems.values()}
-    assert criteria == CRITERIA.keys() - CTC_TOPOLOGY_ONLY  # Those have settings of their own.
+    assert criteria == ON_TREES  # The others have settings of their own.
     listed = [name for name, system in settings.systems.items() if system.listed]
     assert list(results["systems"]) == [*listed, *settings.combinations]
     ref = read_transcripts(root / results["ref"], "text")
@@ -168,10 +170,10 @@ def test_each_name_gives_its_own_loss_and_no_other_s(run):
         "lattice-kl": on_lattices(losses.LatticeKLLoss, heard, marks="state"),
         "arc-kl": on_lattices(losses.LatticeKLLoss, heard, marks="word"),
     }
-    assert expected.keys() == CRITERIA.keys() - {*CTC_TOPOLOGY_ONLY, "maximum-likelihood", "none"}
+    assert expected.keys() == ON_TREES - {"maximum-likelihood", "none"}
     for name in expected:
         settings = SystemSettings(name, training=TrainingSettings(l2_weight=0))
-        teachers = [teacher] if "teachers" in CRITERIA[name] else []
+        teachers = [teacher] if "teachers" in CRITERIA[name].reads else []
         criterion = make_criterion(compiler, settings, teachers, hardware, batch.utterances, [path])
         loss = pytest.approx(criterion(x, batch).item(), rel=1e-5)
         assert [other for other in expected if expected[other].item() == loss] == [name]
@@ -215,7 +217,7 @@ def test_a_teacher_s_stored_lists_leave_it_nothing_to_learn(run):
     batch, system = Batch.of(train.load()[:3]), settings.systems["word-n-best"]
     teacher = TrainedSystem(root / "models/ctc/model.pt", None).load_model("cpu")
     heard = Hardware().score(teacher, batch.features, batch.lengths).detach()
-    lists = root / word_lists_folder("ctc", system) / word_lists.LISTS
+    lists = root / word_lists.word_lists_folder("ctc", system) / word_lists.LISTS
     assert max(len(word_lists.load_word_lists(lists)[u.name]) for u in batch.utterances) > 1
     criterion = make_criterion(
         MmiTrainingGraphCompiler(root / "lang"),

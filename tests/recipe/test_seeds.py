@@ -7,7 +7,7 @@ import pytest
 
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import format_results, load_settings, run_experiment
-from icefall_ts.recipe.settings.seeds import with_seed_runs
+from icefall_ts.recipe.runs.seeds import with_seed_runs
 from icefall_ts.recipe.training.train import snapshot_steps
 from icefall_ts.scoring import compare_seeds
 

@@ -160,7 +160,7 @@ def test_a_recipes_settings_are_shipped_by_name(corpus, tmp_path, monkeypatch):
 
 def test_a_name_is_the_users_file_first_and_an_unknown_one_lists_the_rest(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(InputError, match="shipped settings: excerpts, published, stock"):
+    with pytest.raises(InputError, match=r"shipped settings: excerpts, published, .*stock"):
         load_settings("ami", ["publish"])
     (tmp_path / "published").write_text("seed: 5")
     assert load_settings("ami", ["published"]).seed == 5

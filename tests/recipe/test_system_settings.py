@@ -149,6 +149,6 @@ def test_misfits_are_named(load, text, message):
 def test_the_manual_s_settings_load(load):
     page = (ALL_METHODS.parents[4] / "docs/experiment-settings.md").read_text()
     examples = re.findall(r"```yaml\n(.*?)```", page, flags=re.DOTALL)
-    assert len(examples) == 7
+    assert len(examples) == 8
     for example in examples:
         assert load(example).systems.keys() > load("").systems.keys()

@@ -15,13 +15,13 @@ from icefall_ts.formats.files import read_text
 from icefall_ts.formats.transcripts import read_transcripts
 from icefall_ts.recipe import load_settings, run_experiment
 from icefall_ts.recipe.corpora.lhotse_cuts import prepare_lhotse
+from icefall_ts.recipe.criteria import make_criterion
 from icefall_ts.recipe.data import untranscribed
 from icefall_ts.recipe.data.batches import Batch, Split, Utterance
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.settings.data import CorpusSettings
 from icefall_ts.recipe.settings.experiment import SystemSettings
-from icefall_ts.recipe.training import pretrained
-from icefall_ts.recipe.training.criteria import make_criterion
+from icefall_ts.recipe.supervision import pretrained
 from tests.oracle import randn
 from tests.recipe.test_ctc import torch_ctc
 from tests.recipe.test_lhotse import session
@@ -92,12 +92,14 @@ def test_the_teacher_hears_each_untranscribed_utterance_once(run):
 
 
 def test_an_interrupted_teacher_goes_on_and_other_letters_are_listed(run, tmp_path, monkeypatch):
-    root, heard, hear = run[0], [], pretrained._hear
-    monkeypatch.setattr(pretrained, "_IN_A_PART", 3)
-    monkeypatch.setattr(pretrained, "_hear", lambda *given: heard.append(1) or hear(*given))
+    root, heard, hear = run[0], [], PretrainedTeacher.forward
+    monkeypatch.setattr(pretrained, "_IN_A_SHARD", 3)
+    monkeypatch.setattr(
+        PretrainedTeacher, "forward", lambda self, cuts: heard.extend(cuts) or hear(self, cuts)
+    )
     given = run[3], root / "corpus/untranscribed.jsonl.gz"
     for _ in range(2):
-        (tmp_path / "part-000001.npz").unlink(missing_ok=True)
+        (tmp_path / "shard-000001.json").unlink(missing_ok=True)
         pretrained.store_token_targets(tmp_path, *given, root / "lang/tokens.txt", Hardware())
     assert len(heard) == 4 + 1 and len(pretrained.load_token_targets(tmp_path)) == 4
 

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
@@ -72,14 +71,6 @@ class TokenTargets:
     log_p: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class FrameTargets:
-    """The teachers' occupancy [T, C] in an utterance, and the constant of its sequence KL."""
-
-    occupancy: ArrayLike
-    offset: float
-
-
 @dataclass(frozen=True, eq=False, slots=True)
 class Utterance:
     """Features [3 T, F] with what is known of them."""
@@ -89,7 +80,6 @@ class Utterance:
     text: str = ""
     alignment: Alignment | None = None
     targets: TokenTargets | None = None  # In place of the text, if it has no transcript.
-    frame_targets: FrameTargets | None = None  # They hold for these very features.
 
     @property
     def num_frames(self) -> int:
@@ -141,10 +131,10 @@ class Batch:
         return [utterance.text for utterance in self.utterances]
 
     @property
-    def alignments(self) -> list[Alignment] | None:
-        """None unless every utterance has one."""
-        found = [u.alignment for u in self.utterances if u.alignment is not None]
-        return found if len(found) == len(self.utterances) else None
+    def alignments(self) -> list[Alignment | None] | None:
+        """None if no utterance has one. An utterance without one is left free by itself."""
+        found = [utterance.alignment for utterance in self.utterances]
+        return found if any(each is not None for each in found) else None
 
 
 def plain_batches(utterances: Sequence[Utterance], seconds: float = 120.0) -> Iterator[Batch]:

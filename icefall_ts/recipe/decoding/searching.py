@@ -191,7 +191,8 @@ def search(folder: Path, spec: SearchSpec, features: Path, tuning: Tuning) -> No
     def search_with(blank_penalty: float = 0.0) -> dict[str, Lattice]:
         found = {}
         with costed(folder):
-            for name, found[name], scores in decoder.run(utterances, folder, blank_penalty):
+            for name, lattice, scores in decoder.run(utterances, folder, blank_penalty):
+                found[name] = lattice
                 if keeps:
                     kept[name] = scores[0]
         return found

@@ -24,7 +24,8 @@ class SplicedLayers(nn.Module):
         self.padding = settings.splice - subsampling // 2, settings.splice + subsampling // 2
         self.splice = nn.Conv1d(num_features, settings.width, 2 * settings.splice + 1, subsampling)
         layers = _activation(settings)
-        for _ in range(settings.layers - 1 - bool(settings.bottleneck)):
+        before_bottleneck = settings.layers - 1 if settings.bottleneck else settings.layers
+        for _ in range(before_bottleneck - 1):
             layers += [nn.Linear(settings.width, settings.width), *_activation(settings)]
         if settings.bottleneck:
             layers.append(nn.Linear(settings.width, settings.bottleneck))
@@ -53,7 +54,7 @@ class FeedForward(nn.Module):
         super().__init__()
         self.trunk = SplicedLayers(num_features, settings, subsampling)
         widen = [nn.Linear(self.trunk.size, settings.width), *_activation(settings)]
-        self.widen = nn.Sequential(*widen * bool(settings.bottleneck))
+        self.widen = nn.Sequential(*widen) if settings.bottleneck else nn.Sequential()
         self.output = nn.Linear(settings.width, num_outputs)
         self.register_buffer("log_prior", torch.zeros(num_outputs))
 

@@ -6,7 +6,6 @@ their lengths, which are a third of the features', rounded up. In a causal netwo
 depends on the feature frames up to 3 t + 2, which are its own, and on no later one.
 """
 
-import importlib
 import math
 from collections.abc import Callable
 from dataclasses import asdict
@@ -22,6 +21,7 @@ from icefall_ts.recipe.models.hybrid import FeedForward
 from icefall_ts.recipe.models.lstm import BidirectionalLstm, ProjectedLstm
 from icefall_ts.recipe.models.tandem import Tandem
 from icefall_ts.recipe.models.transducer import Transducer
+from icefall_ts.recipe.settings.classes import import_class, names_a_class
 from icefall_ts.recipe.settings.training import ModelSettings
 
 SUBSAMPLING = 3
@@ -54,7 +54,7 @@ class Tdnn(nn.Module):
             hidden = hidden + self.speaker(hidden, real)
         for layer in self.layers:
             hidden = hidden * real
-            update = _drop(layer(hidden), self.dropout * self.training)
+            update = _drop(layer(hidden), self.dropout if self.training else 0.0)
             hidden = torch.add(update, hidden, alpha=_BYPASS_SCALE)
         return _in_float32(self.output, hidden), lengths
 
@@ -149,7 +149,7 @@ class TdnnLstm(nn.Module):
             hidden = hidden * _real_frames(hidden, lengths)
             needs_lengths = isinstance(layer, BidirectionalLstm)
             hidden = layer(hidden, lengths) if needs_lengths else layer(hidden)
-            hidden = _drop(hidden, self.dropout * self.training)
+            hidden = _drop(hidden, self.dropout if self.training else 0.0)
             if depth == self.full_rate:
                 lengths = (lengths + SUBSAMPLING - 1) // SUBSAMPLING
                 if self.speaker is not None:
@@ -164,6 +164,22 @@ NETWORKS: dict[str, Callable[[int, int, ModelSettings], nn.Module]] = {
     "feed-forward": FeedForward,
     "tandem": Tandem,
 }
+
+_OF_TIME_DELAYS = ("width", "dropout", "causal", "speaker_embedding")
+_OF_SPLICED_FRAMES = ("width", "dropout", "layers", "splice", "activation", "bottleneck")
+_READS = {
+    "tdnn": (*_OF_TIME_DELAYS, "dilations"),
+    "tdnn-lstm": (*_OF_TIME_DELAYS, "blocks", "cells", "projection", "bidirectional"),
+    "cnn-tdnn": (*_OF_TIME_DELAYS, "dilations", "channels"),
+    "feed-forward": _OF_SPLICED_FRAMES,
+    "tandem": (*_OF_SPLICED_FRAMES, "components"),
+}
+
+
+def settings_read(settings: ModelSettings) -> set[str]:
+    """Those on which the network depends."""
+    read = {"network", "head", "subsampling", *_READS.get(settings.network, ["options"])}
+    return read | {"joiner_width"} if settings.is_transducer else read
 
 
 def make_network(num_features: int, num_outputs: int, settings: ModelSettings) -> nn.Module:
@@ -197,17 +213,14 @@ def _construct(num_features: int, num_outputs: int, settings: ModelSettings) -> 
 
 def import_network(kind: str) -> Callable[..., nn.Module]:
     """What `package.module:Class` names."""
-    module, _, name = kind.partition(":")
-    if not all(part.isidentifier() for part in (*module.split("."), name)):
+    if not names_a_class(kind):
         raise InputError(
             f"model.network must be {', '.join(NETWORKS)} or `package.module:Class`, not {kind!r}"
         )
     try:
-        return getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError) as error:
-        raise InputError(
-            f"model.network: {kind} cannot be imported: {error}; is its folder on PYTHONPATH?"
-        ) from error
+        return import_class(kind)
+    except InputError as error:
+        raise InputError(f"model.network: {error}") from error
 
 
 @torch.no_grad()

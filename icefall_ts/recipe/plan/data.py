@@ -16,11 +16,10 @@ from icefall_ts.recipe.data.features import compute_features
 from icefall_ts.recipe.data.prepare import prepare_corpus
 from icefall_ts.recipe.data.pronunciations import CMUDICT, GRAPHEMES
 from icefall_ts.recipe.models.networks import NETWORKS, import_network
+from icefall_ts.recipe.runner.stages import PREPARE
 from icefall_ts.recipe.runner.tasks import Task
 from icefall_ts.recipe.settings.data import BPE, CORPUS, LETTERS, TRAIN, LangSettings
 from icefall_ts.recipe.settings.experiment import Settings
-
-PREPARE = 1
 
 
 @dataclass(frozen=True)

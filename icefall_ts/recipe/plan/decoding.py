@@ -5,8 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.recipe.decoding import combining, searching
+from icefall_ts.recipe.decoding.trials import choose_trial
 from icefall_ts.recipe.decoding.tuning import SCALES, Tuning, decode_by_mbr
-from icefall_ts.recipe.plan.training import DEV, TEST, Plan, graph_folder
+from icefall_ts.recipe.plan.training import Plan, graph_folder
+from icefall_ts.recipe.runner.stages import DEV, TEST
+from icefall_ts.recipe.runs.trials import candidates, trial_points
 from icefall_ts.recipe.settings.experiment import (
     NO_BLANK_PENALTY,
     OF_HYPOTHESES,
@@ -18,7 +21,7 @@ from icefall_ts.recipe.settings.experiment import (
 
 
 def plan_decoding(plan: Plan) -> None:
-    """Add decode/NAME/dev and decode/NAME/test, and the same under decode/NAME/mbr."""
+    """Add decode/NAME/dev and /test, the same under decode/NAME/mbr, and trials/NAME."""
     for stage, split in ((DEV, "dev"), (TEST, "test")):
         for name, system in plan.settings.systems.items():
             given = _search(plan, name, split, name, system.decoding)
@@ -29,6 +32,16 @@ def plan_decoding(plan: Plan) -> None:
     for name in (*plan.settings.systems, *plan.settings.combinations):
         if mbr_folder(plan.settings, name) != name:
             _add_mbr(plan, name)
+    for name, system in plan.settings.systems.items():
+        if trials := trial_points(plan.settings, name):
+            plan.add(
+                DEV,
+                f"trials/{name}",
+                choose_trial,
+                candidates=candidates(system),
+                hypotheses=[plan.root / f"decode/{trial}/dev/hyp.txt" for trial in trials],
+                transcripts=plan.data.splits["dev"].text,
+            )
 
 
 def mbr_folder(settings: Settings, name: str) -> str:

@@ -1,32 +1,25 @@
 """The tasks of an experiment up to its trained models: what each is given, and where it writes."""
 
 import graphlib
-import hashlib
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from icefall_ts.errors import InputError
-from icefall_ts.recipe.data import untranscribed
+from icefall_ts.recipe.checks.unread import unread_by_system
+from icefall_ts.recipe.criteria import criterion_of
 from icefall_ts.recipe.decoding import searching
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.system import TrainedSystem
 from icefall_ts.recipe.plan.data import DataFiles, named_file
+from icefall_ts.recipe.runner.stages import FLAT_START, MMI, STUDENTS, TREES
 from icefall_ts.recipe.runner.tasks import Task
-from icefall_ts.recipe.settings.experiment import (
-    ON_LATTICES,
-    ON_TOKENS,
-    DecodingSettings,
-    LatticeSettings,
-    Settings,
-    SystemSettings,
-)
-from icefall_ts.recipe.training import clustering, copies, derived, pretrained, word_lists
+from icefall_ts.recipe.settings.experiment import DecodingSettings, LatticeSettings, Settings
+from icefall_ts.recipe.supervision.lattices import plan_lattices
+from icefall_ts.recipe.training import clustering
 from icefall_ts.recipe.training.train import train_system
 
-PREPARE, FLAT_START, TREES, MMI, STUDENTS, DEV, TEST = range(1, 8)
+_WHERE_IT_RUNS = ("hardware", "device", "spec.hardware", "speech.hardware")
 
 
 def graph_folder(settings: Settings, name: str) -> str:
@@ -53,44 +46,6 @@ def statistics_folder(settings: Settings, group: str) -> str:
     return f"statistics/{settings.tree_topology(group)}-{tree.context}-{tree.statistics}"
 
 
-def lattices_folder(name: str, pronunciations: str = "best") -> str:
-    """Where a system's unigram lattices of the training set lie."""
-    return f"lattices/{name}" if pronunciations == "best" else f"lattices/{name}.all-pronunciations"
-
-
-def word_lists_folder(teacher: str, student: SystemSettings) -> str:
-    """Where a teacher's lists lie. Students with the same size and scales share them."""
-    scales = f"{student.acoustic_scale}-{student.graph_scale}"
-    return f"word-lists/{teacher}.{student.num_hypotheses}-best-{scales}"
-
-
-def copy_folders(settings: Settings, name: str) -> list[str]:
-    """Where a student's copies lie. Those that would store the same share the first one's."""
-
-    def needs(each: str) -> tuple[object, ...]:
-        system = settings.systems[each]
-        outputs = system.tree, settings.system_topology(each)
-        return bool(system.copies), outputs, system.teachers, copies.Labelling.of(system)
-
-    first = next(each for each in settings.systems if needs(each) == needs(name))
-    return [f"copies/{first}/{number + 1}" for number in range(settings.systems[name].copies)]
-
-
-def targets_folder(teacher: str) -> str:
-    """Where a pretrained teacher's targets lie. The hash parts two teachers of one last name."""
-    last_name = re.sub(r"[^\w-]", "-", Path(teacher).name)
-    return f"targets/{last_name}-{hashlib.sha256(teacher.encode()).hexdigest()[:6]}"
-
-
-def _name_or_folder(teacher: str) -> Path | str:
-    """As a `Path`, a folder's files are watched for changes."""
-    if (folder := Path(teacher).expanduser()).is_dir():
-        return folder.resolve()
-    if not re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", teacher):
-        raise InputError(f"pretrained: {teacher} is no folder, and no name of a Hugging Face model")
-    return teacher
-
-
 class Plan:
     """The tasks, by the name of their folder. Each method adds those that its answer needs."""
 
@@ -99,15 +54,30 @@ class Plan:
     ) -> None:
         self.tasks = {task.folder.relative_to(root).as_posix(): task for task in prepared}
         self.root, self.settings, self.data, self.hardware = root, settings, data, Hardware(device)
+        self.train, self.lang = data.splits["train"], data.lang
+        self.corpus = data.manifests["train"].parent
         for group in settings.trees:
             self._add_trees(group)
         for name in settings.systems:
             self._add_model(name)
 
-    def add(self, stage: int, name: str, function: Callable[..., None], /, **given: Any) -> Path:
-        """Plan a task, unless an earlier stage has it already, and return its folder."""
+    def add(
+        self,
+        stage: int,
+        name: str,
+        function: Callable[..., None],
+        ignores: Collection[str] = (),
+        /,
+        **given: Any,
+    ) -> Path:
+        """Plan a task, unless an earlier stage has it already, and return its folder.
+
+        Args:
+            ignores: as in `Task`. No task is outdated by its hardware.
+        """
         if name not in self.tasks or stage < self.tasks[name].stage:
-            self.tasks[name] = Task(stage, self.root / name, function, given)
+            ignores = (*_WHERE_IT_RUNS, *ignores)
+            self.tasks[name] = Task(stage, self.root / name, function, given, ignores)
         return self.root / name
 
     def settle_stages(self) -> None:
@@ -154,122 +124,40 @@ class Plan:
             scale = settings.systems[members[0]].decoding.acoustic_scale
             spec = replace(spec, weights=shares, mixing="linear", mixture_scale=scale)
         if combination and combination.retime:
-            are_posteriors = all(settings.systems[m].criterion in ON_TOKENS for m in members)
+            are_posteriors = all(
+                criterion_of(settings.systems[m]).gives_posteriors for m in members
+            )
             return replace(spec, retime=True, retiming_lang=None if are_posteriors else data.lang)
         return spec
 
     def _aligner(self, topology: str) -> TrainedSystem:
         return self.trained(self.settings.aligner_of(topology) or self.settings.aligner)
 
-    def _alignments(self, topology: str) -> Path:
+    def alignments(self, topology: str) -> Path:
         folder = self.add(
             FLAT_START,
             "alignments" if topology == self.settings.topology else f"alignments-{topology}",
             clustering.align,
             system=self._aligner(topology),
             hardware=self.hardware,
-            train=self.data.splits["train"],
-            lang=self.data.lang,
+            train=self.train,
+            lang=self.lang,
             topology=topology,
         )
         return folder / "train.npz"
-
-    def _lattices(self, name: str, pronunciations: str = "best") -> Path:
-        """The folder of a system's unigram lattices of the training set."""
-        if_set = {} if pronunciations == "best" else {"pronunciations": pronunciations}
-        return self.add(
-            MMI,
-            lattices_folder(name, pronunciations),
-            searching.generate_lattices,
-            system=self.trained(name),
-            acoustic_scale=self.settings.systems[name].decoding.acoustic_scale,
-            hardware=self.hardware,
-            beams=self.settings.lattices,
-            train=self.data.splits["train"],
-            lang=self.data.lang,
-            topology=self.settings.system_topology(name),
-            **if_set,
-        )
-
-    def _word_lists(self, teacher: str, student: SystemSettings) -> Path:
-        folder = self.add(
-            STUDENTS,
-            word_lists_folder(teacher, student),
-            word_lists.store_word_lists,
-            system=self.trained(teacher),
-            lattices=self._lattices(teacher) / "found.npz",
-            size=student.num_hypotheses,
-            acoustic_scale=student.acoustic_scale,
-            graph_scale=student.graph_scale,
-            hardware=self.hardware,
-            train=self.data.splits["train"],
-            lang=self.data.lang,
-            topology=self.settings.system_topology(teacher),
-        )
-        return folder / word_lists.LISTS
-
-    def _hypotheses(self, name: str) -> Path:
-        """A teacher's lattices of the training set, with the language models of decoding."""
-        folder = self.add(
-            STUDENTS,
-            f"hypotheses/{name}",
-            searching.search_training_set,
-            spec=self.search_spec(STUDENTS, name, self.settings.lattices),
-            features=self.data.splits["train"].features,
-        )
-        return folder / "lattices.npz"
-
-    def _copies(self, name: str) -> dict[str, list[copies.Copy]]:
-        """The labelled copies of the training set, for a student that has any."""
-        system = self.settings.systems[name]
-        folders = [
-            self.add(
-                STUDENTS,
-                folder,
-                copies.store_copy,
-                labelling=copies.Labelling.of(system),
-                seeds=[self.settings.seed, number],
-                device=self.hardware.device,
-                train=self.data.splits["train"],
-                lang=self.data.lang,
-                topology=self.settings.system_topology(name),
-                tree=self.trained(name).tree,
-                teachers=[self.trained(teacher) for teacher in system.teachers],
-            )
-            for number, folder in enumerate(copy_folders(self.settings, name), start=1)
-        ]
-        return {"copies": [copies.Copy.at(folder) for folder in folders]} if folders else {}
-
-    def _untranscribed(self, name: str) -> dict[str, Path]:
-        """What a system learns from on the training speech that has no transcripts."""
-        system, corpus = self.settings.systems[name], self.data.manifests["train"].parent
-        if system.held_back:
-            return {"held_back": corpus / untranscribed.HELD_BACK}
-        if not system.pretrained:
-            return {}
-        targets = self.add(
-            MMI,
-            targets_folder(system.pretrained),
-            pretrained.store_token_targets,
-            teacher=_name_or_folder(system.pretrained),
-            manifest=corpus / untranscribed.MANIFEST,
-            tokens=self.data.lang / "tokens.txt",
-            hardware=Hardware.choose(self.hardware.device, self.settings.training.precision),
-        )
-        return {"targets": targets}
 
     def _add_trees(self, group: str) -> None:
         tree, topology = self.settings.trees[group], self.settings.tree_topology(group)
         given: dict[str, Any]
         if tree.method == "intersect":
             members = [self.trained(system).tree for system in tree.systems]
-            given = {"members": members, "lang": self.data.lang, "topology": topology}
+            given = {"members": members, "lang": self.lang, "topology": topology}
             self.add(TREES, f"trees/{group}", clustering.intersect, **given)
             return
         speech = clustering.AlignedSpeech(
-            self.data.splits["train"],
-            self._alignments(topology),
-            self.data.lang,
+            self.train,
+            self.alignments(topology),
+            self.lang,
             topology,
             tree.context,
             self._aligner(topology) if tree.statistics == "soft" else None,
@@ -288,54 +176,42 @@ class Plan:
             if tree.questions
             else None,
             speech=speech if tree.systems else None,
-            lattices=[self._lattices(system) / "found.npz" for system in tree.systems],
+            lattices=[plan_lattices(self, system) / "found.npz" for system in tree.systems],
         )
 
     def _add_model(self, name: str) -> None:
-        settings, folder = self.settings, f"models/{name}"
+        settings = self.settings
         system, topology = settings.systems[name], settings.system_topology(name)
-        if system.criterion == "none":
-            last = settings.systems[system.init].training.epochs
-            when = {"epoch": last + 1 - system.checkpoint if system.checkpoint else None}
-            if system.snapshot:
-                when = {"epoch": last, "snapshot": system.snapshot}
-            self.add(MMI, folder, derived.take_checkpoint, source=self.trained(system.init), **when)
+        criterion = criterion_of(system)
+        if not criterion.is_trained:
+            criterion.plan_model(self, name)
             return
-        data = {
-            "train": self.data.splits["train"],
-            "alignments": self._alignments(topology) if system.needs_alignments else None,
-            "lang": self.data.lang,
-            "topology": topology,
-        }
-        if system.criterion == "maximum-likelihood":
-            given = {"source": self.trained(system.init), "settings": system.model}
-            self.add(MMI, folder, derived.fit_tandem, hardware=self.hardware, **given | data)
-            return
-        lattices = []
-        if system.criterion in ON_LATTICES:
-            lattices = [self._lattices(system.init, system.pronunciations) / "complete.npz"]
-        elif system.reads_word_lists:
-            lattices = [self._word_lists(teacher, system) for teacher in system.teachers]
-        elif system.hypothesis_lm == "unigram":
-            lattices = [self._lattices(teacher) / "found.npz" for teacher in system.teachers]
-        elif system.criterion == "word-kl":
-            lattices = [self._hypotheses(teacher) for teacher in system.teachers]
-        # The files count, not their names; and how a model is decoded does not change it.
+        files: dict[str, Any] = {"lattices": []}
+        for source in criterion.supervision(system):
+            files |= source.plan(self, name)
+        stage = FLAT_START if name == settings.aligner_of(topology) else MMI
+        if system.teachers or system.pretrained:
+            stage = STUDENTS
+        # The stamp holds the hashes of the tree and of other models, so it needs no names of them.
+        # How a model is decoded does not change it.
         own = replace(system, tree="", topology="auto", teachers=(), init="", listed=True)
-        aligns = name == settings.aligner_of(topology)
+        unread = [f"settings.{setting}" for setting in unread_by_system(system)]
         self.add(
-            STUDENTS if system.teachers or system.pretrained else FLAT_START if aligns else MMI,
-            folder,
+            stage,
+            f"models/{name}",
             train_system,
+            # Copies follow from the other arguments, so labelling them again retrains nothing.
+            ["copies", *unread],
             settings=replace(own, decoding=DecodingSettings()),
             seed=settings.seed,
             hardware=Hardware.choose(self.hardware.device, system.training.precision),
+            train=self.train,
             dev=self.data.splits["dev"],
+            lang=self.lang,
+            topology=topology,
             tree=self.trained(name).tree,
+            alignments=self.alignments(topology) if criterion.needs_alignments(system) else None,
             teachers=[self.trained(teacher) for teacher in system.teachers],
             init=self.trained(system.init).model if system.init else None,
-            lattices=lattices,
-            **self._untranscribed(name),
-            **self._copies(name),
-            **data,
+            **files,
         )

@@ -6,58 +6,28 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.formats.documents import read_json
+from icefall_ts.recipe.criteria import criterion_of
+from icefall_ts.recipe.decoding.trials import CHOICE
 from icefall_ts.recipe.plan.decoding import rescoring_folder
-from icefall_ts.recipe.plan.training import (
-    copy_folders,
-    lattices_folder,
-    statistics_folder,
-    targets_folder,
-    word_lists_folder,
-)
+from icefall_ts.recipe.plan.training import statistics_folder
+from icefall_ts.recipe.report.wording import describe_in_words
 from icefall_ts.recipe.runner.cost import cost_of
-from icefall_ts.recipe.settings.experiment import ON_LATTICES, CombinationSettings, Settings
+from icefall_ts.recipe.runs.trials import trial_points, with_trials
+from icefall_ts.recipe.settings.experiment import CombinationSettings, Settings
+from icefall_ts.recipe.supervision.lattices import lattices_folder
 from icefall_ts.trees import Tree, TreeStats, tree_divergence
-
-_CRITERIA = {
-    "mmi": "LF-MMI",
-    "icefall-mmi": "icefall's LF-MMI (beam {beam_size:g})",
-    "bmmi": "LF-bMMI",
-    "smbr": "LF-sMBR",
-    "cross-entropy": "cross-entropy",
-    "frame-kl": "frame KL",
-    "sequence-kl": "sequence KL ({combine})",
-    "word-kl": "word KL ({hypotheses}, {hypothesis_lm} LM)",
-    "lattice-mmi": "lattice MMI",
-    "lattice-smbr": "lattice sMBR",
-    "lattice-mpe": "lattice MPE",
-    "lattice-kl": "lattice KL ({combine})",
-    "arc-kl": "arc KL ({marks})",
-    "ctc": "CTC",
-    "transducer": "transducer loss",
-    "pretrained-kl": "token KL to {pretrained} where untranscribed",
-    "ctc-frame-kl": "CTC frame KL ({combine})",
-    "token-kl": "token KL ({combine})",
-    "maximum-likelihood": "maximum likelihood",
-}
-_METHODS = {
-    "joint": "joint search of {size}",
-    "mbr": "MBR combination of {size}",
-    "cnc": "CNC of {size}",
-    "rover": "ROVER of {size}",
-    "log-linear": "log-linear of {size}",
-    "cross-adaptation": "{systems[1]} adapted on {systems[0]}",
-}
 
 
 def describe_system(root: Path, settings: Settings, name: str) -> dict[str, Any]:
     """What a system or combination is, and what its training cost."""
+    description = describe_in_words(settings, name)
     total = {"total_training_cpu_seconds": _total_training_cost(root, settings, name)}
     if combination := settings.combinations.get(name):
         members = list(combination.systems)
-        return {"description": _combination_description(combination), "members": members} | total
+        return {"description": description, "members": members} | total
     history = read_json(root / f"models/{name}/history.json")
     described = {
-        "description": _description(settings, name),
+        "description": description,
         "criterion": settings.systems[name].criterion,
         "teachers": list(settings.systems[name].teachers),
         **{key: history[key] for key in ("outputs", "parameters", "precision")},
@@ -66,59 +36,13 @@ def describe_system(root: Path, settings: Settings, name: str) -> dict[str, Any]
         **total,
         "history": f"models/{name}/history.json",
     }
+    if settings.systems[name].trials:
+        choice = read_json(root / "trials" / name / CHOICE)
+        described["trials"] = {key: choice[key] for key in ("candidates", "wers", "chosen")}
     timed = [epoch.get("criterion_cpu_seconds") for epoch in history["epochs"]]
     if timed and None not in timed:  # Older histories lack it.
         described["criterion_cpu_seconds"] = round(sum(timed), 1)
     return described
-
-
-def _combination_description(combination: CombinationSettings) -> str:
-    method, members = combination.method, combination.systems
-    parts = [_METHODS[method].format(size=len(members), systems=members)]
-    if method == "cross-adaptation" and members[0] == members[1]:
-        parts = [f"{members[0]} adapted on its own output"]
-    if method == "log-linear":
-        parts.append("cross-validated" if combination.variances else "fitted on dev")
-    notes = {
-        "retimed": combination.retime,
-        "linear": combination.mixing == "linear",
-        "searched jointly": combination.search == "joint",
-        "by confidence": combination.confidences,
-        f"on the lattices of {combination.lattices_of}": bool(combination.lattices_of),
-    }
-    return ", ".join([*parts, *(note for note, applies in notes.items() if applies)])
-
-
-def _description(settings: Settings, name: str) -> str:
-    system, topology = settings.systems[name], settings.system_topology(name)
-    if system.criterion == "none":
-        epoch = settings.systems[system.init].training.epochs + 1 - system.checkpoint
-        parts = [f"{system.init} at epoch {epoch}" if system.checkpoint else system.init]
-        if system.snapshot:
-            parts.append(f"snapshot {system.snapshot} from the end")
-    else:
-        parts = [_CRITERIA[system.criterion].format(**vars(system))]
-        if system.pretrained and not system.teacher_weight:
-            parts = [f"transcripts by {system.pretrained} where untranscribed"]
-        if system.shared_lm:
-            parts.append("shared LM")
-        if system.pronunciations == "all":
-            parts.append("all pronunciations")
-        if system.augmentation.voiding_transcripts:
-            parts.append(f"with {' and '.join(system.augmentation.voiding_transcripts)}")
-        if system.retime != "none":
-            parts.append("retimed")
-        if system.held_back:
-            parts.append("with the held-back transcripts")
-        if system.model.is_transducer and system.criterion != "transducer":
-            parts.append("transducer")
-        if system.model.causal:
-            parts.append("causal")
-        parts.append(f"from {system.init}" if system.init else f"{system.tree} tree")
-        if not system.init:
-            parts += [topology] * (topology != settings.topology)
-            parts += [system.model.network] * (system.model.network != settings.model.network)
-    return ", ".join(parts + ["MBR decoding"] * (system.decoding.mbr > settings.decoding.mbr))
 
 
 def _training_cost(root: Path, name: str) -> float:
@@ -128,27 +52,21 @@ def _training_cost(root: Path, name: str) -> float:
 
 def _total_training_cost(root: Path, settings: Settings, name: str) -> float:
     """With every system that it is made from, and their passes over the training set."""
+    settings = with_trials(settings)
     found, unvisited, searches = set(), [name], set()
     while unvisited:
         if (each := unvisited.pop()) not in found:
             found.add(each)
             unvisited += settings.sources(each)
+            unvisited += trial_points(settings, each) if each in settings.systems else []
     found &= settings.systems.keys()
     for each in found:
         system = settings.systems[each]
-        searches.update(copy_folders(settings, each))
+        for source in criterion_of(system).supervision(system):
+            searches.update(source.folders(settings, each))
         group = settings.group_of(system.tree)
         if group and settings.trees[group].method == "directed":
-            searches |= {f"lattices/{earlier}" for earlier in settings.trees[group].systems}
-        if system.pretrained:
-            searches.add(targets_folder(system.pretrained))
-        if system.criterion in ON_LATTICES:
-            searches.add(lattices_folder(system.init, system.pronunciations))
-        elif system.criterion == "word-kl":
-            kind = "lattices" if system.hypothesis_lm == "unigram" else "hypotheses"
-            searches |= {f"{kind}/{teacher}" for teacher in system.teachers}
-        if system.reads_word_lists:
-            searches |= {word_lists_folder(teacher, system) for teacher in system.teachers}
+            searches.update(map(lattices_folder, settings.trees[group].systems))
     spent = [_training_cost(root, each) for each in found] + [cost_of(root / s) for s in searches]
     return round(sum(spent), 1)
 

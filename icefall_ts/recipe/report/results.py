@@ -14,13 +14,15 @@ from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import write_text
 from icefall_ts.formats.transcripts import Transcripts, read_transcripts
 from icefall_ts.recipe.config import corpus_recipe
+from icefall_ts.recipe.criteria.stock import StockMmi
 from icefall_ts.recipe.data.references import Scored, score_test
 from icefall_ts.recipe.plan.decoding import mbr_folder
+from icefall_ts.recipe.report.advice import advice_for
 from icefall_ts.recipe.report.describe import decoding_cost, describe_system, describe_trees
 from icefall_ts.recipe.report.table import format_results as format_results
 from icefall_ts.recipe.report.table import result_rows as result_rows
-from icefall_ts.recipe.settings.experiment import BASELINE, STOCK_MMI, Settings
-from icefall_ts.recipe.settings.seeds import seed_runs, with_seed_runs
+from icefall_ts.recipe.runs.seeds import seed_runs, with_seed_runs
+from icefall_ts.recipe.settings.experiment import BASELINE, Settings
 from icefall_ts.scoring import (
     ErrorCounts,
     MatchedPairs,
@@ -81,13 +83,14 @@ def collect_results(
         "trees": describe_trees(root, settings, trees),
     }
     if not tested:
+        _add_advice(settings, systems)
         return results
 
     by_run = {name: [score_test(root, run) for run in seed_runs(settings, name)] for name in names}
     scored = {name: by_run[name][0] for name in names}
     hyps = {name: transcripts(each.hyp) for name, each in scored.items()}
     ref_path = next((each.ref for each in scored.values()), _PLAIN_REF)
-    stock = next((name for name in names if systems[name].get("criterion") == STOCK_MMI), None)
+    stock = next((name for name in names if systems[name].get("criterion") == StockMmi.name), None)
     for name, own in scored.items():
         interval = supported_interval(own.counts, _REPLICATIONS, seed=0)
         test = _counts(own.counts) | {"interval": interval}
@@ -107,10 +110,17 @@ def collect_results(
     if by_mbr:
         for name, figures in _mbr_figures(root, settings, names).items():
             systems[name]["mbr"] = figures
+    _add_advice(settings, systems)
     distances: dict[str, dict[str, float]] = {name: {} for name in names}
     for a, b in itertools.combinations(names, 2):
         distances[a][b] = distances[b][a] = cross_wer([hyps[a], hyps[b]])
     return results | {"ref": ref_path, "cross_wer": distances}
+
+
+def _add_advice(settings: Settings, systems: dict[str, dict[str, Any]]) -> None:
+    for name, row in systems.items():
+        if steps := advice_for(settings, name, systems):
+            row["advice"] = steps
 
 
 def _counts(counts: ErrorCounts) -> dict[str, Any]:

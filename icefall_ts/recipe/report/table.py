@@ -4,7 +4,9 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from icefall_ts.recipe.settings.experiment import STOCK_MMI
+from icefall_ts.recipe.criteria.stock import StockMmi
+from icefall_ts.recipe.report.verdict import headline_system
+from icefall_ts.recipe.settings.experiment import BASELINE
 
 
 def result_rows(results: dict[str, Any]) -> list[list[str]]:
@@ -29,7 +31,7 @@ def result_rows(results: dict[str, Any]) -> list[list[str]]:
         if any(cells):
             for row, cell in zip(rows, [heading, *cells]):
                 row.append(cell)
-    if any(system.get("criterion") == STOCK_MMI for system in systems.values()):
+    if any(system.get("criterion") == StockMmi.name for system in systems.values()):
         if tested:
             rows[0].append("p vs stock")
         rows[0] += ["training CPU s", "criterion CPU s"]
@@ -48,7 +50,7 @@ def _wer(figures: dict[str, Any]) -> str:
 
 
 def table_notes(results: Mapping[str, Any]) -> list[str]:
-    """What the columns mean that only some tables have."""
+    """What the columns mean that only some tables have, what dev chose, and what to try."""
     systems, notes = results["systems"].values(), []
     if any("runs" in system for system in systems):
         notes.append(
@@ -60,6 +62,17 @@ def table_notes(results: Mapping[str, Any]) -> list[str]:
             "By MBR is the test WER of the words of least risk in the same lattices. On it, a "
             "student is tested against the MBR combination of its teachers."
         )
+    for name, system in results["systems"].items():
+        if trials := system.get("trials"):
+            chosen = " and ".join(f"{key} {value:g}" for key, value in trials["chosen"].items())
+            notes.append(f"For {name}, dev chose {chosen} in {len(trials['wers'])} short trials.")
+    losers = [name for name, system in results["systems"].items() if "advice" in system]
+    if losers:
+        name = headline_system({each: results["systems"][each] for each in losers})
+        steps = "; ".join(results["systems"][name]["advice"])
+        notes.append(f"{name} does not beat {BASELINE}. Try, on dev: {steps}.")
+        if others := [each for each in losers if each != name]:
+            notes[-1] += f" results.json has such advice for {', '.join(others)}."
     return notes
 
 
@@ -87,5 +100,7 @@ def format_results(results: dict[str, Any]) -> str:
     title = f"{results['title']}: WER in percent, {results['data'][split]['words']} {split} words"
     if results["synthetic"]:
         title += ". SYNTHETIC: these figures say nothing about real speech"
-    notes = [f"\n{textwrap.fill(note, 100)}" for note in table_notes(results)]
+    notes = [
+        f"\n{textwrap.fill(note, 100, break_on_hyphens=False)}" for note in table_notes(results)
+    ]
     return "\n".join([title, "", *lines, *notes])

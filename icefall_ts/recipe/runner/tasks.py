@@ -18,10 +18,10 @@ import logging
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
-from dataclasses import Field, dataclass, fields, is_dataclass
+from dataclasses import MISSING, Field, dataclass, fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -43,12 +43,17 @@ _MODELS = ("model.pt", "pretrained.pt", "epoch-*.pt")
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`function(folder, **arguments)`, as a part of the numbered `stage`."""
+    """`function(folder, **arguments)`, as a part of the numbered `stage`.
+
+    Attributes:
+        ignores: dotted names within the arguments. A change to one does not outdate the task.
+    """
 
     stage: int
     folder: Path
     function: Callable[..., None]
     arguments: Mapping[str, Any]
+    ignores: Collection[str] = ()
 
     def reads(self, other: "Task") -> bool:
         """Whether an input of this task is an output of `other`."""
@@ -176,6 +181,17 @@ def _as_json(value: Any, describe_path: Callable[[Path], Any]) -> Any:
     return value
 
 
+def _without(given: Any, names: Collection[str]) -> Any:
+    """Nested dictionaries without some dotted names."""
+    if not isinstance(given, dict) or not names:
+        return given
+    return {
+        key: _without(value, [n.partition(".")[2] for n in names if n.startswith(f"{key}.")])
+        for key, value in given.items()
+        if key not in names
+    }
+
+
 def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
     """The dotted names of the arguments that differ."""
     if isinstance(stored, dict) and isinstance(wanted, dict):
@@ -188,7 +204,8 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
 
 def _is_stamped(field: Field[Any], owner: Any) -> bool:
     if field.metadata.get("stamped_if_set"):
-        return bool(getattr(owner, field.name) != field.default)
+        default = field.default if field.default_factory is MISSING else field.default_factory()
+        return bool(getattr(owner, field.name) != default)
     return field.compare
 
 
@@ -262,7 +279,8 @@ class _Stamps:
         )
 
     def _wanted(self, task: Task) -> dict[str, Any]:
-        given = _as_json(task.arguments, self._hash)
+        arguments = {k: v for k, v in task.arguments.items() if k not in task.ignores}
+        given = _without(_as_json(arguments, self._hash), task.ignores)
         return {"task": task.function.__name__, "given": given}
 
     def _matching(self, task: Task) -> dict[str, Any]:
@@ -272,7 +290,8 @@ class _Stamps:
 
     def _stored(self, task: Task) -> dict[str, Any]:
         with suppress(InputError):  # A missing or damaged stamp matches nothing.
-            return read_json(task.folder / STAMP)
+            stamp = dict(read_json(task.folder / STAMP))
+            return stamp | {"given": _without(stamp.get("given"), task.ignores)}
         return {}
 
     def _outputs(self, task: Task) -> dict[str, int]:

@@ -30,57 +30,13 @@ MONOPHONE = "monophone"
 BASELINE = "baseline"
 """The system that the others are tested against."""
 
-STOCK_MMI = "icefall-mmi"
-"""The criterion that icefall's own compiler and loss compute, on k2."""
-
-TRANSDUCER = "transducer"
-"""A transducer's own loss, and the `model.head` that makes one."""
-
-PRETRAINED_KL = "pretrained-kl"
-"""Token KL to a pretrained model on untranscribed speech, and the own loss on the rest."""
+MMI = "mmi"
+"""The default criterion, and that of an aligner."""
 
 NO_BLANK_PENALTY = (0.0,)
 
 OwnTopology = Literal["auto", "chain", "ctc", "three-state"]
 Size = Annotated[int, Range(1, 1000)]
-
-_SCALES = ("acoustic_scale", "graph_scale")
-_TAUGHT = ("teachers", "weights", "teacher_weight", "temperature")
-_SOFTENED = (*_TAUGHT, "balanced")
-_OF_WORDS = ("hypotheses", "num_hypotheses", "hypothesis_lm", "shared_lm", "normalise")
-
-CRITERIA: dict[str, tuple[str, ...]] = {
-    "mmi": _SCALES,
-    "bmmi": (*_SCALES, "boost"),
-    "smbr": (*_SCALES, "mmi_weight", "silence_scale"),
-    STOCK_MMI: ("beam_size",),
-    "cross-entropy": (),
-    "frame-kl": _SOFTENED,
-    "sequence-kl": (*_SCALES, *_SOFTENED, "combine", "copies"),
-    "word-kl": (*_SCALES, *_TAUGHT, *_OF_WORDS),
-    "lattice-mmi": (*_SCALES, "pronunciations"),
-    "lattice-smbr": (*_SCALES, "mmi_weight", "silence_scale", "pronunciations"),
-    "lattice-mpe": (*_SCALES, "mmi_weight", "pronunciations"),
-    "lattice-kl": (*_SCALES, *_SOFTENED, "combine"),
-    "arc-kl": (*_SCALES, *_SOFTENED, "combine", "marks"),
-    "ctc": ("held_back",),
-    TRANSDUCER: ("held_back",),
-    "ctc-frame-kl": (*_SOFTENED, "combine", "retime"),
-    "token-kl": (*_SOFTENED, "combine"),
-    PRETRAINED_KL: ("pretrained", "teacher_weight", "temperature", "balanced"),
-    "maximum-likelihood": (),
-    "none": ("checkpoint", "snapshot"),
-}
-"""Each criterion, with the settings of a system that only some criteria read."""
-
-ON_LATTICES = ("lattice-mmi", "lattice-smbr", "lattice-mpe", "lattice-kl", "arc-kl")
-ON_FRAMES = ("cross-entropy", "frame-kl", "maximum-likelihood")
-ON_TOKENS = ("ctc", TRANSDUCER, "ctc-frame-kl", "token-kl", PRETRAINED_KL)
-CTC_TOPOLOGY_ONLY = (STOCK_MMI, *ON_TOKENS)
-"""The criteria that know only the CTC topology, with no tree."""
-WITH_XENT_BRANCH = ("mmi", "bmmi", "smbr", "sequence-kl", "word-kl")
-WITHOUT_TRANSCRIPTS = ("sequence-kl", "frame-kl", "ctc-frame-kl")
-"""The criteria that learn from teachers alone when `teacher_weight` is 1."""
 
 OF_HYPOTHESES = ("mbr", "cnc", "rover")
 """The methods that combine finished searches, and leave no lattices."""
@@ -139,7 +95,9 @@ class LatticeSettings:
 class SystemSettings:
     """One model. Its last four sections start from those at the top of the settings."""
 
-    criterion: str = "mmi"  # One of `CRITERIA`.
+    criterion: str = MMI  # One of `CRITERIA`, or `package.module:Class`.
+    # The keywords of such a class.
+    options: dict[str, Any] = field(default_factory=dict, metadata=STAMPED_IF_SET, kw_only=True)
     tree: str = "greedy"
     topology: OwnTopology = "auto"  # By default its tree's.
     seed: Whole = 0
@@ -149,6 +107,9 @@ class SystemSettings:
     checkpoint: Whole = 0  # Of `init`: 1 is its last epoch, 2 the one before; 0 its final model.
     # Of `init`'s `training.snapshots`: 1 is the last, 2 the one before.
     snapshot: Whole = field(default=0, metadata=STAMPED_IF_SET, kw_only=True)
+    # Candidates for some of its settings. Each combination is trained briefly, and dev chooses.
+    trials: dict[str, Any] = field(default_factory=dict, compare=False, kw_only=True)
+    trial_epochs: Count = field(default=2, compare=False, kw_only=True)
     listed: bool = True  # Whether it is decoded for a row of its own.
     acoustic_scale: Positive = 1.0
     graph_scale: NonNegative = 1.0
@@ -164,19 +125,22 @@ class SystemSettings:
     temperature: Positive = 1.0
     # Whether the KL is multiplied by the temperature squared, and no other term is flattened.
     balanced: bool = field(default=False, metadata=STAMPED_IF_SET, kw_only=True)
-    # So many augmented copies of the training set are labelled and stored; 0 labels every batch.
-    copies: Annotated[int, Range(0, 1000)] = field(default=0, metadata=STAMPED_IF_SET, kw_only=True)
+    # So many augmented copies of the training set are labelled and stored. 0 labels every batch,
+    # and -1 makes a copy for every two epochs, up to six.
+    copies: Annotated[int, Range(-1, 1000)] = field(
+        default=0, metadata=STAMPED_IF_SET, kw_only=True
+    )
     # Whose timing the teachers are warped to: the first one's, or the student's.
     retime: Literal["none", "first", "student"] = field(
         default="none", metadata=STAMPED_IF_SET, kw_only=True
     )
-    # A Hugging Face model's name or folder. Its stored targets count in its place.
+    # A Hugging Face model's name or folder. A stamp holds the hash of its targets, not this name.
     pretrained: str = field(default="", compare=False, kw_only=True)
     # Whether it also trains on the transcripts beyond `corpus.transcribed_hours`.
     held_back: bool = field(default=False, metadata=STAMPED_IF_SET, kw_only=True)
     hypotheses: Literal["n-best", "samples"] = "n-best"
     num_hypotheses: Size = 8  # From each teacher.
-    # It chooses the lattices that training is given, and those files count in its place.
+    # The LM with which teachers search the training set. A stamp holds their lattices, not this.
     hypothesis_lm: Literal["decoding", "unigram"] = field(default="decoding", compare=False)
     # Whether the student's posterior is under the teachers' unigram too, not the token LM.
     shared_lm: bool = field(default=False, metadata=STAMPED_IF_SET, kw_only=True)
@@ -193,17 +157,6 @@ class SystemSettings:
     augmentation: AugmentationSettings = field(default_factory=AugmentationSettings)
     training: TrainingSettings = field(default_factory=TrainingSettings)
     decoding: DecodingSettings = DecodingSettings()
-
-    @property
-    def needs_alignments(self) -> bool:
-        free = self.tree == MONOPHONE or self.criterion in ("none", *ON_LATTICES)
-        only_stored_targets = self.copies > 0 and self.teacher_weight == 1
-        return self.criterion in ON_FRAMES or not (free or only_stored_targets)
-
-    @property
-    def reads_word_lists(self) -> bool:
-        """Whether word KL takes its teachers' stored lists, and not their lattices."""
-        return self.shared_lm and self.hypotheses == "n-best"
 
 
 @dataclass(frozen=True)
@@ -280,8 +233,12 @@ class Settings:
 
     def aligner_of(self, topology: str) -> str | None:
         """`aligner` if it has this topology, or else the first flat-start system that has."""
-        flat = [n for n, s in self.systems.items() if s.tree == MONOPHONE and s.criterion == "mmi"]
+        flat = [n for n, s in self.systems.items() if s.tree == MONOPHONE and s.criterion == MMI]
         return next((n for n in (self.aligner, *flat) if self.system_topology(n) == topology), None)
+
+    def is_trial(self, name: str) -> bool:
+        tried = self.systems.get(name.rpartition("-trial-")[0])
+        return bool(tried and tried.trials)
 
     def sources(self, name: str) -> list[str]:
         """The systems that a system or combination is directly made from, but for its aligner."""

@@ -102,6 +102,11 @@ class Layers:
         places = (self._origins.get(key[:depth]) for depth in range(len(key), 0, -1))
         return InputError(f"{next(filter(None, places), 'settings')}: {'.'.join(key)} {cause}")
 
+    def order_of(self, key: Key) -> int:
+        """The number, from 1, of the last file or flag that sets `key`; 0 if none does."""
+        given = (n for n, values in enumerate(self._added, start=1) if _holds(values, key))
+        return max(given, default=0)
+
     def refer(self, key: Key, names: Iterable[str], known: Collection[str]) -> None:
         """Raise unless the names that `key` holds are all known."""
         for name in names:
@@ -130,6 +135,8 @@ class Layers:
         if origin is tuple:
             items = value if isinstance(value, list | tuple) else [value]
             return tuple(self.build(arguments[0], item, key) for item in items)
+        if origin is dict and arguments[1] is Any and value is None:
+            return {}
         if origin is dict or is_dataclass(kind):
             if not isinstance(value, Mapping):
                 raise self.error(key, f"must hold `name: value` lines, not {value!r}")
@@ -225,6 +232,14 @@ class Layers:
             where = place(node.start_mark.line + 1)
             raise InputError(f"{where}: cannot read the value {node.value!r}") from error
         return Unquoted(value, node.value) if isinstance(value, bool | int | float) else value
+
+
+def _holds(values: Any, key: Key) -> bool:
+    for name in key:
+        if not isinstance(values, Mapping) or name not in values:
+            return False
+        values = values[name]
+    return True
 
 
 def _unwrapped(value: Any) -> Any:

@@ -1,8 +1,10 @@
 """The tasks between the flat start and the context-dependent models: alignments and trees."""
 
 import logging
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,35 +23,62 @@ from icefall_ts.recipe.data.batches import Split, Utterance, plain_batches
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import SUBSAMPLING
 from icefall_ts.recipe.models.system import TrainedSystem, load_compiler, load_tree
+from icefall_ts.recipe.runner.sharing import share_out
 from icefall_ts.recipe.settings.experiment import TreeSettings
 from icefall_ts.scoring.wer import listing
 from icefall_ts.trees import Tree, TreeStats, load_alignments, save_alignments
 
 logger = logging.getLogger(__name__)
 
+_IN_A_SHARD = 5000  # Utterances. An interruption loses no more than these.
 _CEPSTRA = 13
 _CONTEXT_WIDTHS = {"left-biphone": 2, "triphone": 3}
 _OOV = "<UNK>"
 
 
-@torch.no_grad()
 def align(
     folder: Path, system: TrainedSystem, hardware: Hardware, train: Split, lang: Path, topology: str
 ) -> None:
-    """Write train.npz, the Viterbi alignments of a monophone system."""
-    compiler = load_compiler(lang, topology=topology)
-    model, utterances = system.load_model(hardware.device), train.load()
-    alignments = {}
-    for batch in progress(plain_batches(utterances), "alignment", unit="batch"):
-        scores = hardware.score(model, batch.features, batch.lengths)
-        for utterance, alignment in zip(batch.utterances, compiler.align(scores, batch.texts)):
-            if alignment is not None:
-                alignments[utterance.name] = alignment
-    if not alignments:
-        raise InputError(f"{train.text}: no utterance is long enough for its transcript")
-    if failed := [utterance.name for utterance in utterances if utterance.name not in alignments]:
-        logger.warning("too short for the transcript, so not trained on: %s", listing(failed))
-    save_alignments(folder / "train.npz", alignments)
+    """Write train.npz, the Viterbi alignments of a monophone system, by way of shards."""
+    names, whole = [utterance.name for utterance in train.load()], folder / "train.npz"
+    shards = [folder / f"shard-{n:06d}.npz" for n in range(math.ceil(len(names) / _IN_A_SHARD))]
+    if not whole.exists():
+        share_out(
+            partial(_align_shards, shards, system, hardware, train, lang, topology), len(shards)
+        )
+        found = {name: each for path in shards for name, each in load_alignments(path).items()}
+        if not found:
+            raise InputError(f"{train.text}: no utterance is long enough for its transcript")
+        if failed := [name for name in names if name not in found]:
+            logger.warning("too short for the transcript, so not trained on: %s", listing(failed))
+        save_alignments(whole, found)
+    for path in shards:
+        path.unlink(missing_ok=True)
+
+
+@torch.no_grad()
+def _align_shards(
+    shards: Sequence[Path],
+    system: TrainedSystem,
+    hardware: Hardware,
+    train: Split,
+    lang: Path,
+    topology: str,
+    rank: int,
+    world_size: int,
+) -> None:
+    """The shards go from short to long, so that their batches need little padding."""
+    compiler, model = load_compiler(lang, topology=topology), system.load_model(hardware.device)
+    utterances = sorted(train.load(), key=lambda utterance: utterance.num_frames)
+    due = [n for n in range(rank, len(shards), world_size) if not shards[n].exists()]
+    for shard in progress(due, "alignment", unit="shard", disable=rank > 0):
+        alignments = {}
+        for batch in plain_batches(utterances[shard * _IN_A_SHARD : (shard + 1) * _IN_A_SHARD]):
+            scores = hardware.score(model, batch.features, batch.lengths)
+            for utterance, alignment in zip(batch.utterances, compiler.align(scores, batch.texts)):
+                if alignment is not None:
+                    alignments[utterance.name] = alignment
+        save_alignments(shards[shard], alignments)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from icefall_ts.errors import InputError, MissingDependencyError, require
 from icefall_ts.formats.documents import write_json
 from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora.corpus import evenly_spaced
-from icefall_ts.recipe.data import untranscribed
+from icefall_ts.recipe.criteria import criterion_of
 from icefall_ts.recipe.data.batches import Epoch, Split
 from icefall_ts.recipe.data.features import filterbank_for
 from icefall_ts.recipe.models.checkpoints import read_checkpoint, save_checkpoint, snapshot_name
@@ -26,11 +26,9 @@ from icefall_ts.recipe.models.networks import make_network
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree, training_compiler
 from icefall_ts.recipe.runner import ranks
 from icefall_ts.recipe.settings.experiment import SystemSettings
-from icefall_ts.recipe.training.copies import AS_STORED, Copy
-from icefall_ts.recipe.training.criteria import dev_criterion, make_criterion
-from icefall_ts.recipe.training.pretrained import load_token_targets
+from icefall_ts.recipe.supervision.base import Setup
+from icefall_ts.recipe.supervision.copies import AS_STORED
 from icefall_ts.recipe.training.trainer import Log, Trainer
-from icefall_ts.recipe.training.word_lists import training_unigram
 from icefall_ts.teachers import average_checkpoints
 from icefall_ts.trees import load_alignments
 
@@ -54,24 +52,17 @@ def train_system(
     lattices: Sequence[Path] = (),
     targets: Path | None = None,
     held_back: Path | None = None,
-    copies: Sequence[Copy] = (),
+    copies: Sequence[Path] = (),
 ) -> None:
     """Train to model.pt and history.json, or go on from the last epoch-N.pt.
 
     Args:
         init: a checkpoint of the same network to start from, in place of random weights.
-        lattices: of the training set, for the criteria that need them.
-        targets, held_back: a pretrained teacher's stored targets, or the true transcripts, with
-            which the utterances that `train` has no text for are trained on too.
-        copies: the epochs take these in turn, in place of `train` augmented afresh.
+        lattices, targets, held_back, copies: as in `Setup`.
     """
     compiler = training_compiler(lang, hardware.device, topology, load_tree(tree))
     utterances = train.load()
     held_out = evenly_spaced(dev.load(), settings.training.dev_utterances)
-    if targets:
-        utterances += untranscribed.with_targets(train, load_token_targets(targets))
-    if held_back:
-        utterances += untranscribed.with_held_back_texts(train, held_back)
     if alignments:
         aligned = load_alignments(alignments)  # The aligner has named those that it left out.
         utterances = [
@@ -81,10 +72,20 @@ def train_system(
     model = make_network(utterances[0].features.shape[1], compiler.num_outputs, settings.model)
     if init:
         model.load_state_dict(read_checkpoint(init)["model"])
-    word_lm = training_unigram(lang, train) if settings.shared_lm else None
-    criterion = make_criterion(
-        compiler, settings, teachers, hardware, utterances, lattices, word_lm
+    setup = Setup(
+        compiler,
+        settings,
+        teachers,
+        hardware,
+        utterances,
+        lattices,
+        train=train,
+        copies=copies,
+        targets=targets,
+        held_back=held_back,
     )
+    criterion = criterion_of(settings).build(setup)
+    dev_criterion = criterion.on_dev(setup)
     criterion.prepare(model)
     training, leads = settings.training, ranks.rank() == 0
     trainer = Trainer(model.to(hardware.device), criterion, training, hardware, folder.name)
@@ -92,7 +93,8 @@ def train_system(
     workers = training.workers
     if workers < 0:  # On a CPU they would only take cores from the network.
         workers = 0 if hardware.device == "cpu" else 2
-    augmentation = AS_STORED if copies else settings.augmentation
+    is_augmented = any(source.is_augmented for source in criterion.sources)
+    augmentation = AS_STORED if is_augmented else settings.augmentation
     filterbank = filterbank_for(train.features, augmentation)
     kept = min(training.average, training.epochs)
     history = trainer.resume(folder, kept)
@@ -102,11 +104,8 @@ def train_system(
         for epoch in (bar := progress(epochs, folder.name, unit="epoch", **shown)):
             start = _cpu_seconds()
             rng = _draw_from(seed, settings.seed, epoch)
-            speech = utterances
-            if copies:
-                speech = copies[(epoch - 1) % len(copies)].transcribed(utterances)
             batches = Epoch(
-                speech,
+                criterion.speech(utterances, epoch),
                 training.batch_seconds,
                 augmentation,
                 rng,
@@ -124,7 +123,7 @@ def train_system(
             due = snapshot_steps(len(batches), snapshots)
             save = functools.partial(_save_snapshots, folder, model, epoch, due)
             record = trainer.train_epoch(batches, epoch, log, save)
-            record["dev_mmi"] = trainer.evaluate(dev_criterion(compiler, settings), held_out)
+            record["dev_mmi"] = trainer.evaluate(dev_criterion, held_out)
             log("dev/mmi", record["dev_mmi"], trainer.updates)
             spent = ranks.summed({"cpu_seconds": _cpu_seconds() - start})
             history.append(record | {"cpu_seconds": round(spent["cpu_seconds"], 3)})

@@ -14,6 +14,7 @@ from icefall_ts.engine.scores import NotFiniteError, Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses.overflow import MOST_IN_A_ROW
 from icefall_ts.progress import progress
+from icefall_ts.recipe.criteria import Criterion
 from icefall_ts.recipe.data.batches import Batch, Epoch, Utterance, plain_batches
 from icefall_ts.recipe.models.checkpoints import read_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
@@ -21,7 +22,6 @@ from icefall_ts.recipe.models.networks import SUBSAMPLING
 from icefall_ts.recipe.models.xent_branch import WithXentBranch
 from icefall_ts.recipe.runner import ranks
 from icefall_ts.recipe.settings.training import TrainingSettings
-from icefall_ts.recipe.training.base import Criterion
 from icefall_ts.recipe.training.muon import Muon
 from icefall_ts.scoring.wer import listing
 
@@ -89,7 +89,8 @@ class Trainer:
         if self._branched is not None:
             self._branched.branch.load_state_dict(content["xent_branch"])
         self._optimizer.load_state_dict(content["optimizer"])
-        self._scaler.load_state_dict(content.get("grad_scaler", {}))
+        if content.get("grad_scaler"):  # Earlier epochs may have run on other hardware.
+            self._scaler.load_state_dict(content["grad_scaler"])
         self.updates = sum(record["updates"] for record in content["history"])
         return content["history"]
 

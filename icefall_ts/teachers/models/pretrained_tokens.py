@@ -19,6 +19,20 @@ _DISAMBIGUATION = re.compile(r"#\d+")
 _MOST_LISTED = 60
 
 
+class OtherTokensError(InputError):
+    """A teacher and its student do not have the same tokens. `difference` lists them."""
+
+    def __init__(self, difference: str) -> None:
+        super().__init__(difference)
+        self.difference = difference
+
+    def __str__(self) -> str:
+        return (
+            f"{self.difference} Token KL needs them to match; otherwise leave out `tokens`, and "
+            "teach by `nbest` and WordKLLoss"
+        )
+
+
 @dataclass(frozen=True)
 class TokenMap:
     """
@@ -60,10 +74,9 @@ def match_tokens(
     ]
     only_ours = [s for key, s in ours.items() if key not in theirs and not _SPECIAL.fullmatch(key)]
     if only_theirs or only_ours:
-        raise InputError(
+        raise OtherTokensError(
             f"{name} and the student have different tokens. Only the teacher has "
-            f"{_listed(only_theirs)}. Only the student has {_listed(only_ours)}. Token KL needs "
-            "them to match; otherwise leave out `tokens`, and teach by `nbest` and WordKLLoss"
+            f"{_listed(only_theirs)}. Only the student has {_listed(only_ours)}."
         )
     to_student = dict(
         sorted((symbols[theirs[key]], student[ours[key]]) for key in theirs if key in ours)

@@ -87,6 +87,7 @@ def generate_targets(
     padding: float = _LOG_EPSILON,
     tokenize: Callable[[str], Sequence[int] | None] | None = None,
     copy_data: bool = True,
+    share: tuple[int, int] | None = None,
 ) -> TargetReport:
     """Store `loss.targets` for every cut, and write `out_dir`/cuts.jsonl.gz with them attached.
 
@@ -115,6 +116,8 @@ def generate_targets(
         copy_data: a manifest cannot hold audio or features that are in memory, as those from Shar
             are, so they are copied into the folder. If not, join the targets to the original cuts
             by `read_targets`.
+        share: this process's number and the number of processes, in place of the launcher's. It
+            then waits for no other.
     """
     counts = [shard_size] if max_outputs is None else [shard_size, max_outputs]
     if not 0 < keep_mass <= 1 or min(counts) < 1 or not max_duration > 0:
@@ -130,7 +133,7 @@ def generate_targets(
     else:
         maker = SequenceMaker(teachers, loss, options)
     folder = Path(out_dir).resolve()
-    (rank, world_size), group = rank_and_size(), _patient_group()
+    (rank, world_size), group = share or rank_and_size(), None if share else _patient_group()
     stream, total = _open(cuts, folder)
 
     wanted: list[Wanted] = []

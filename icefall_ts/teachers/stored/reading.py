@@ -40,7 +40,7 @@ def read_targets(folder: PathLike, cuts: Any = None) -> Any:
             f"{folder}: holds no {MANIFEST}; `icefall-ts targets` writes it last of all"
         )
     if cuts is not None:
-        return cuts.map(_TargetsById(folder))
+        return cuts.map(TargetsById(folder))
     stored, old = lhotse.CutSet.from_jsonl_lazy(folder / MANIFEST), old_folders(folder)
     return stored.map(functools.partial(_relocated, old, folder)) if old else stored
 
@@ -60,7 +60,7 @@ def _relocated(old: set[str], folder: Path, cut: Any) -> Any:
     return require_lhotse().cut.set.deserialize_cut(with_new_folder(cut.to_dict(), old, folder))
 
 
-class _TargetsById:
+class TargetsById:
     """A function of a cut. Its table is a temporary file, which a loader's workers share."""
 
     def __init__(self, folder: Path) -> None:

@@ -1,19 +1,13 @@
-"""Checks of what only some systems can do: transducers, causal networks, untranscribed speech."""
+"""Checks of what only some systems can do: blank penalties, transducers, causal networks."""
 
 from collections.abc import Iterable
 
-from icefall_ts.recipe.settings.data import LETTERS
-from icefall_ts.recipe.settings.experiment import (
-    NO_BLANK_PENALTY,
-    PRETRAINED_KL,
-    TRANSDUCER,
-    Settings,
-)
+from icefall_ts.recipe.criteria import criterion_of, names_of
+from icefall_ts.recipe.settings.experiment import NO_BLANK_PENALTY, Settings
 from icefall_ts.recipe.settings.schema import Key, Layers
 from icefall_ts.recipe.settings.training import ModelSettings
 
 _CAUSAL_NETWORKS = ("tdnn", "cnn-tdnn", "tdnn-lstm")
-_FOR_TRANSDUCERS = (TRANSDUCER, "token-kl", PRETRAINED_KL, "none")
 
 
 def check_blank_penalties(settings: Settings, layers: Layers) -> None:
@@ -37,18 +31,14 @@ def check_models(settings: Settings, layers: Layers) -> None:
     for name, system in settings.systems.items():
         key, model = ("systems", name), system.model
         _check_network(model, (*key, "model"), layers)
-        if system.criterion == TRANSDUCER and not model.is_transducer:
-            raise layers.error((*key, "model", "head"), f"must be {TRANSDUCER} for that criterion")
-        if model.is_transducer and system.criterion not in _FOR_TRANSDUCERS:
-            raise layers.error(
-                key,
-                f"is a transducer, which {system.criterion} cannot train; choose from "
-                f"{', '.join(_FOR_TRANSDUCERS[:-1])}",
-            )
+        criterion = criterion_of(system)
+        if model.is_transducer and not criterion.trains_transducers:
+            others = names_of(lambda each: each.trains_transducers and each.is_trained)
+            cause = f"is a transducer, which {system.criterion} cannot train; choose from {others}"
+            raise layers.error(key, cause)
         if model.is_transducer and settings.lang.has_word_pieces:
             raise layers.error(key, "is a transducer, which takes phones or letters, not BPE units")
-        searches_for_words = system.criterion == "word-kl" and system.hypothesis_lm == "decoding"
-        if system.criterion != "token-kl" and not searches_for_words:
+        if not criterion.learns_from_transducers(system):
             use = "teaches only by token-kl, or by word-kl with the LM of decoding"
             _refuse_transducers(settings, system.teachers, (*key, "teachers"), use, layers)
     _refuse_transducers(settings, [settings.aligner], ("aligner",), "cannot align", layers)
@@ -86,7 +76,8 @@ def _refuse_transducers(
 def _check_network(model: ModelSettings, key: Key, layers: Layers) -> None:
     if model.causal and model.network not in _CAUSAL_NETWORKS:
         raise layers.error((*key, "causal"), f"is only for {', '.join(_CAUSAL_NETWORKS)}")
-    if model.speaker_embedding and (model.causal or model.network not in _CAUSAL_NETWORKS):
+    fits = model.network in _CAUSAL_NETWORKS or _outlived_its_network(key, layers)
+    if model.speaker_embedding and (model.causal or not fits):
         use = "is only for a tdnn, cnn-tdnn or tdnn-lstm that is not causal"
         raise layers.error((*key, "speaker_embedding"), use)
     if model.bidirectional and (model.causal or model.network != "tdnn-lstm"):
@@ -95,23 +86,10 @@ def _check_network(model: ModelSettings, key: Key, layers: Layers) -> None:
         raise layers.error((*key, "channels"), "must hold those of at least two convolutions")
 
 
-def check_untranscribed(settings: Settings, layers: Layers) -> None:
-    """Raise unless the corpus has the speech and the units that its systems need."""
-    corpus, has_letters = settings.corpus, settings.lang.lexicon == LETTERS
-    if settings.lang.alphabet and not has_letters:
-        raise layers.error(("lang", "alphabet"), f"is read only with lang.lexicon={LETTERS}")
-    for name, system in settings.systems.items():
-        key = ("systems", name)
-        if system.criterion == PRETRAINED_KL and not system.pretrained:
-            raise layers.error((*key, "pretrained"), "must name a Hugging Face model or its folder")
-        if system.criterion == PRETRAINED_KL and not corpus.has_untranscribed:
-            raise layers.error(
-                key,
-                "learns from untranscribed speech; set corpus.untranscribed=true to keep the cuts "
-                "without text, or corpus.transcribed_hours to hold transcripts back",
-            )
-        if system.held_back and not (corpus.transcribed_hours and has_letters):
-            raise layers.error(
-                (*key, "held_back"),
-                f"needs corpus.transcribed_hours, and lang.lexicon={LETTERS} to spell new words",
-            )
+def _outlived_its_network(key: Key, layers: Layers) -> bool:
+    """Whether a later source replaced the network that had the embedding, which is then unread."""
+
+    def order(setting: str) -> int:
+        return layers.order_of((*key, setting)) or layers.order_of(("model", setting))
+
+    return order("network") > order("speaker_embedding")

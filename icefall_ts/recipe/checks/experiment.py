@@ -4,23 +4,16 @@ import graphlib
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 
-from icefall_ts.recipe.settings.combination_checks import check_combination, share_topology
-from icefall_ts.recipe.settings.criterion_checks import check_criterion
-from icefall_ts.recipe.settings.data import BPE, CORPUS, LangSettings
-from icefall_ts.recipe.settings.experiment import (
-    CTC_TOPOLOGY_ONLY,
-    MONOPHONE,
-    STOCK_MMI,
-    DecodingSettings,
-    Settings,
-)
+from icefall_ts.recipe.checks.combinations import check_combination, share_topology
+from icefall_ts.recipe.checks.criteria import check_criterion
+from icefall_ts.recipe.checks.tokens import check_blank_penalties, check_models
+from icefall_ts.recipe.checks.unread import unread_by_system
+from icefall_ts.recipe.criteria import criterion_of
+from icefall_ts.recipe.runs.seeds import seed_runs
+from icefall_ts.recipe.runs.trials import candidates, trial_points, with_trials
+from icefall_ts.recipe.settings.data import BPE, CORPUS, LETTERS, LangSettings
+from icefall_ts.recipe.settings.experiment import MONOPHONE, DecodingSettings, Settings
 from icefall_ts.recipe.settings.schema import Key, Layers
-from icefall_ts.recipe.settings.seeds import seed_runs
-from icefall_ts.recipe.settings.token_checks import (
-    check_blank_penalties,
-    check_models,
-    check_untranscribed,
-)
 
 
 def check_settings(settings: Settings, layers: Layers) -> None:
@@ -41,16 +34,16 @@ def check_settings(settings: Settings, layers: Layers) -> None:
     for name in settings.trees:
         _check_tree(settings, name, layers)
     for name, system in systems.items():
-        check_criterion(system, ("systems", name), layers)
+        check_criterion(settings, name, layers)
         _check_system(settings, name, layers)
         _check_decoding(system.decoding, ("systems", name, "decoding"), layers)
     for name in settings.combinations:
         check_combination(settings, name, layers)
     check_blank_penalties(settings, layers)
     check_models(settings, layers)
-    check_untranscribed(settings, layers)
     in_order(_needs(settings, layers), layers)
     _check_seeds(settings, layers)
+    _check_trials(settings, layers)
 
 
 def in_order(needs: Mapping[Key, Iterable[Key]], layers: Layers) -> list[Key]:
@@ -82,7 +75,7 @@ def _needs(settings: Settings, layers: Layers) -> dict[Key, list[Key]]:
         needs[key] = [("systems", each) for each in settings.sources(name)]
         if group := settings.group_of(system.tree):
             needs[key].append(("trees", group))
-        if system.needs_alignments:
+        if criterion_of(system).needs_alignments(system):
             needs[key].append(aligner(key, settings.system_topology(name)))
     return needs
 
@@ -93,6 +86,8 @@ def _check_lang(lang: LangSettings, layers: Layers) -> None:
     for name in ("vocab_size", "bpe_model"):
         if lang.lexicon != BPE and getattr(lang, name) != getattr(LangSettings, name):
             raise layers.error(("lang", name), f"is read only with lang.lexicon={BPE}")
+    if lang.alphabet and lang.lexicon != LETTERS:
+        raise layers.error(("lang", "alphabet"), f"is read only with lang.lexicon={LETTERS}")
 
 
 def _check_tree(settings: Settings, name: str, layers: Layers) -> None:
@@ -105,12 +100,9 @@ def _check_tree(settings: Settings, name: str, layers: Layers) -> None:
 
 
 def _check_system(settings: Settings, name: str, layers: Layers) -> None:
-    system, key, topology = (
-        settings.systems[name],
-        ("systems", name),
-        settings.system_topology(name),
-    )
-    if system.criterion in CTC_TOPOLOGY_ONLY:
+    system, key = settings.systems[name], ("systems", name)
+    criterion, topology = criterion_of(system), settings.system_topology(name)
+    if not criterion.has_tree:
         _check_ctc_system(settings, name, layers)
     group = settings.group_of(system.tree)
     if group and topology != settings.tree_topology(group):
@@ -119,7 +111,7 @@ def _check_system(settings: Settings, name: str, layers: Layers) -> None:
             f"is {topology}, but the tree {system.tree} is for {settings.tree_topology(group)}; "
             f"give it a tree with `topology: {topology}`, or `tree: {MONOPHONE}`",
         )
-    if system.criterion != "word-kl":
+    if criterion.shares_frames or not criterion.has_tree:
         share_topology(settings, topology, system.teachers, (*key, "teachers"), layers)
     if not system.init:
         if system.model.network == "tandem":
@@ -128,16 +120,10 @@ def _check_system(settings: Settings, name: str, layers: Layers) -> None:
     source = settings.systems[system.init]
     if (system.tree, topology) != (source.tree, settings.system_topology(system.init)):
         raise layers.error((*key, "tree"), f"and topology must be those of {system.init}, its init")
-    free = ["dropout"]
-    if system.criterion == "maximum-likelihood":
-        free += ["network", "components"]
-        if source.model.network != "feed-forward" or not source.model.bottleneck:
-            raise layers.error((*key, "init"), "must be a feed-forward system with a bottleneck")
-        layers.refer((*key, "model", "network"), [system.model.network], ["tandem"])
     for setting, value in asdict(source.model).items():
-        if setting not in free and getattr(system.model, setting) != value:
+        if setting not in criterion.changes_of_model and getattr(system.model, setting) != value:
             raise layers.error((*key, "model", setting), f"must be {value}, as in {system.init}")
-    is_trained = source.criterion not in ("none", "maximum-likelihood")
+    is_trained = criterion_of(source).is_trained
     snapshots = source.training.snapshots if is_trained else 0
     if system.snapshot > snapshots:
         raise layers.error(
@@ -166,19 +152,34 @@ def _check_ctc_system(settings: Settings, name: str, layers: Layers) -> None:
                 (*key, "teachers"),
                 f"must have the student's outputs, but {teacher} has the tree {tree}",
             )
-    for setting in ("leaky_hmm", "xent_weight"):
-        if system.criterion == STOCK_MMI and getattr(system.training, setting):
-            raise layers.error((*key, "training", setting), "must be 0: icefall's loss lacks it")
 
 
 def _check_seeds(settings: Settings, layers: Layers) -> None:
     for name, system in settings.systems.items():
         key = ("systems", name, "seeds")
-        if system.seeds and system.criterion in ("none", "maximum-likelihood"):
+        if system.seeds and not criterion_of(system).is_trained:
             raise layers.error(key, f"is not read by {system.criterion}; set it for {system.init}")
         for run in seed_runs(settings, name)[1:]:
             if run in settings.systems or run in settings.combinations:
                 raise layers.error(key, f"makes a second system called {run}")
+
+
+def _check_trials(settings: Settings, layers: Layers) -> None:
+    """Each trial must be a valid system."""
+    all_trials = with_trials(settings)
+    for name, system in settings.systems.items():
+        key = ("systems", name, "trials")
+        if system.trials and not criterion_of(system).is_trained:
+            raise layers.error(key, f"is not read by {system.criterion}; set it for {system.init}")
+        unread = unread_by_system(system)
+        for setting in candidates(system).keys() & unread.keys():
+            raise layers.error((*key, *setting.split(".")), f"is not read {unread[setting]}")
+        for trial in trial_points(settings, name):
+            if trial in settings.systems or trial in settings.combinations:
+                raise layers.error(key, f"makes a second system called {trial}")
+            layers.blame(("systems", trial), key)
+            check_criterion(all_trials, trial, layers)
+            _check_system(all_trials, trial, layers)
 
 
 def _check_decoding(decoding: DecodingSettings, key: Key, layers: Layers) -> None:

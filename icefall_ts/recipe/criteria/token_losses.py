@@ -1,7 +1,4 @@
-"""The criteria on token sequences: CTC, the transducer, and their students. They use no graph.
-
-Each word has one pronunciation, and no silence comes between words.
-"""
+"""Losses on token sequences that the recipe puts together from the library's. They use no graph."""
 
 import math
 from collections import Counter
@@ -10,60 +7,53 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.engine.scores import Scores
-from icefall_ts.losses import TokenKLLoss
+from icefall_ts.losses import FrameKLLoss, TokenKLLoss
 from icefall_ts.losses.next_token import Tokens
 from icefall_ts.losses.overflow import OverflowSkippingLoss
-from icefall_ts.recipe.data import letters
-from icefall_ts.recipe.data.batches import Batch, Utterance
+from icefall_ts.losses.teacher_checks import teacher_weights
 from icefall_ts.recipe.models import transducer
-from icefall_ts.recipe.settings.experiment import PRETRAINED_KL, SystemSettings
-from icefall_ts.recipe.training.base import Taught, Teachers
-from icefall_ts.recipe.training.ctc import ctc_loss
+from icefall_ts.recipe.settings.experiment import SystemSettings
+from icefall_ts.teachers import Retiming
 
 
-def token_criterion(
-    compiler: MmiTrainingGraphCompiler, settings: SystemSettings, teachers: Teachers
-) -> Taught:
-    """The criterion for one of `ON_TOKENS`."""
-    loss = ctc_loss(settings)
-    if not isinstance(loss, TokenKLLoss):
-        return _OnTokens(loss, teachers, compiler)
-    loss = _AnyHead(loss, num_tokens=len(compiler.tokens))
-    if settings.criterion == PRETRAINED_KL:
-        own = _AnyHead(TokenKLLoss(teacher_weight=0.0), num_tokens=len(compiler.tokens))
-        return _PartlyTranscribed(_TwoParts(own, loss), teachers, compiler)
-    return _OnTokens(loss, teachers, compiler)
+class FrameKLWithCtc(OverflowSkippingLoss):
+    """teacher_weight · frame KL + (1 - teacher_weight) · CTC, with no priors or alignments."""
+
+    def __init__(self, settings: SystemSettings) -> None:
+        super().__init__()
+        self._share, self._is_product = settings.teacher_weight, settings.combine == "product"
+        self._weights = settings.weights or None
+        self._retime = None if settings.retime == "none" else Retiming(settings.retime)
+        self._ctc = TokenKLLoss(teacher_weight=0.0)
+        self._frame_kl = FrameKLLoss(
+            weights=None if self._is_product else self._weights,
+            temperature=settings.temperature,
+            balanced=settings.balanced,
+        )
+
+    def forward(
+        self, scores: Scores, tokens: Sequence[Sequence[int]], teachers: Sequence[Scores]
+    ) -> Tensor:
+        scores.check_numbers()
+        for number, teacher in enumerate(teachers, start=1):
+            teacher.check_numbers(f"teacher {number}")
+        if self._retime:
+            teachers = self._retime(teachers, scores)
+        if self._is_product:  # The softmax of the mean scores is the normalised geometric mean.
+            weights = teacher_weights(self._weights, len(teachers))
+            weighted = [w * teacher.log_probs for w, teacher in zip(weights, teachers)]
+            teachers = [teachers[0].with_log_probs(torch.stack(weighted).sum(0))]
+        loss = self._share * self._frame_kl(scores, teachers=teachers)
+        self.metrics = dict(self._frame_kl.metrics)
+        if self._share < 1:
+            loss = loss + (1 - self._share) * self._ctc(scores, tokens)
+            self.metrics["dropped"] = self._ctc.metrics["dropped"]
+        self.metrics["loss"] = loss.item()
+        return loss
 
 
-class _OnTokens(Taught):
-    def __init__(
-        self, loss: OverflowSkippingLoss, teachers: Teachers, compiler: MmiTrainingGraphCompiler
-    ) -> None:
-        super().__init__(loss, teachers)
-        self._compiler, self._has_letters = compiler, letters.are_letters(compiler.lang)
-
-    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
-        tokens = [self._tokens(utterance) for utterance in batch.utterances]
-        return self.loss(scores, tokens, teachers=self.teachers.score(batch))
-
-    def _tokens(self, utterance: Utterance) -> list[int]:
-        if utterance.targets:
-            return utterance.targets.tokens
-        if self._has_letters:  # Any word can be spelled, in the lexicon or not.
-            return letters.token_ids(utterance.text, self._compiler.tokens)
-        return self._compiler.texts_to_ids([utterance.text])[0]
-
-
-class _PartlyTranscribed(_OnTokens):
-    def __call__(self, scores: Scores, batch: Batch) -> Tensor:
-        tokens = [self._tokens(utterance) for utterance in batch.utterances]
-        stored = [torch.tensor(u.targets.log_p) if u.targets else None for u in batch.utterances]
-        return self.loss(scores, tokens, stored)
-
-
-class _AnyHead(OverflowSkippingLoss):
+class AnyHead(OverflowSkippingLoss):
     """A `TokenKLLoss` whose student and teachers may be transducers. It counts frames for all."""
 
     def __init__(self, loss: TokenKLLoss, num_tokens: int) -> None:
@@ -90,10 +80,10 @@ class _AnyHead(OverflowSkippingLoss):
         return transducer.next_token(model, tokens) if is_table else model
 
 
-class _TwoParts(OverflowSkippingLoss):
+class TwoParts(OverflowSkippingLoss):
     """The model's own loss where there is a transcript, and the taught loss elsewhere."""
 
-    def __init__(self, own: _AnyHead, taught: _AnyHead) -> None:
+    def __init__(self, own: OverflowSkippingLoss, taught: OverflowSkippingLoss) -> None:
         super().__init__()
         self._own, self._taught = own, taught
 
@@ -104,7 +94,7 @@ class _TwoParts(OverflowSkippingLoss):
         taught = {row: log_p for row, log_p in enumerate(stored) if log_p is not None}
         total, counts = scores.log_probs.new_zeros(()), Counter[str]()
 
-        def part(loss: _AnyHead, rows: list[int], teachers: list[Tensor]) -> Tensor:
+        def part(loss: OverflowSkippingLoss, rows: list[int], teachers: list[Tensor]) -> Tensor:
             chosen = Scores(scores.log_probs[rows], scores.host_lengths[rows])
             value = loss(chosen, [tokens[row] for row in rows], teachers)
             counts.update(loss.metrics)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from icefall_ts.recipe.criteria import criterion_of
 from icefall_ts.recipe.settings.experiment import BASELINE, Settings
 
 _SEED_STEP = 1000  # It keeps clear of the seeds that teachers and ensembles are given.
@@ -19,7 +20,7 @@ def with_seed_runs(settings: Settings) -> Settings:
         starts = seed_runs(settings, system.init) if system.init else [""]
         for index, run in enumerate(seed_runs(settings, name)[1:], start=1):
             seed, init = system.seed + _SEED_STEP * index, starts[index % len(starts)]
-            systems[run] = replace(system, seed=seed, init=init, listed=False, seeds=1)
+            systems[run] = replace(system, seed=seed, init=init, listed=False, seeds=1, trials={})
     return replace(settings, systems=systems)
 
 
@@ -27,7 +28,7 @@ def _count(settings: Settings, name: str) -> int:
     if name not in settings.systems:
         return 1
     system = settings.systems[name]
-    if system.criterion in ("none", "maximum-likelihood"):  # No seed goes into them.
+    if not criterion_of(system).is_trained:  # No seed goes into it.
         return _count(settings, system.init) if system.listed else 1
     if system.seeds:
         return system.seeds

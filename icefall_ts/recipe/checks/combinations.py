@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from icefall_ts.recipe.settings.criterion_checks import check_weights
+from icefall_ts.recipe.checks.criteria import check_weights
 from icefall_ts.recipe.settings.experiment import (
     OF_HYPOTHESES,
     CombinationSettings,

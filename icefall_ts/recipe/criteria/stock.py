@@ -15,11 +15,45 @@ from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import MissingDependencyError, require, require_k2
 from icefall_ts.losses.overflow import OverflowSkippingLoss
+from icefall_ts.recipe.criteria.base import Criterion, Misfit, Sources, graph_options
+from icefall_ts.recipe.settings.experiment import Settings, SystemSettings
+from icefall_ts.recipe.supervision.base import Setup, Texts
 
 _HOW_TO_GET_ICEFALL = (
     "Clone https://github.com/k2-fsa/icefall, set ICEFALL_ROOT to that folder, and install its "
     "requirements.txt."
 )
+_LACKING = ("leaky_hmm", "xent_weight")
+
+
+class StockMmi(Criterion):
+    name, title = "icefall-mmi", "icefall's LF-MMI (beam {beam_size:g})"
+    reads = ("beam_size",)
+    regularisers = ("l2_weight",)
+    has_tree = False
+
+    @classmethod
+    def inherit(cls, system: SystemSettings, values: dict[str, Any]) -> None:
+        values["training"] |= dict.fromkeys(_LACKING, 0.0)
+
+    @classmethod
+    def check(cls, settings: Settings, name: str) -> None:
+        for setting in _LACKING:
+            if getattr(settings.systems[name].training, setting):
+                raise Misfit(f"training.{setting}", "must be 0: icefall's loss lacks it")
+
+    @classmethod
+    def require(cls) -> None:
+        import_icefall()
+
+    @classmethod
+    def supervision(cls, system: SystemSettings) -> Sources:
+        return [Texts]
+
+    @classmethod
+    def make_loss(cls, setup: Setup) -> OverflowSkippingLoss:
+        system = setup.settings
+        return StockMmiLoss(setup.compiler, system.beam_size, graph_options(system)["l2_weight"])
 
 
 def import_icefall() -> tuple[Any, Any]:
