@@ -80,9 +80,17 @@ class _PackedAlignment(Alignment):
         packed = packer.compress(by_significance.tobytes()) + packer.flush()
         object.__setattr__(self, "_packed", packed)
 
-    phones = property(lambda self: _unpack(self._packed)[0])  # type: ignore[assignment]
-    position = property(lambda self: _unpack(self._packed)[1])  # type: ignore[assignment]
-    states = property(lambda self: _unpack(self._packed)[2])  # type: ignore[assignment]
+    @property
+    def phones(self) -> np.ndarray:  # type: ignore[override]
+        return _unpack(self._packed)[0]
+
+    @property
+    def position(self) -> np.ndarray:  # type: ignore[override]
+        return _unpack(self._packed)[1]
+
+    @property
+    def states(self) -> np.ndarray:  # type: ignore[override]
+        return _unpack(self._packed)[2]
 
 
 @lru_cache(maxsize=256)

@@ -105,7 +105,7 @@ def _check(owner: Mapping[str, Any], kind: str, prefix: str, place: str) -> None
         _MIX if "tracks" in owner else _PADDING if "feat_value" in owner else _CUT
     )
     for key, rule in rules.items():
-        value = owner.get(key)
+        value: Any = owner.get(key)
         if value is None and not rule.required:
             continue
         if not rule.holds(value):

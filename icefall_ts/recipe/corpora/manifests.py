@@ -3,6 +3,7 @@
 import glob
 import json
 import os
+import sys
 from collections.abc import Iterator
 from functools import cache, lru_cache
 from pathlib import Path
@@ -71,7 +72,7 @@ def read_entries(manifest: Path) -> Iterator[tuple[int, Entry]]:
     shard = Shard(manifest)
     for number, line in read_lines(manifest):
         try:
-            entry = json.loads(line)
+            entry = json.loads(line, object_hook=_sharing_strings)
         except (RecursionError, ValueError) as error:
             raise InputError(f"{manifest}:{number}: damaged or truncated JSON: {error}") from error
         if not isinstance(entry, dict) or entry.get("type") not in _CUT_TYPES:
@@ -82,6 +83,14 @@ def read_entries(manifest: Path) -> Iterator[tuple[int, Entry]]:
         shard.fill(entry, f"{manifest}:{number}")
         check_cut(entry, f"{manifest}:{number}")
         yield number, entry
+
+
+def _sharing_strings(fields: Entry) -> Entry:
+    """These repeat within a cut and between cuts, and a corpus may have millions in memory."""
+    for key in ("id", "recording_id", "speaker", "type", "storage_type"):
+        if isinstance(fields.get(key), str):
+            fields[key] = sys.intern(fields[key])
+    return fields
 
 
 def tracks_of(entry: Entry) -> list[Entry]:

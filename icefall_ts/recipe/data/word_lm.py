@@ -1,5 +1,6 @@
 """Word n-gram language models from text, with interpolated Kneser-Ney smoothing by kaldingram."""
 
+import logging
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,10 @@ import numpy as np
 from icefall_ts.errors import InputError, require
 from icefall_ts.formats.arpa import BEGIN, END, ArpaModel, read_arpa, write_arpa
 from icefall_ts.formats.files import read_bytes, write_bytes, writing_to
+
+logger = logging.getLogger(__name__)
+
+_LARGE_TEXT = 55_000_000  # In bytes: the transcripts of 1,000 hours.
 
 
 def train_word_lm(path: Path, sentences: Iterable[str], order: int, prune: float = 0.0) -> None:
@@ -27,6 +32,12 @@ def train_word_lm(path: Path, sentences: Iterable[str], order: int, prune: float
             file.writelines(f"{line}\n" for line in lines if line)
             if not file.tell():
                 raise InputError("a language model needs text with at least one word")
+            if file.tell() > _LARGE_TEXT:
+                logger.warning(
+                    "counting the n-grams of %d MB of text may take over 8 GB of memory; to avoid "
+                    "that, train the LM with KenLM or SRILM, and give it as lm.arpa",
+                    file.tell() // 10**6,
+                )
             file.write("<UNK>\n")  # Rescoring gives its probability to another model's words.
         _kaldingram("train", "--ngram-order", order, "--text", text, "--lm", arpa)
         write_arpa(arpa, _interpolated(read_arpa(arpa)))
