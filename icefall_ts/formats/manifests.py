@@ -13,6 +13,9 @@ from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, normalise, numbered_lines
 
 _OPENING = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
+_NOT_TEXT = re.compile("[\0\ud800-\udfff]")
+
+TEXT = "a string of valid Unicode"
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,11 @@ class Supervision:
 
 Manifest = dict[str, list[Supervision]]
 """The supervisions of each cut, in the order of the file. Without cuts, each stands for one."""
+
+
+def is_text(value: Any) -> bool:
+    """JSON's escapes can spell what no text file may hold."""
+    return isinstance(value, str) and not _NOT_TEXT.search(value)
 
 
 def is_manifest(text: str) -> bool:
@@ -103,6 +111,8 @@ def _supervisions(entry: Any, offset: float, place: str) -> Iterator[Supervision
             raise InputError(
                 f"{place}: supervision {name!r} has no text; transcribe it or filter it out"
             )
+        if not is_text(entry["text"]):
+            raise InputError(f"{place}: text must be {TEXT}, not {entry['text']!a:.80}")
         words = tuple(normalise(entry["text"]).split())
         start = _seconds(entry, "start", place, default=None)
         yield Supervision(name, recording, offset + start, words)

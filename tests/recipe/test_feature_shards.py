@@ -1,6 +1,7 @@
 """Features are made in shards, which a rerun keeps and processes share."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,3 +69,11 @@ def test_each_rank_makes_its_own_shards(cuts, tmp_path, monkeypatch):
     compute(tmp_path, cuts)
     assert made[:2] == [["1"], ["0", "1", "2"]]
     assert_normalised_as_a_whole(tmp_path, cuts)
+
+
+def test_a_shard_of_version_1_is_read():
+    stem = Path(__file__).parents[1] / "data/recipe/filterbanks-v1/shard-000000"
+    raw = features._RawFeatures([stem], FeatureSettings(bins=8))
+    ((name, rows),) = raw.normalised(raw.front_end())
+    assert (name, rows.shape) == ("a", (5, 8))
+    assert rows.std() == pytest.approx(1, abs=0.01) and np.abs(rows.mean(0)).max() < 0.01

@@ -125,3 +125,11 @@ def test_a_supervision_needs_its_start(tmp_path):
     (tmp_path / "s.jsonl").write_text('{"id": "u", "recording_id": "r", "text": "A"}\n')
     with pytest.raises(InputError, match="jsonl:1: start must be a number"):
         read_transcripts(tmp_path / "s.jsonl")
+
+
+@pytest.mark.parametrize("text", [5, "CAF\udce9"])
+def test_a_text_of_another_kind_is_named(tmp_path, text):
+    said = {"id": "a", "recording_id": "a", "start": 0, "text": text}
+    (tmp_path / "a.jsonl").write_text(json.dumps(said))
+    with pytest.raises(InputError, match=r"a\.jsonl:1: text must be a string"):
+        read_transcripts(tmp_path / "a.jsonl")

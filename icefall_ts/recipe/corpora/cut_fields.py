@@ -1,13 +1,11 @@
 """Checks a cut as its JSON has it, since lhotse would fail later without naming the field."""
 
 import math
-import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from icefall_ts.errors import InputError
-
-_NOT_TEXT = re.compile("[\0\ud800-\udfff]")
+from icefall_ts.formats.manifests import TEXT, is_text
 
 
 class _Rule(NamedTuple):
@@ -24,17 +22,13 @@ def _is_number(value: Any) -> bool:
     return type(value) is int or (type(value) is float and math.isfinite(value))
 
 
-def _is_text(value: Any) -> bool:
-    return isinstance(value, str) and not _NOT_TEXT.search(value)
-
-
 def _is_channel(value: Any) -> bool:
     numbers = value if isinstance(value, list) else [value]
     return bool(numbers) and all(type(number) is int and number >= 0 for number in numbers)
 
 
-_TEXT = _Rule("a string of valid Unicode", _is_text)
-_ID = _Rule(_TEXT.expected, lambda value: _is_text(value) or type(value) is int)
+_TEXT = _Rule(TEXT, is_text)
+_ID = _Rule(TEXT, lambda value: is_text(value) or type(value) is int)
 _PATH = _Rule("a string", lambda value: isinstance(value, str) and "\0" not in value)
 _SECONDS = _Rule("a number of seconds", _is_number)
 _FROM_ZERO = _Rule("a number of seconds, from 0 on", lambda v: _is_number(v) and v >= 0)
@@ -63,9 +57,7 @@ _PARTS = {
         "duration": _SECONDS,
         "channel": _CHANNEL.if_given,
         "text": _TEXT.if_given,
-        "speaker": _Rule(
-            _TEXT.expected, lambda value: _is_text(value) or not isinstance(value, str), False
-        ),
+        "speaker": _Rule(TEXT, lambda value: is_text(value) or not isinstance(value, str), False),
     },
     "recording": {
         "id": _ID,

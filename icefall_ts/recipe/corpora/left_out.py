@@ -11,7 +11,7 @@ from icefall_ts.formats.files import write_lines
 logger = logging.getLogger(__name__)
 
 LEFT_OUT = "left-out.txt"
-"""Its name in an experiment's corpus/ folder."""
+"""Its name in an experiment's corpus/ and alignments/."""
 
 _SHOWN = 10
 _ledger: ContextVar[tuple[Path, list[str]] | None] = ContextVar("ledger", default=None)

@@ -1,6 +1,5 @@
 """The tasks between the flat start and the context-dependent models: alignments and trees."""
 
-import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,16 +18,14 @@ from icefall_ts.decode import mbr_decode, read_lattices
 from icefall_ts.errors import InputError
 from icefall_ts.formats.lexicon import Pronunciation
 from icefall_ts.progress import progress
+from icefall_ts.recipe.corpora.left_out import LEFT_OUT, listing_left_out, name_left_out
 from icefall_ts.recipe.data.batches import Split, Utterance, plain_batches
 from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import SUBSAMPLING
 from icefall_ts.recipe.models.system import TrainedSystem, load_compiler, load_tree
 from icefall_ts.recipe.runner.sharing import share_out
 from icefall_ts.recipe.settings.experiment import TreeSettings
-from icefall_ts.scoring.wer import listing
 from icefall_ts.trees import Tree, TreeStats, load_alignments, save_alignments
-
-logger = logging.getLogger(__name__)
 
 _IN_A_SHARD = 5000  # Utterances. An interruption loses no more than these.
 _CEPSTRA = 13
@@ -49,8 +46,9 @@ def align(
         found = {name: each for path in shards for name, each in load_alignments(path).items()}
         if not found:
             raise InputError(f"{train.text}: no utterance is long enough for its transcript")
-        if failed := [name for name in names if name not in found]:
-            logger.warning("too short for the transcript, so not trained on: %s", listing(failed))
+        with listing_left_out(folder / LEFT_OUT):
+            failed = (name for name in names if name not in found)
+            name_left_out(train.text, "utterance", failed, "are too short for the transcript")
         save_alignments(whole, found)
     for path in shards:
         path.unlink(missing_ok=True)
