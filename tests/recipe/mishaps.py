@@ -37,6 +37,8 @@ def run(exp_dir, arguments, before_change=lambda folder: None):
 
     def watch(path):
         folder = path if path.is_dir() else path.parent  # A temporary file has no name.
+        if folder.name.endswith("-shards"):  # They are a part of their task.
+            folder = folder.parent
         if folder.is_relative_to(exp_dir):
             before_change(folder.relative_to(exp_dir).as_posix())
 
