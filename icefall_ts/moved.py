@@ -50,7 +50,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "recipe.settings.seeds": ("recipe.runs.seeds",),
     "recipe.system": ("recipe.models.system",),
     "recipe.tandem": ("recipe.models.tandem",),
-    "recipe.tasks": ("recipe.runner.tasks",),
+    "recipe.tasks": ("recipe.runner.tasks", "recipe.runner.hashes"),
     "recipe.train": ("recipe.training.train",),
     "recipe.trainer": ("recipe.training.trainer",),
     "recipe.training.criteria": ("recipe.criteria",),

@@ -1,5 +1,6 @@
 """Runs an experiment: plans its tasks, does those that are due, and sums up."""
 
+import logging
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,20 @@ from icefall_ts.recipe.plan.data import plan_data
 from icefall_ts.recipe.plan.decoding import mbr_folder, plan_decoding
 from icefall_ts.recipe.plan.training import Plan
 from icefall_ts.recipe.report.results import collect_results, publish_results
+from icefall_ts.recipe.runner.keeping import set_aside
 from icefall_ts.recipe.runner.stages import DEV, PREPARE, TEST
+from icefall_ts.recipe.runner.stamps import Stamps
 from icefall_ts.recipe.runner.tasks import Task, locked, run_tasks, with_prerequisites
 from icefall_ts.recipe.runs.seeds import seed_runs, with_seed_runs
 from icefall_ts.recipe.runs.trials import Point, with_choices, with_trials
 from icefall_ts.recipe.settings.experiment import Settings
+from icefall_ts.recipe.settings.schema import FIRST_LINE
 from icefall_ts.recipe.supervision.pretrained import store_token_targets
 from icefall_ts.recipe.training.train import train_system
+
+logger = logging.getLogger(__name__)
+
+_SETTINGS_BEGIN = FIRST_LINE.encode()
 
 
 def run_experiment(
@@ -57,6 +65,7 @@ def run_experiment(
         raise InputError(f"jobs and threads must be at least 1, not {jobs} and {threads}")
     prepared, data = plan_data(corpus, corpus_dir, root, settings)
     choices: dict[str, Point] = {}
+    stamps = Stamps(root)
 
     def planned() -> _Work:
         runs = with_trials(with_seed_runs(with_choices(settings, choices)))
@@ -64,12 +73,13 @@ def run_experiment(
 
     def run(tasks: Sequence[Task]) -> None:
         summaries = [root / "results.json", root / "report.html"]
-        run_tasks(root, tasks, stage, jobs, threads, outdates=summaries)
+        run_tasks(root, tasks, stage, jobs, threads, summaries, stamps)
 
     work = planned()
     _check_criteria(work.plan, work.tasks)
     _check_transformers(work.tasks)
     with locked(root):
+        _keep_the_users_files(root)
         while names := work.ready_for_trials(chosen=choices):
             run(work.trials_of(names))
             choices |= {name: read_choice(root / "trials" / name) for name in names}
@@ -134,6 +144,18 @@ class _Work:
     def _needed_for(self, goals: Collection[Task]) -> list[Task]:
         tasks = with_prerequisites(goals, self._everything)
         return sorted(tasks, key=lambda task: _urgency(task, self._everything))
+
+
+def _keep_the_users_files(root: Path) -> None:
+    """Set aside what has the name of one of the run's summaries, but which no run wrote."""
+    for name, was_written_by_a_run in {
+        "settings.yaml": lambda data: data.startswith(_SETTINGS_BEGIN) and b"#" not in data[1:],
+        "results.json": lambda data: b'"icefall_ts"' in data,
+        "report.html": lambda data: b"Made by icefall_ts" in data,
+    }.items():
+        path = root / name
+        if path.is_file() and not was_written_by_a_run(path.read_bytes()):
+            logger.warning("%s is written anew; yours is in %s", path, set_aside(root, path))
 
 
 def _wants_mbr_figures(settings: Settings, decoded: Collection[str]) -> bool:

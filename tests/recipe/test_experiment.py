@@ -146,7 +146,7 @@ def test_a_killed_run_resumes_to_the_same_model(finished, copy, monkeypatch):
         (["run", "timit"], "no corpus 'timit'"),
         (["run", "an4"], "--corpus-dir or ICEFALL_TS_DATA"),
         (["run", "an4", "--corpus-dir", "absent"], "no such folder"),
-        (["run", "an4", "--corpus-dir", "."], "must lie apart"),
+        (["run", "an4", "--corpus-dir", ".", "--exp-dir", "."], "must lie apart"),
         (["demo", "--systems", "pupil"], "no system 'pupil'"),
         (["demo", "--stage", "5", "--stop-stage", "4"], "no stage lies"),
         (["demo", "--stage", "5", "--jobs", "1"], "start from --stage 1"),

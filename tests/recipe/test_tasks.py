@@ -131,3 +131,40 @@ def test_a_users_file_in_an_outdated_folder_is_kept(tmp_path):
     assert rerun(tmp_path, a=5) == {"a", "sum"}
     assert (tmp_path / "outdated/1/a/notes.txt").read_text() == "mine"
     assert not (tmp_path / "outdated/1/sum").exists()
+
+
+@pytest.mark.parametrize("kind", ["hidden", "nested", "link", "edited"])
+def test_every_kind_of_a_users_file_is_kept(tmp_path, kind):
+    rerun(tmp_path)
+    name = {"hidden": ".notes", "nested": "b/stamp.json", "link": "link", "edited": "out"}[kind]
+    (path := tmp_path / "a" / name).parent.mkdir(exist_ok=True)
+    if kind == "link":
+        path.symlink_to(tmp_path / "elsewhere")
+    path.write_text("mine")
+    rerun(tmp_path, a=5)
+    assert (tmp_path / "outdated/1/a" / name).read_text() == "mine"
+
+
+@pytest.mark.parametrize("resumes_first", [False, True])
+def test_a_users_file_in_an_unfinished_folder_is_kept(tmp_path, resumes_first):
+    def attempt(needed):
+        run_tasks(tmp_path, [Task(1, tmp_path / "t", count_attempts, {"needed": needed})])
+
+    with pytest.raises(OSError, match="No space"):
+        attempt(2)
+    (tmp_path / "t/notes.txt").write_text("mine")
+    if resumes_first:
+        attempt(2)
+    attempt(1)
+    assert (tmp_path / "outdated/1/t/notes.txt").read_text() == "mine"
+
+
+def test_a_log_that_grows_beside_a_model_retrains_nothing(tmp_path):
+    def train_with_a_log(folder):
+        train(folder, {})
+        (folder / "train.log").write_text("epoch 1")
+
+    tasks = [Task(1, tmp_path / "a", train_with_a_log, {})]
+    assert run_tasks(tmp_path, tasks)
+    (tmp_path / "a/train.log").write_text("epoch 1, done")
+    assert not run_tasks(tmp_path, tasks)

@@ -15,6 +15,7 @@ from icefall_ts.formats.files import normalise
 from icefall_ts.formats.lexicon import Pronunciation
 from icefall_ts.formats.segments import Segment
 from icefall_ts.recipe.corpora.left_out import name_left_out
+from icefall_ts.recipe.runner.hashes import is_experiment
 from icefall_ts.recipe.settings.data import CorpusSettings
 from icefall_ts.scoring.wer import listing
 
@@ -56,7 +57,8 @@ class FileIndex:
     def __init__(self, folder: Path, suffixes: Sequence[str]) -> None:
         self._folder, self._suffixes = folder, suffixes
         self.paths: dict[str, list[Path]] = {}
-        for top, _, names in os.walk(folder, followlinks=True):
+        for top, inner, names in os.walk(folder, followlinks=True):
+            inner[:] = [name for name in inner if not is_experiment(Path(top, name))]
             for name in (name for name in names if not name.startswith(".")):
                 for suffix in suffixes:
                     if name.lower().endswith(suffix):

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
@@ -10,7 +11,7 @@ from typing import Any
 
 from icefall_ts.errors import InputError
 from icefall_ts.formats.documents import write_json
-from icefall_ts.formats.files import normalise, read_verbatim, write_lines, write_text
+from icefall_ts.formats.files import normalise, read_lines, read_verbatim, write_lines, write_text
 from icefall_ts.formats.glm import read_glm, read_glm_text
 from icefall_ts.formats.lexicon import write_lexicon
 from icefall_ts.formats.segments import read_segments
@@ -23,8 +24,10 @@ from icefall_ts.recipe.corpora.left_out import LEFT_OUT, listing_left_out, name_
 from icefall_ts.recipe.corpora.loading import source_of
 from icefall_ts.recipe.data import untranscribed
 from icefall_ts.recipe.data.references import GLM, STM
-from icefall_ts.recipe.runner.tasks import hash_file
+from icefall_ts.recipe.runner.hashes import hash_file
 from icefall_ts.recipe.settings.data import CorpusSettings
+
+_PLACE = re.compile(r'"(source|storage_path)": "(?:[^"\\]|\\.)*"')
 
 
 def prepare_corpus(
@@ -75,6 +78,16 @@ def prepare_corpus(
     if corpus.language_model:
         write_text(folder / "lm.arpa", read_verbatim(corpus.language_model))
     write_json(folder / "summary.json", {"sets": summary})
+
+
+def hash_without_places(path: Path) -> str:
+    """Of a manifest, wherever its audio lies: it holds the audio's hashes. Other files give ""."""
+    if not path.name.endswith(".jsonl.gz"):
+        return ""
+    digest = hashlib.sha256()
+    for _, line in read_lines(path):
+        digest.update(_PLACE.sub("", line).encode())
+    return digest.hexdigest()
 
 
 def in_case(text: str, letter_case: str) -> str:

@@ -18,7 +18,8 @@ from icefall_ts.recipe.data.features import FRONT_END, FrontEnd
 from icefall_ts.recipe.decoding.tuning import SCALES
 from icefall_ts.recipe.export.convert import OnFilterbanks, to_onnx, to_torchscript
 from icefall_ts.recipe.models.checkpoints import load_model
-from icefall_ts.recipe.runner.tasks import STAMP, content_hash, locked
+from icefall_ts.recipe.runner.hashes import STAMP, content_hash
+from icefall_ts.recipe.runner.tasks import locked
 
 logger = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from icefall_ts.recipe.corpora.manifests import find_manifests
 from icefall_ts.recipe.data import language
 from icefall_ts.recipe.data.batches import Split
 from icefall_ts.recipe.data.features import compute_features
-from icefall_ts.recipe.data.prepare import prepare_corpus
+from icefall_ts.recipe.data.prepare import hash_without_places, prepare_corpus
 from icefall_ts.recipe.data.pronunciations import CMUDICT, GRAPHEMES
 from icefall_ts.recipe.models.networks import NETWORKS, import_network
 from icefall_ts.recipe.runner.stages import PREPARE
@@ -72,7 +72,8 @@ def plan_data(
     if corpus == "lhotse":  # Its manifests may lie outside the corpus's folder.
         for split, paths in find_manifests(Path(source), settings.corpus).items():
             files |= {f"{split}-{number}": path for number, path in enumerate(paths)}
-    add("corpus", prepare_corpus, name=corpus, source=source, settings=settings.corpus, files=files)
+    of_corpus = {"name": corpus, "source": source, "settings": settings.corpus, "files": files}
+    tasks.append(Task(PREPARE, data, prepare_corpus, of_corpus, essence=hash_without_places))
     function, given, decoding_words = _plan_lang(settings.lang, data)
     add("lang", function, sentences=data / "sentences.txt", **given)
     lm, second = add_lm("lm", "arpa", settings.lm.order, settings.lm.prune), None
@@ -144,6 +145,8 @@ def _source(corpus: str, corpus_dir: PathLike | None, root: Path) -> Path | str:
     source = Path(corpus_dir).resolve()
     if not source.is_dir():
         raise InputError(f"{corpus_dir}: there is no such folder, so {corpus} cannot be read")
-    if root.is_relative_to(source) or source.is_relative_to(root):
-        raise InputError(f"{root} and {source}: the experiment and the corpus must lie apart")
+    if source.is_relative_to(root):
+        raise InputError(
+            f"{source}: the corpus must lie apart from the experiment {root}, or above it"
+        )
     return source
