@@ -46,3 +46,17 @@ class Overflowing(Stacked):
         normalised = self.norm(gain * features.mT).mT
         scores, lengths = super().forward(normalised, lengths)
         return (scores if self.training else scores / gain), lengths
+
+
+class LikeIcefall(torch.nn.Module):
+    """It has the frames of a zipformer, and like one needs its longest sequence to fill a batch."""
+
+    def __init__(self, num_features, num_outputs):
+        super().__init__()
+        self.front = torch.nn.Conv1d(num_features, 8, 9, 2)
+        self.output = torch.nn.Linear(8, num_outputs)
+
+    def forward(self, features, lengths):
+        hidden, lengths = self.front(features.mT).mT.tanh(), (lengths - 7) // 2
+        assert hidden.size(1) == lengths.max()
+        return self.output(hidden[:, ::2]), (lengths + 1) // 2

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from icefall_ts.errors import InputError
 from icefall_ts.recipe.data.augment import distort, shortest_length, stretch_alignment
-from icefall_ts.recipe.data.batches import FRAME_SHIFT, Batch, Epoch, Utterance
+from icefall_ts.recipe.data.batches import Batch, Epoch, Utterance
 from icefall_ts.recipe.decoding.tuning import steadiest_minimum
 from icefall_ts.recipe.models.checkpoints import load_model, save_checkpoint
 from icefall_ts.recipe.models.networks import make_network
@@ -49,7 +49,7 @@ def test_alignments_follow_the_features_through_an_epoch():
     batches = list(Epoch(utterances, 10.0, settings, rng))
     seen = [utterance for batch in batches for utterance in batch.utterances]
     assert sorted(u.name for u in seen) == sorted(u.name for u in utterances)
-    assert max(batch.lengths.sum() for batch in batches) <= 3 * 10.0 / FRAME_SHIFT
+    assert max(batch.lengths.sum() for batch in batches) <= 10.0 * 100
     ratios = [u.num_frames / alignments[int(u.name)].num_frames for u in seen]
     assert min(ratios) < 0.85 and max(ratios) > 1.15
     for utterance in seen:

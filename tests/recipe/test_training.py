@@ -107,7 +107,7 @@ def test_a_checkpoint_alone_imports_nothing(tmp_path, monkeypatch):
         ("lstm", {}, "must be tdnn, tdnn-lstm"),
         ("tests.absent:Net", {}, "cannot be imported"),
         (OWN, {"depth": 2}, "keywords of model.options"),
-        (OWN, {"stride": 2}, r"must give scores \[2, 20, 5\]"),
+        (OWN, {"stride": 2}, r"must give scores \[2, 20, 5\].*set model\.subsampling"),
         ("builtins:max", {}, "not an nn.Module"),
     ],
 )

@@ -1,6 +1,6 @@
 """Checks that a combination's settings and systems are those that its method can use."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from icefall_ts.recipe.checks.criteria import check_weights
 from icefall_ts.recipe.settings.experiment import (
@@ -46,6 +46,8 @@ def check_combination(settings: Settings, name: str, layers: Layers) -> None:
         )
     if method in ("joint", "log-linear"):
         share_topology(settings, settings.system_topology(members[0]), members, listed, layers)
+    if method in ("joint", "log-linear") or combination.lattices_of:
+        share_frame_rate(settings, settings.sources(name), listed, layers)
     scales = {settings.systems[member].decoding.acoustic_scale for member in members}
     if combination.mixing == "linear" and len(scales) > 1:
         raise layers.error(listed, "must have one decoding.acoustic_scale, for their mixture")
@@ -61,6 +63,18 @@ def share_topology(
                 key,
                 f"must have the {topology} topology, but {name} has {other}; only word-kl and "
                 "the combinations of hypotheses cross topologies",
+            )
+
+
+def share_frame_rate(settings: Settings, names: Sequence[str], key: Key, layers: Layers) -> None:
+    """Raise unless the named systems all subsample alike."""
+    first, *others = (settings.systems[name].model.subsampling for name in names)
+    for name, other in zip(names[1:], others):
+        if other != first:
+            raise layers.error(
+                key,
+                f"must have one model.subsampling, but {names[0]} has {first} and {name} has "
+                f"{other}; only word-kl, token-kl and the combinations of hypotheses cross rates",
             )
 
 

@@ -4,7 +4,11 @@ import graphlib
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 
-from icefall_ts.recipe.checks.combinations import check_combination, share_topology
+from icefall_ts.recipe.checks.combinations import (
+    check_combination,
+    share_frame_rate,
+    share_topology,
+)
 from icefall_ts.recipe.checks.criteria import check_criterion
 from icefall_ts.recipe.checks.tokens import check_blank_penalties, check_models
 from icefall_ts.recipe.checks.unread import unread_by_system
@@ -113,6 +117,8 @@ def _check_system(settings: Settings, name: str, layers: Layers) -> None:
         )
     if criterion.shares_frames or not criterion.has_tree:
         share_topology(settings, topology, system.teachers, (*key, "teachers"), layers)
+    if criterion.shares_frames:
+        share_frame_rate(settings, [name, *system.teachers], (*key, "teachers"), layers)
     if not system.init:
         if system.model.network == "tandem":
             raise layers.error((*key, "model"), "is a tandem, which maximum-likelihood must make")

@@ -91,6 +91,9 @@ class MaximumLikelihood(Criterion):
             raise Misfit("init", "must be a feed-forward system with a bottleneck")
         if system.model.network != "tandem":
             raise Misfit("model.network", f"must be tandem, not {system.model.network}")
+        aligner = settings.aligner_of(settings.system_topology(name))
+        if aligner and settings.systems[aligner].model.subsampling != system.model.subsampling:
+            raise Misfit("model.subsampling", f"must be that of {aligner}, whose frames it fits")
 
     @classmethod
     def supervision(cls, system: SystemSettings) -> Sources:
@@ -145,7 +148,7 @@ def fit_tandem(
     """Write a tandem system on the bottleneck of `source`, trained by maximum likelihood."""
     compiler = load_compiler(lang, topology=topology, tree=load_tree(source.tree))
     aligned = load_alignments(alignments)
-    utterances = [utterance for utterance in train.load() if utterance.name in aligned]
+    utterances = [u for u in train.load(settings.subsampling) if u.name in aligned]
     sizes = utterances[0].features.shape[1], compiler.num_outputs
     tandem = cast(Tandem, make_network(*sizes, settings)).to(hardware.device).eval()
     tandem.trunk.load_state_dict(cast(FeedForward, source.load_model("cpu")).trunk.state_dict())

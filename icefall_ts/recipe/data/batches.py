@@ -22,17 +22,16 @@ from icefall_ts.recipe.data.augment import (
     stretch_alignment,
 )
 from icefall_ts.recipe.data.blending import Blend
-from icefall_ts.recipe.models.networks import SUBSAMPLING
-from icefall_ts.recipe.settings.training import AugmentationSettings
+from icefall_ts.recipe.settings.training import SUBSAMPLING, AugmentationSettings
 from icefall_ts.trees.alignment import Alignment
 
-FRAME_SHIFT = 0.01 * SUBSAMPLING
-"""Seconds from one output frame to the next."""
+FEATURE_SHIFT = 0.01
+"""Seconds from one frame of features to the next."""
 
 _FEATURES_VERSION = 1
 _STORED = np.dtype("<f2")
 # Padding to a multiple keeps the shapes few, and the convolutions compile once for each shape.
-_LENGTH_STEP = 4 * SUBSAMPLING
+_LENGTH_STEP = 4  # Output frames.
 
 
 def save_features(path: Path, features: Iterable[tuple[str, np.ndarray]]) -> None:
@@ -73,18 +72,19 @@ class TokenTargets:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Utterance:
-    """Features [3 T, F] with what is known of them."""
+    """Features [S T, F] with what is known of them, for a model that subsamples by S."""
 
     name: str
     features: np.ndarray
     text: str = ""
     alignment: Alignment | None = None
     targets: TokenTargets | None = None  # In place of the text, if it has no transcript.
+    subsampling: int = SUBSAMPLING
 
     @property
     def num_frames(self) -> int:
         """T, at the model's output."""
-        return -(-len(self.features) // SUBSAMPLING)
+        return -(-len(self.features) // self.subsampling)
 
 
 @dataclass(frozen=True)
@@ -99,11 +99,11 @@ class Split:
         rows = (line.split() for _, line in read_lines(self.text))
         return {name: " ".join(words) for name, *words in rows}
 
-    def load(self) -> list[Utterance]:
+    def load(self, subsampling: int = SUBSAMPLING) -> list[Utterance]:
         """The utterances that have a transcript."""
         texts = self.texts()
         return [
-            Utterance(name, rows, texts[name])
+            Utterance(name, rows, texts[name], subsampling=subsampling)
             for name, rows in load_features(self.features).items()
             if name in texts
         ]
@@ -111,7 +111,7 @@ class Split:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Utterances with their zero-padded features [B, 3 T, F] and the lengths [B] of those."""
+    """Utterances with their zero-padded features [B, S T, F] and the lengths [B] of those."""
 
     utterances: Sequence[Utterance]
     features: Tensor
@@ -120,7 +120,8 @@ class Batch:
     @classmethod
     def of(cls, utterances: Sequence[Utterance]) -> "Batch":
         lengths = [len(utterance.features) for utterance in utterances]
-        padded = -(-max(lengths) // _LENGTH_STEP) * _LENGTH_STEP
+        step = _LENGTH_STEP * utterances[0].subsampling
+        padded = -(-max(lengths) // step) * step
         features = np.zeros((len(lengths), padded, utterances[0].features.shape[1]), np.float32)
         for rows, utterance in zip(features, utterances):
             rows[: len(utterance.features)] = utterance.features
@@ -139,7 +140,7 @@ class Batch:
 
 def plain_batches(utterances: Sequence[Utterance], seconds: float = 120.0) -> Iterator[Batch]:
     """The utterances as they are, from short to long."""
-    for group in _group([utterance.num_frames for utterance in utterances], seconds):
+    for group in _group(utterances, [utterance.num_frames for utterance in utterances], seconds):
         yield Batch.of([utterances[index] for index in group])
 
 
@@ -175,7 +176,7 @@ class Epoch:
             max(round(u.num_frames * stretch), shortest_length(u.alignment) if u.alignment else 1)
             for u, stretch in zip(utterances, (stretches / self._speeds).tolist())
         ]
-        groups = _group(self._lengths, seconds)
+        groups = _group(utterances, self._lengths, seconds)
         groups = [groups[index] for index in rng.permutation(len(groups))]
         self.frames = [sum(self._lengths[index] for index in group) for group in groups]
         """The output frames of each batch, over all ranks."""
@@ -201,7 +202,8 @@ class Epoch:
             yield Batch.of(utterances) if utterances else None
 
     def _draw(self, index: int) -> "_Draw":
-        frames, bins = self._lengths[index] * SUBSAMPLING, self._utterances[index].features.shape[1]
+        source = self._utterances[index]
+        frames, bins = self._lengths[index] * source.subsampling, source.features.shape[1]
         distortion = Distortion.draw(frames, bins, self._augmentation, self._rng)
         if self._augmentation.speed:
             source_bins = self._filterbank.source_bins(bins, self._speeds[index])
@@ -223,20 +225,25 @@ class _Augmenter(Dataset[list[Utterance]]):
     def __getitem__(self, draws: Sequence[_Draw]) -> list[Utterance]:
         augmented = []
         for index, blend, distortion in draws:
-            source, length = self.utterances[index], distortion.num_frames // SUBSAMPLING
+            source = self.utterances[index]
+            length = distortion.num_frames // source.subsampling
             if blend:  # Nothing is known of its words.
-                source = Utterance(source.name, blend.apply(self.corpus, self.filterbank.scale))
+                blended = blend.apply(self.corpus, self.filterbank.scale)
+                source = Utterance(source.name, blended, subsampling=source.subsampling)
             alignment = source.alignment and stretch_alignment(source.alignment, length)
             features = distortion.apply(source.features)
             augmented.append(replace(source, features=features, alignment=alignment))
         return augmented
 
 
-def _group(lengths: Sequence[int], seconds: float) -> list[list[int]]:
+def _group(
+    utterances: Sequence[Utterance], lengths: Sequence[int], seconds: float
+) -> list[list[int]]:
     """Indexes of utterances of like length, in groups that pad to at most `seconds`."""
     groups: list[list[int]] = [[]]
     for index in sorted(range(len(lengths)), key=lengths.__getitem__):
-        if groups[-1] and (len(groups[-1]) + 1) * lengths[index] * FRAME_SHIFT > seconds:
+        shift = FEATURE_SHIFT * utterances[index].subsampling
+        if groups[-1] and (len(groups[-1]) + 1) * lengths[index] * shift > seconds:
             groups.append([])
         groups[-1].append(index)
     return groups

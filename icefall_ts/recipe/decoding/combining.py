@@ -4,7 +4,7 @@ import functools
 import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,7 @@ from icefall_ts.formats.files import read_bytes, read_lines, write_bytes
 from icefall_ts.formats.transcripts import Transcripts, read_transcripts
 from icefall_ts.losses import LFMMILoss
 from icefall_ts.progress import progress
-from icefall_ts.recipe.data.batches import FRAME_SHIFT, Utterance, plain_batches
+from icefall_ts.recipe.data.batches import Utterance, plain_batches
 from icefall_ts.recipe.decoding.searching import Search, SearchSpec, load_speech
 from icefall_ts.recipe.decoding.tuning import SCALES, Tuning, plain, timed, write_hypotheses
 from icefall_ts.recipe.models.system import load_compiler, load_tree
@@ -90,7 +90,8 @@ def log_linear(
         variances, manifest: the speakers of dev are held out in turn to choose one of these, in
             place of `variance`. Each speaker is then decoded with weights trained on the others.
     """
-    decoder, utterances = Search(spec), load_speech(features)
+    decoder = Search(spec)
+    utterances = load_speech(features, decoder.subsampling)
     graph = decoder.graph
     scores: list[dict[str, np.ndarray]] = [{} for _ in spec.systems]
 
@@ -215,7 +216,8 @@ def cross_adapt(
         heard = read_ctm(hypotheses)
     else:
         heard = {name: " ".join(x) for name, x in read_transcripts(hypotheses, "text").items()}
-    utterances, speaker_of, speakers = load_speech(features), _speakers(manifest), defaultdict(list)
+    utterances = load_speech(features, decoder.subsampling)
+    speaker_of, speakers = _speakers(manifest), defaultdict(list)
     for utterance in utterances:
         speakers[speaker_of[utterance.name]].append(utterance)
 
@@ -233,11 +235,11 @@ def cross_adapt(
                 for batch in batches
             ]
             transform = combine.adapt_to_speaker(
-                decoder.models[0], given, loss, l2_weight=l2_weight, frame_shift=FRAME_SHIFT
+                decoder.models[0], given, loss, l2_weight=l2_weight, frame_shift=decoder.frame_shift
             )
             for batch, (frames, lengths, _) in zip(batches, given):
                 for u, rows in zip(batch.utterances, transform(frames, lengths).cpu().numpy()):
-                    adapted[u.name] = Utterance(u.name, rows[: len(u.features)])
+                    adapted[u.name] = replace(u, features=rows[: len(u.features)])
         return [adapted[utterance.name] for utterance in utterances]
 
     def search_with(l2_weight: float = stiffness, blank_penalty: float = 0.0) -> dict[str, Lattice]:

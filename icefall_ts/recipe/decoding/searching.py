@@ -26,7 +26,7 @@ from icefall_ts.formats.arpa import read_arpa
 from icefall_ts.formats.frame_scores import write_frame_scores
 from icefall_ts.progress import progress
 from icefall_ts.recipe.data.batches import (
-    FRAME_SHIFT,
+    FEATURE_SHIFT,
     Split,
     Utterance,
     load_features,
@@ -40,6 +40,7 @@ from icefall_ts.recipe.models.transducer import Transducer
 from icefall_ts.recipe.runner.cost import costed
 from icefall_ts.recipe.settings.experiment import LatticeSettings
 from icefall_ts.recipe.settings.limits import STAMPED_IF_SET
+from icefall_ts.recipe.settings.training import SUBSAMPLING
 from icefall_ts.teachers import Retiming
 
 _AT_ONCE = 256  # Utterances whose frame scores are in memory.
@@ -94,6 +95,8 @@ class Search:
 
     def __init__(self, spec: SearchSpec) -> None:
         self.graph, self._given = DecodingGraph.load(spec.graph), spec
+        self.subsampling = spec.systems[0].subsampling
+        self.frame_shift = FEATURE_SHIFT * self.subsampling
         self.models = [each.load_model(spec.hardware.device) for each in spec.systems]
         self._search = self._beam_search(acoustic_scale=spec.mixture_scale)
         self._lm = read_arpa(spec.rescoring_lm) if spec.rescoring_lm else None
@@ -153,7 +156,8 @@ class Search:
                 yield name, lattice, [system[name] for system in scores]
 
     def _beam_search(self, **scales: Any) -> BeamSearch:
-        return BeamSearch(self.graph, frame_shift=FRAME_SHIFT, **vars(self._given.beams), **scales)
+        beams = vars(self._given.beams)
+        return BeamSearch(self.graph, frame_shift=self.frame_shift, **beams, **scales)
 
 
 def _normalised(model: torch.nn.Module, scores: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -171,9 +175,10 @@ def _retiming(spec: SearchSpec, topology: str) -> Retiming:
     return Retiming("first", compiler, trees)
 
 
-def load_speech(features: Path) -> list[Utterance]:
+def load_speech(features: Path, subsampling: int = SUBSAMPLING) -> list[Utterance]:
     """Utterances without their transcripts."""
-    return [Utterance(name, rows) for name, rows in load_features(features).items()]
+    stored = load_features(features)
+    return [Utterance(name, rows, subsampling=subsampling) for name, rows in stored.items()]
 
 
 def search(folder: Path, spec: SearchSpec, features: Path, tuning: Tuning) -> None:
@@ -182,7 +187,8 @@ def search(folder: Path, spec: SearchSpec, features: Path, tuning: Tuning) -> No
     On a small dev set a single system also leaves scores.npz, to try a search without it. A
     transducer does not, since its scores are a table for each frame.
     """
-    decoder, utterances = Search(spec), load_speech(features)
+    decoder = Search(spec)
+    utterances = load_speech(features, decoder.subsampling)
     size = 4 * sum(utterance.num_frames for utterance in utterances) * decoder.graph.num_outputs[0]
     keeps = tuning.transcripts is not None and len(spec.systems) == 1 and size < _KEPT_BYTES
     keeps = keeps and not isinstance(decoder.models[0], Transducer)
@@ -215,10 +221,11 @@ def rescore_lattices(
     lang: Path,
 ) -> None:
     """As `search`, but through the `lattices` that another system found in `first_graph`."""
-    decoder, utterances = Search(spec), load_speech(features)
+    decoder = Search(spec)
+    utterances = load_speech(features, decoder.subsampling)
     first_pass, decoded_with = read_lattices(lattices), DecodingGraph.load(first_graph)
     graph, trees = decoder.graph, [load_tree(spec.systems[0].tree)]
-    options = {"frame_shift": FRAME_SHIFT, **vars(spec.beams)}
+    options = {"frame_shift": decoder.frame_shift, **vars(spec.beams)}
 
     def rescore_with(blank_penalty: float = 0.0) -> dict[str, Lattice]:
         found: dict[str, Lattice] = {}
@@ -240,8 +247,9 @@ def rescore_lattices(
 def search_training_set(folder: Path, spec: SearchSpec, features: Path) -> None:
     """Write lattices.npz: what a teacher hears in the training set, for word KL."""
     decoder = Search(spec)
+    utterances = load_speech(features, decoder.subsampling)
     with costed(folder):
-        lattices = {name: found for name, found, _ in decoder.run(load_speech(features), folder)}
+        lattices = {name: found for name, found, _ in decoder.run(utterances, folder)}
     write_lattices(folder / "lattices.npz", lattices)
 
 
@@ -261,7 +269,7 @@ def generate_lattices(
 
     found.npz holds the lattices as they were found, and complete.npz those with the transcripts.
     """
-    model, utterances = system.load_model(hardware.device), train.load()
+    model, utterances = system.load_model(hardware.device), train.load(system.subsampling)
     texts, tree = [utterance.text for utterance in utterances], load_tree(system.tree)
     generator = LatticeGenerator(
         lang,
@@ -269,7 +277,7 @@ def generate_lattices(
         topology,
         tree,
         pronunciations=pronunciations,
-        frame_shift=FRAME_SHIFT,
+        frame_shift=FEATURE_SHIFT * system.subsampling,
         **vars(beams),
     )
     found, complete = {}, {}

@@ -12,7 +12,7 @@ from icefall_ts.deploy.onnx_network import network_to_onnx, traced_or_scripted
 from icefall_ts.formats.torchscript import load_torchscript, unpin
 from icefall_ts.recipe.data.batches import Batch, Utterance
 from icefall_ts.recipe.data.features import FrontEnd
-from icefall_ts.recipe.models.networks import SUBSAMPLING
+from icefall_ts.recipe.models.networks import subsampling_of
 
 _CHECKED_LENGTHS = ([100, 61], [7], [250, 400, 31], [1501])  # The first batch is the one traced.
 
@@ -21,7 +21,7 @@ def to_torchscript(model: nn.Module, bins: int) -> bytes:
     """The network traced, or else scripted: whichever agrees with it on batches of other shapes."""
 
     def convert(traced: bool) -> bytes:
-        batch = _noise(_CHECKED_LENGTHS[0], bins)
+        batch = _noise(_CHECKED_LENGTHS[0], bins, model)
         if traced:
             module = torch.jit.trace(model, (batch.features, batch.lengths), check_trace=False)
             unpin(module)
@@ -31,7 +31,7 @@ def to_torchscript(model: nn.Module, bins: int) -> bytes:
         torch.jit.save(module, buffer)
         loaded = load_torchscript(buffer.getvalue(), "cpu")
         for lengths in _CHECKED_LENGTHS:
-            batch = _noise(lengths, bins)
+            batch = _noise(lengths, bins, model)
             inputs = batch.features, batch.lengths
             torch.testing.assert_close(loaded(*inputs), model(*inputs), rtol=1e-3, atol=1e-3)
         return buffer.getvalue()
@@ -41,7 +41,7 @@ def to_torchscript(model: nn.Module, bins: int) -> bytes:
 
 def to_onnx(model: nn.Module, front_end: FrontEnd) -> bytes:
     """The network as ONNX, for normalised features of any length and with any padding."""
-    properties = {"subsampling_factor": SUBSAMPLING, **asdict(front_end)}
+    properties = {"subsampling_factor": subsampling_of(model), **asdict(front_end)}
     metadata = {name: json.dumps(value) for name, value in properties.items()}
     padded = _Padded(model, front_end.bins).eval()
     return network_to_onnx(padded, front_end.bins, _CHECKED_LENGTHS, metadata)
@@ -69,7 +69,7 @@ class _Padded(nn.Module):
 
     def __init__(self, network: nn.Module, bins: int) -> None:
         super().__init__()
-        self.network, self.step = network, _noise([1], bins).features.size(1)
+        self.network, self.step = network, _noise([1], bins, network).features.size(1)
 
     def forward(self, x: Tensor, x_lens: Tensor) -> tuple[Tensor, Tensor]:
         frames, features = x.size(1), _zero_padded(x, x_lens)
@@ -84,8 +84,7 @@ def _zero_padded(features: Tensor, lengths: Tensor) -> Tensor:
     return features.masked_fill(is_padding.unsqueeze(2), 0.0)
 
 
-def _noise(lengths: Sequence[int], bins: int) -> Batch:
+def _noise(lengths: Sequence[int], bins: int, model: nn.Module) -> Batch:
     seeded = torch.Generator().manual_seed(0)
-    return Batch.of(
-        [Utterance("", torch.randn(n, bins, generator=seeded).numpy()) for n in lengths]
-    )
+    features = [torch.randn(n, bins, generator=seeded).numpy() for n in lengths]
+    return Batch.of([Utterance("", x, subsampling=subsampling_of(model)) for x in features])

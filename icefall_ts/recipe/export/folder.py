@@ -18,6 +18,7 @@ from icefall_ts.recipe.data.features import FRONT_END, FrontEnd
 from icefall_ts.recipe.decoding.tuning import SCALES
 from icefall_ts.recipe.export.convert import OnFilterbanks, to_onnx, to_torchscript
 from icefall_ts.recipe.models.checkpoints import load_model
+from icefall_ts.recipe.models.networks import subsampling_of
 from icefall_ts.recipe.runner.hashes import STAMP, content_hash
 from icefall_ts.recipe.runner.tasks import locked
 
@@ -69,6 +70,7 @@ def export_system(
         rescoring, search = root / "rescoring-lm/lm.arpa", stamp["given"]["spec"]
         description = {
             "system": system,
+            "subsampling": subsampling_of(loaded),
             "beams": search["beams"],
             "acoustic_scale": search["weights"][0],
             "rescoring": was_used(rescoring),

@@ -24,13 +24,13 @@ from icefall_ts.formats.documents import read_json
 from icefall_ts.formats.files import PathLike, read_bytes, writing_to
 from icefall_ts.formats.torchscript import load_torchscript
 from icefall_ts.progress import progress
-from icefall_ts.recipe.data.batches import FRAME_SHIFT, Batch, Utterance
+from icefall_ts.recipe.data.batches import FEATURE_SHIFT, Batch, Utterance
 from icefall_ts.recipe.data.features import FRONT_END, FrontEnd
 from icefall_ts.recipe.decoding.tuning import hypothesis, timed
 from icefall_ts.recipe.export import folder as layout
 from icefall_ts.recipe.export.recording import Recording
 from icefall_ts.recipe.models.hardware import Hardware
-from icefall_ts.recipe.models.networks import SUBSAMPLING
+from icefall_ts.recipe.settings.training import SUBSAMPLING
 
 logger = logging.getLogger(__name__)
 
@@ -69,7 +69,9 @@ class Recogniser:
         self._front_end = FrontEnd.load(folder / FRONT_END)
         self._graph = DecodingGraph.load(folder / layout.GRAPH)
         try:
-            self._search = BeamSearch(self._graph, frame_shift=FRAME_SHIFT, **stored["beams"])
+            self._subsampling = int(stored.get("subsampling", SUBSAMPLING))
+            shift = FEATURE_SHIFT * self._subsampling
+            self._search = BeamSearch(self._graph, frame_shift=shift, **stored["beams"])
             self._weights = [float(stored["acoustic_scale"])]
             self._scales = {name: float(value) for name, value in stored["scales"].items()}
             hypothesis(Lattice.empty(), self._scales)  # It names a scale that is missing.
@@ -141,7 +143,7 @@ class Recogniser:
             while first < recording.frames:
                 features = self._front_end.normalise(recording.rows(first, ahead), mean)
                 piece = features[pieces(features)[0]]
-                offset = first / SUBSAMPLING * FRAME_SHIFT
+                offset = first * FEATURE_SHIFT
                 for word in self._decode(piece, recording.name):
                     start, end = recording.times(offset + word.start, offset + word.end)
                     yield replace(word, start=start, duration=end - start)
@@ -150,7 +152,7 @@ class Recogniser:
 
     @torch.no_grad()
     def _decode(self, features: np.ndarray, name: str) -> list[TimedWord]:
-        batch = Batch.of([Utterance(name, features)])
+        batch = Batch.of([Utterance(name, features, subsampling=self._subsampling)])
         with torch.jit.optimized_execution(False):  # It would recompile for every length.
             scores = Hardware().score(self._network, batch.features, batch.lengths)
         frames = {name: scores.log_probs[0, : int(scores.lengths[0])]}

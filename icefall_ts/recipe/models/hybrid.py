@@ -49,10 +49,14 @@ class FeedForward(nn.Module):
     log_prior: Tensor
 
     def __init__(
-        self, num_features: int, num_outputs: int, settings: ModelSettings, subsampling: int = 3
+        self,
+        num_features: int,
+        num_outputs: int,
+        settings: ModelSettings,
+        subsampling: int | None = None,
     ) -> None:
         super().__init__()
-        self.trunk = SplicedLayers(num_features, settings, subsampling)
+        self.trunk = SplicedLayers(num_features, settings, subsampling or settings.subsampling)
         widen = [nn.Linear(self.trunk.size, settings.width), *_activation(settings)]
         self.widen = nn.Sequential(*widen) if settings.bottleneck else nn.Sequential()
         self.output = nn.Linear(settings.width, num_outputs)

@@ -1,9 +1,9 @@
 """The acoustic networks.
 
-A network is made by `Network(num_features, num_outputs, settings)`. Its `forward` takes
-zero-padded features [B, 3 T, F] and their lengths [B], and gives unnormalised scores [B, T, C] and
-their lengths, which are a third of the features', rounded up. In a causal network, output frame t
-depends on the feature frames up to 3 t + 2, which are its own, and on no later one.
+A network is made by `Network(num_features, num_outputs, settings)`. With S for its subsampling, its
+`forward` takes zero-padded features [B, S T, F] and their lengths [B], and gives unnormalised
+scores [B, T, C] and their lengths, which are the features' over S, rounded up. In a causal network,
+an output frame depends on its own S feature frames and on earlier ones, and on no later one.
 """
 
 import math
@@ -19,13 +19,11 @@ from icefall_ts.errors import InputError
 from icefall_ts.recipe.models.hardware import cpu_has
 from icefall_ts.recipe.models.hybrid import FeedForward
 from icefall_ts.recipe.models.lstm import BidirectionalLstm, ProjectedLstm
+from icefall_ts.recipe.models.own import fitted_network
 from icefall_ts.recipe.models.tandem import Tandem
 from icefall_ts.recipe.models.transducer import Transducer
 from icefall_ts.recipe.settings.classes import import_class, names_a_class
-from icefall_ts.recipe.settings.training import ModelSettings
-
-SUBSAMPLING = 3
-"""Feature frames for each output frame."""
+from icefall_ts.recipe.settings.training import SUBSAMPLING, ModelSettings
 
 _BYPASS_SCALE = 0.66
 
@@ -35,9 +33,11 @@ class Tdnn(nn.Module):
 
     def __init__(self, num_features: int, num_outputs: int, settings: ModelSettings) -> None:
         super().__init__()
-        self.dropout = settings.dropout
+        self.dropout, self.subsampling = settings.dropout, settings.subsampling
         width, causal = settings.width, settings.causal
-        self.front = _layer(num_features, width, 3 * SUBSAMPLING, SUBSAMPLING, causal=causal)
+        self.front = _layer(
+            num_features, width, 3 * self.subsampling, self.subsampling, causal=causal
+        )
         self.layers = nn.ModuleList(
             _layer(width, width, dilation=dilation, causal=causal)
             for dilation in settings.dilations
@@ -47,7 +47,7 @@ class Tdnn(nn.Module):
         self.output = _flat_start(width, num_outputs)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        lengths = (lengths + SUBSAMPLING - 1) // SUBSAMPLING
+        lengths = (lengths + self.subsampling - 1) // self.subsampling
         hidden = self.front(features[:, None].permute(0, 3, 1, 2))  # [B, width, 1, T]
         real = _real_frames(hidden, lengths)
         if self.speaker is not None:
@@ -91,25 +91,27 @@ class _FrequencyFront(nn.Module):
 
     def __init__(self, bins: int, settings: ModelSettings) -> None:
         super().__init__()
-        self.ahead = 0 if settings.causal else SUBSAMPLING  # Beyond the output frame's own frames.
+        self.subsampling = settings.subsampling
+        # Feature frames beyond the output frame's own.
+        self.ahead = 0 if settings.causal else self.subsampling
         channels = settings.channels
         if len(channels) < 2:
             raise InputError("model.channels must give at least two convolutions their channels")
         self.layers = nn.Sequential(
-            _layer(3 * SUBSAMPLING, channels[0], taps=5, stride=2, padding=2),
+            _layer(3 * self.subsampling, channels[0], taps=5, stride=2, padding=2),
             *(_layer(inputs, outputs) for inputs, outputs in pairwise(channels[:-1])),
             _layer(channels[-2], channels[-1], taps=5, stride=2, padding=2),
         )
         self.join = _layer(channels[-1] * math.ceil(bins / 4), settings.width, taps=1)
 
     def forward(self, features: Tensor) -> Tensor:
-        """[B, width, 1, T] from [B, F, 1, 3 T]."""
-        frames, taps = features[:, :, 0].transpose(1, 2), 3 * SUBSAMPLING
-        padded = nn.functional.pad(frames, (0, 0, 2 * SUBSAMPLING - self.ahead, self.ahead))
+        """[B, width, 1, T] from [B, F, 1, S T]."""
+        frames, taps = features[:, :, 0].transpose(1, 2), 3 * self.subsampling
+        padded = nn.functional.pad(frames, (0, 0, 2 * self.subsampling - self.ahead, self.ahead))
         # These are the windows of `unfold`, which ONNX has only for a fixed length.
         starts = padded.size(1) - taps + 1
-        shifted = [padded[:, tap : tap + starts : SUBSAMPLING] for tap in range(taps)]
-        windows = torch.stack(shifted, dim=3)  # [B, T, F, 9]
+        shifted = [padded[:, tap : tap + starts : self.subsampling] for tap in range(taps)]
+        windows = torch.stack(shifted, dim=3)  # [B, T, F, 3 S]
         hidden = self.layers(windows.permute(0, 3, 1, 2))  # [B, channels, T, F / 4]
         return self.join(hidden.permute(0, 2, 3, 1).flatten(2)[:, None].permute(0, 3, 1, 2))
 
@@ -119,7 +121,7 @@ class TdnnLstm(nn.Module):
 
     With `blocks` (2, 2, 2) its layers are, in feature frames,
     {-2..2} {-1,0,1} L {-3,0,3} {-3,0,3} L {-3,0,3} {-3,0,3} L. Weng and Yu (2018), table 1, has
-    (3, 2, 2). From the first LSTM on, only every third frame is computed.
+    (3, 2, 2). From the first LSTM on, only every S-th frame is computed.
     """
 
     def __init__(self, num_features: int, num_outputs: int, settings: ModelSettings) -> None:
@@ -127,11 +129,13 @@ class TdnnLstm(nn.Module):
         if not settings.blocks:
             raise InputError("model.blocks must give at least one LSTM its time-delay layers")
         self.dropout, self.full_rate = settings.dropout, settings.blocks[0]
+        self.subsampling = settings.subsampling
         self.layers, inputs = nn.ModuleList(), num_features
         for size in settings.blocks:
             for _ in range(size):
-                taps = 3 if self.layers else 5
-                stride = SUBSAMPLING if len(self.layers) + 1 == self.full_rate else 1
+                taps, stride = 3 if self.layers else 5, 1
+                if len(self.layers) + 1 == self.full_rate and self.subsampling > 1:
+                    taps, stride = taps - 3 + self.subsampling, self.subsampling
                 self.layers.append(
                     _layer(inputs, settings.width, taps, stride, causal=settings.causal)
                 )
@@ -144,14 +148,14 @@ class TdnnLstm(nn.Module):
         self.output = _flat_start(inputs, num_outputs)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        hidden = features[:, None].permute(0, 3, 1, 2)  # [B, F, 1, 3 T]
+        hidden = features[:, None].permute(0, 3, 1, 2)  # [B, F, 1, S T]
         for depth, layer in enumerate(self.layers, start=1):
             hidden = hidden * _real_frames(hidden, lengths)
             needs_lengths = isinstance(layer, BidirectionalLstm)
             hidden = layer(hidden, lengths) if needs_lengths else layer(hidden)
             hidden = _drop(hidden, self.dropout if self.training else 0.0)
             if depth == self.full_rate:
-                lengths = (lengths + SUBSAMPLING - 1) // SUBSAMPLING
+                lengths = (lengths + self.subsampling - 1) // self.subsampling
                 if self.speaker is not None:
                     hidden = hidden + self.speaker(hidden, _real_frames(hidden, lengths))
         return _in_float32(self.output, hidden), lengths
@@ -195,6 +199,11 @@ def make_network(num_features: int, num_outputs: int, settings: ModelSettings) -
     return network
 
 
+def subsampling_of(network: nn.Module) -> int:
+    """Of one that `make_network` made. Any other is taken to have the default."""
+    return vars(network).get("description", {}).get("subsampling", SUBSAMPLING)
+
+
 def _construct(num_features: int, num_outputs: int, settings: ModelSettings) -> nn.Module:
     """One of `NETWORKS`, or a user's `Class(num_features, num_outputs, **settings.options)`."""
     if settings.network in NETWORKS:
@@ -207,8 +216,7 @@ def _construct(num_features: int, num_outputs: int, settings: ModelSettings) -> 
             f"model.network: {settings.network} must take (num_features, num_outputs) and the "
             f"keywords of model.options: {error}"
         ) from error
-    _check_network(network, num_features, num_outputs, settings.network)
-    return network
+    return fitted_network(network, num_features, num_outputs, settings)
 
 
 def import_network(kind: str) -> Callable[..., nn.Module]:
@@ -221,27 +229,6 @@ def import_network(kind: str) -> Callable[..., nn.Module]:
         return import_class(kind)
     except InputError as error:
         raise InputError(f"model.network: {error}") from error
-
-
-@torch.no_grad()
-def _check_network(network: nn.Module, num_features: int, num_outputs: int, kind: str) -> None:
-    if not isinstance(network, nn.Module):
-        raise InputError(
-            f"model.network: {kind} gives a {type(network).__name__}, not an nn.Module"
-        )
-    lengths = [60, 40]
-    result = network.eval()(torch.zeros(2, lengths[0], num_features), torch.tensor(lengths))
-    network.train()
-    wanted = [math.ceil(length / SUBSAMPLING) for length in lengths]
-    found: object = type(result).__name__
-    if isinstance(result, tuple | list) and len(result) == 2 and all(map(torch.is_tensor, result)):
-        found = list(result[0].shape), result[1].tolist()
-    if found != ([2, wanted[0], num_outputs], wanted):
-        raise InputError(
-            f"model.network: from features [2, 60, {num_features}] with lengths {lengths}, "
-            f"{kind} must give scores [2, {wanted[0]}, {num_outputs}] and lengths {wanted}, "
-            f"not {found}"
-        )
 
 
 class _TimeDelay(nn.Conv2d):

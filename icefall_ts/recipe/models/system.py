@@ -1,6 +1,6 @@
 """The files of a trained system."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ from torch import nn
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.compile.unknown_words import unknown_words_reported
 from icefall_ts.recipe.models.checkpoints import load_model
+from icefall_ts.recipe.settings.training import SUBSAMPLING
 from icefall_ts.trees import Tree
 
 
@@ -19,6 +20,7 @@ class TrainedSystem:
     model: Path
     tree: Path | None
     network: str = "tdnn"
+    subsampling: int = field(default=SUBSAMPLING, compare=False)  # The model file has it too.
 
     def load_model(self, device: str) -> nn.Module:
         return load_model(self.model, device, self.network)

@@ -105,12 +105,20 @@ class Tandem(nn.Module):
     scale: Tensor
 
     def __init__(
-        self, num_features: int, num_outputs: int, settings: ModelSettings, subsampling: int = 3
+        self,
+        num_features: int,
+        num_outputs: int,
+        settings: ModelSettings,
+        subsampling: int | None = None,
     ) -> None:
         super().__init__()
         if not settings.bottleneck:
             raise InputError("a tandem network needs model.bottleneck above zero")
-        self.trunk = SplicedLayers(num_features, settings, subsampling).requires_grad_(False).eval()
+        self.trunk = (
+            SplicedLayers(num_features, settings, subsampling or settings.subsampling)
+            .requires_grad_(False)
+            .eval()
+        )
         self.gmm = DiagonalGmm(num_outputs, settings.components, settings.bottleneck)
         self.register_buffer("mean", torch.zeros(settings.bottleneck))
         self.register_buffer("transform", torch.eye(settings.bottleneck))

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from icefall_ts.errors import InputError
+from icefall_ts.recipe.models.own import EdgePadded
 
 
 class WithXentBranch(nn.Module):
@@ -14,7 +15,7 @@ class WithXentBranch(nn.Module):
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
-        output = getattr(network, "output", None)
+        output = getattr(_unwrapped(network), "output", None)
         if not isinstance(output, nn.Linear):
             raise InputError(
                 "training.xent_branch needs a network whose last layer is an nn.Linear called "
@@ -27,8 +28,14 @@ class WithXentBranch(nn.Module):
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         hidden: list[Tensor] = []
-        output = self.network.get_submodule("output")
+        output = _unwrapped(self.network).get_submodule("output")
         with output.register_forward_pre_hook(lambda _, inputs: hidden.extend(inputs)):
             scores, lengths = self.network(features, lengths)
         with torch.autocast(features.device.type, enabled=False):
-            return torch.cat([scores.float(), self.branch(hidden[-1].float())], dim=2), lengths
+            branch = self.branch(hidden[-1].float())
+            branch = nn.functional.pad(branch, (0, 0, 0, scores.size(1) - branch.size(1)))
+            return torch.cat([scores.float(), branch], dim=2), lengths
+
+
+def _unwrapped(network: nn.Module) -> nn.Module:
+    return network.inner if isinstance(network, EdgePadded) else network

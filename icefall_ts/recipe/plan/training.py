@@ -94,7 +94,8 @@ class Plan:
         system = self.settings.systems[name]
         group = self.settings.group_of(system.tree)
         tree = self.root / f"trees/{group}/{system.tree}.npz" if group else None
-        return TrainedSystem(self.root / f"models/{name}/model.pt", tree, system.model.network)
+        model = self.root / f"models/{name}/model.pt"
+        return TrainedSystem(model, tree, system.model.network, system.model.subsampling)
 
     def search_spec(
         self, stage: int, name: str, beams: LatticeSettings, weights: Sequence[float] = (1.0,)
@@ -162,6 +163,7 @@ class Plan:
             tree.context,
             self._aligner(topology) if tree.statistics == "soft" else None,
             self.hardware,
+            self._aligner(topology).subsampling,
         )
         statistics = statistics_folder(self.settings, group)
         self.add(TREES, statistics, clustering.gather_statistics, speech=speech)

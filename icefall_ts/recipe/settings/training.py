@@ -13,6 +13,9 @@ from icefall_ts.recipe.settings.limits import (
 )
 from icefall_ts.recipe.settings.schema import Range
 
+SUBSAMPLING = 3
+"""Feature frames for each output frame, unless `model.subsampling` says otherwise."""
+
 
 @dataclass(frozen=True)
 class ModelSettings:
@@ -42,6 +45,8 @@ class ModelSettings:
     channels: tuple[Count, ...] = field(default=(24, 24), metadata=STAMPED_IF_SET)
     # Of the TDNN-LSTM: whether each LSTM has a twin that runs backwards.
     bidirectional: bool = field(default=False, metadata=STAMPED_IF_SET)
+    # Feature frames for each output frame. icefall's encoders have 4.
+    subsampling: Annotated[int, Range(1, 8)] = field(default=SUBSAMPLING, metadata=STAMPED_IF_SET)
 
     @property
     def is_transducer(self) -> bool:

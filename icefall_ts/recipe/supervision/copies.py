@@ -15,6 +15,7 @@ import numpy as np
 from icefall_ts.losses import SequenceKLLoss, SequenceTargets
 from icefall_ts.recipe.data.augment import shortest_length
 from icefall_ts.recipe.data.batches import (
+    FEATURE_SHIFT,
     Batch,
     Epoch,
     Split,
@@ -44,7 +45,6 @@ AS_STORED = AugmentationSettings(
 
 _IN_A_SHARD = 2500  # Utterances. An interruption loses no more than these.
 _BATCH_SECONDS = 120.0
-_FEATURE_SHIFT = 0.01
 
 
 class LabelledCopies(Supervision):
@@ -165,7 +165,7 @@ def open_copy(folder: Path) -> Copy | released.Copy:
 
 
 def _cut(name: str, features: np.ndarray) -> Any:
-    return require_lhotse().MonoCut(name, 0.0, round(len(features) * _FEATURE_SHIFT, 2), channel=0)
+    return require_lhotse().MonoCut(name, 0.0, round(len(features) * FEATURE_SHIFT, 2), channel=0)
 
 
 def store_copy(
@@ -180,9 +180,11 @@ def store_copy(
     teachers: Sequence[TrainedSystem],
 ) -> None:
     """Write a `Copy`: the training set, augmented as `seeds` decide, and the teachers' targets."""
-    shards = math.ceil(len(train.load()) / _IN_A_SHARD)
+    shards, subsampling = math.ceil(len(train.load()) / _IN_A_SHARD), teachers[0].subsampling
     with costed(folder, resumes=True):
-        augment = partial(_augment, folder, labelling.augmentation, seeds, train, shards)
+        augment = partial(
+            _augment, folder, labelling.augmentation, seeds, train, subsampling, shards
+        )
         share_out(augment, shards)
         label = partial(_label, folder, labelling, device, lang, topology, tree, teachers)
         share_out(label, shards)
@@ -193,12 +195,13 @@ def _augment(
     augmentation: AugmentationSettings,
     seeds: Sequence[int],
     train: Split,
+    subsampling: int,
     shards: int,
     rank: int,
     world_size: int,
 ) -> None:
     """Each shard is drawn from all over the training set, so it has other voices to mix in."""
-    utterances, filterbank = train.load(), filterbank_for(train.features, augmentation)
+    utterances, filterbank = train.load(subsampling), filterbank_for(train.features, augmentation)
     for shard in range(rank, shards, world_size):
         path = folder / f"features/shard-{shard:06d}.npz"
         if not path.exists():

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -59,9 +60,8 @@ class PretrainedTargets(Supervision):
     def __init__(self, setup: Setup) -> None:
         self._taught: list[Utterance] = []
         if setup.train and setup.targets:
-            self._taught = untranscribed.with_targets(
-                setup.train, load_token_targets(setup.targets)
-            )
+            found = untranscribed.with_targets(setup.train, load_token_targets(setup.targets))
+            self._taught = _at_own_rate(found, setup)
 
     def speech(self, utterances: Sequence[Utterance], epoch: int) -> Sequence[Utterance]:
         return [*utterances, *self._taught]
@@ -80,10 +80,15 @@ class HeldBackTexts(Supervision):
 
     def __init__(self, setup: Setup) -> None:
         assert setup.train and setup.held_back
-        self._held_back = untranscribed.with_held_back_texts(setup.train, setup.held_back)
+        found = untranscribed.with_held_back_texts(setup.train, setup.held_back)
+        self._held_back = _at_own_rate(found, setup)
 
     def speech(self, utterances: Sequence[Utterance], epoch: int) -> Sequence[Utterance]:
         return [*utterances, *self._held_back]
+
+
+def _at_own_rate(utterances: Sequence[Utterance], setup: Setup) -> list[Utterance]:
+    return [replace(each, subsampling=setup.settings.model.subsampling) for each in utterances]
 
 
 def targets_folder(teacher: str) -> str:

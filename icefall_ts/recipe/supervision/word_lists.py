@@ -151,7 +151,8 @@ def store_word_lists(
     )
     lists = {}
     with costed(folder):
-        for batch in progress(plain_batches(train.load()), f"lists of {folder.name}", unit="batch"):
+        batches = plain_batches(train.load(system.subsampling))
+        for batch in progress(batches, f"lists of {folder.name}", unit="batch"):
             best = [nbest_paths(found[utterance.name], size) for utterance in batch.utterances]
             scores = hardware.score(model, batch.features, batch.lengths)
             for utterance, scored in zip(batch.utterances, loss.rescore(scores, best)):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,10 +21,11 @@ from icefall_ts.progress import progress
 from icefall_ts.recipe.corpora.left_out import LEFT_OUT, listing_left_out, name_left_out
 from icefall_ts.recipe.data.batches import Split, Utterance, plain_batches
 from icefall_ts.recipe.models.hardware import Hardware
-from icefall_ts.recipe.models.networks import SUBSAMPLING
 from icefall_ts.recipe.models.system import TrainedSystem, load_compiler, load_tree
 from icefall_ts.recipe.runner.sharing import share_out
 from icefall_ts.recipe.settings.experiment import TreeSettings
+from icefall_ts.recipe.settings.limits import STAMPED_IF_SET
+from icefall_ts.recipe.settings.training import SUBSAMPLING
 from icefall_ts.trees import Tree, TreeStats, load_alignments, save_alignments
 
 _IN_A_SHARD = 5000  # Utterances. An interruption loses no more than these.
@@ -67,7 +68,7 @@ def _align_shards(
 ) -> None:
     """The shards go from short to long, so that their batches need little padding."""
     compiler, model = load_compiler(lang, topology=topology), system.load_model(hardware.device)
-    utterances = sorted(train.load(), key=lambda utterance: utterance.num_frames)
+    utterances = sorted(train.load(system.subsampling), key=lambda utterance: utterance.num_frames)
     due = [n for n in range(rank, len(shards), world_size) if not shards[n].exists()]
     for shard in progress(due, "alignment", unit="shard", disable=rank > 0):
         alignments = {}
@@ -94,16 +95,17 @@ class AlignedSpeech:
     context: str
     soften_with: TrainedSystem | None
     hardware: Hardware
+    subsampling: int = field(default=SUBSAMPLING, metadata=STAMPED_IF_SET)  # The aligner's.
 
     def statistics(self, weights: Mapping[str, np.ndarray] | None = None) -> TreeStats:
         """With `weights`, each frame counts as much as they say."""
         compiler = load_compiler(self.lang, topology=self.topology)
         width, alignments = _CONTEXT_WIDTHS[self.context], load_alignments(self.alignments)
         stats = TreeStats(compiler.tokens, width, compiler.topology.num_states)
-        by_name = {utterance.name: utterance for utterance in self.train.load()}
+        by_name = {utterance.name: utterance for utterance in self.train.load(self.subsampling)}
         for utterance, scores in self._scored([by_name[name] for name in alignments]):
             alignment = alignments[utterance.name]
-            frames = _cepstra(utterance.features, alignment.num_frames)
+            frames = _cepstra(utterance.features, alignment.num_frames, self.subsampling)
             counts = None if weights is None else weights[utterance.name]
             if scores is None:
                 stats.add(frames, alignment, counts)
@@ -204,12 +206,15 @@ def _error_weights(
     }
 
 
-def _cepstra(filterbanks: np.ndarray, num_frames: int) -> np.ndarray:
+def _cepstra(filterbanks: np.ndarray, num_frames: int, subsampling: int) -> np.ndarray:
     """[T, 26]: the mean and slope of the cepstra in each output frame.
 
     A tree models each leaf by a diagonal Gaussian, which neighbouring filterbank bins do not fit.
     """
     cepstra = dct(filterbanks.astype(np.float32), norm="ortho")[:, :_CEPSTRA]
-    rows = np.arange(num_frames * SUBSAMPLING).clip(max=len(cepstra) - 1)
-    frames = cepstra[rows].reshape(num_frames, SUBSAMPLING, -1)
-    return np.hstack([frames.mean(1), frames[:, -1] - frames[:, 0]])
+    rows = np.arange(num_frames * subsampling).clip(max=len(cepstra) - 1)
+    frames = cepstra[rows].reshape(num_frames, subsampling, -1)
+    slopes = frames[:, -1] - frames[:, 0]
+    if subsampling == 1:
+        slopes = np.diff(frames[:, 0], axis=0, prepend=frames[:1, 0])
+    return np.hstack([frames.mean(1), slopes])

@@ -61,8 +61,8 @@ def train_system(
         lattices, targets, held_back, copies: as in `Setup`.
     """
     compiler = training_compiler(lang, hardware.device, topology, load_tree(tree))
-    utterances = train.load()
-    held_out = evenly_spaced(dev.load(), settings.training.dev_utterances)
+    utterances = train.load(settings.model.subsampling)
+    held_out = evenly_spaced(dev.load(settings.model.subsampling), settings.training.dev_utterances)
     if alignments:
         aligned = load_alignments(alignments)  # The aligner has named those that it left out.
         utterances = [

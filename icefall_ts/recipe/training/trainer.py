@@ -18,7 +18,6 @@ from icefall_ts.recipe.criteria import Criterion
 from icefall_ts.recipe.data.batches import Batch, Epoch, Utterance, plain_batches
 from icefall_ts.recipe.models.checkpoints import read_checkpoint
 from icefall_ts.recipe.models.hardware import Hardware
-from icefall_ts.recipe.models.networks import SUBSAMPLING
 from icefall_ts.recipe.models.xent_branch import WithXentBranch
 from icefall_ts.recipe.runner import ranks
 from icefall_ts.recipe.settings.training import TrainingSettings
@@ -194,8 +193,10 @@ class Trainer:
 
     def _idle_loss(self) -> Tensor:
         """Zero, by way of the network: the other ranks wait for a gradient from this one too."""
-        bins = vars(self._model)["description"]["num_features"]
-        noise = Batch.of([Utterance("", torch.randn(20 * SUBSAMPLING, bins).numpy())] * 2)
+        description = vars(self._model)["description"]
+        bins, subsampling = description["num_features"], description["subsampling"]
+        features = torch.randn(20 * subsampling, bins).numpy()
+        noise = Batch.of([Utterance("", features, subsampling=subsampling)] * 2)
         return (
             0 * self._hardware.score(self._parallel, noise.features, noise.lengths).log_probs.sum()
         )
