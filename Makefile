@@ -34,6 +34,7 @@ test-pretrained: .venv/ready
 bench: .venv-k2/ready
 	.venv-k2/bin/python -m benchmarks.losses $(ARGS)
 	.venv-k2/bin/python -m benchmarks.token_kl
+	.venv-k2/bin/python -m benchmarks.transducer
 
 .venv/ready: setup.cfg
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""Steps on large tensors that a CPU takes in its own way, to keep them in its cache."""
+"""Steps on large tensors, taken so that they fit a CPU's cache or a device's memory."""
 
 import math
 
@@ -13,10 +13,21 @@ from icefall_ts.engine.scores import on_host
 _NEGLIGIBLE = {torch.float32: -80.0, torch.float64: -350.0}
 """A term so many nats below its peak counts as zero. In float64, a product of two then fits."""
 
+_LARGEST_WHOLE, _LARGEST_PART = 2**26, 2**23
+"""In elements."""
+
 
 def parts(batch: Tensor) -> list[slice]:
     """One utterance at a time on a CPU, so that the work stays in the cache; elsewhere all."""
     return [slice(b, b + 1) for b in range(len(batch))] if on_host(batch) else [slice(None)]
+
+
+def few_at_a_time(batch: Tensor) -> list[slice]:
+    """The whole batch, unless it is so large that copies of it would strain a device's memory."""
+    if batch.numel() <= _LARGEST_WHOLE:
+        return [slice(None)]
+    step = max(_LARGEST_PART // batch[0].numel(), 1)
+    return [slice(first, first + step) for first in range(0, len(batch), step)]
 
 
 def empty_like(like: Tensor, dtype: torch.dtype | None = None) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from icefall_ts.engine.frame_sums import sum_over_frames
-from icefall_ts.engine.large_tensors import empty_like, exp_in_place, parts
+from icefall_ts.engine.large_tensors import empty_like, exp_in_place, few_at_a_time, parts
 from icefall_ts.engine.scores import on_host
 
 _SMALLEST_GRADIENT = 1e-22
@@ -48,6 +48,17 @@ def log_softmax_and_columns(
     one saves three tensors of the size of the logits.
     """
     return _LogSoftmaxAndColumns.apply(logits, unused, columns)
+
+
+def split_log_softmax(logits: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The log-softmax of `logits` [B, ..., C], without a tensor of their size. They hold no NaN.
+
+    Returns:
+        logits: the same, for **one** further operation, whose gradient is then added to in place.
+        normalisers: [B, ...], in at least float32. The log-softmax is the logits minus these.
+        chosen: [B, ..., J], the `columns` of the log-softmax.
+    """
+    return _SplitLogSoftmax.apply(logits, columns)
 
 
 class _Normalised(torch.autograd.Function):
@@ -104,6 +115,41 @@ class _LogSoftmaxAndColumns(torch.autograd.Function):
             total = _back_through_log_softmax(total, log_p[part])
             torch.ops.aten.hardshrink.out(total, _SMALLEST_GRADIENT, out=to_logits[part])
         return to_logits, None, None
+
+
+class _SplitLogSoftmax(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, logits: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        totals = [_log_total(widened(logits[part])) for part in _small_parts(logits)]
+        normalisers = torch.cat(totals).nan_to_num_(neginf=0)
+        context.save_for_backward(logits, normalisers, columns)
+        return logits, normalisers, logits.gather(-1, columns) - normalisers[..., None]
+
+    @staticmethod
+    @once_differentiable
+    def backward(
+        context: Any, to_logits: Tensor, to_normalisers: Tensor, to_chosen: Tensor
+    ) -> tuple[Tensor, None]:
+        logits, normalisers, columns = context.saved_tensors
+        through_p = (to_normalisers - to_chosen.sum(dim=-1))[..., None]
+        for part in _small_parts(logits):
+            total = exp_in_place(logits[part] - normalisers[part][..., None])
+            total.mul_(through_p[part]).add_(to_logits[part])
+            total.scatter_add_(-1, columns[part], to_chosen[part])
+            to_logits[part] = torch.ops.aten.hardshrink.out(total, _SMALLEST_GRADIENT, out=total)
+        return to_logits, None
+
+
+def _small_parts(batch: Tensor) -> list[slice]:
+    return parts(batch) if on_host(batch) and len(batch) else few_at_a_time(batch)
+
+
+def _log_total(logs: Tensor) -> Tensor:
+    """`torch.logsumexp` of the last dimension, with the faster exp."""
+    if not on_host(logs):
+        return logs.logsumexp(dim=-1)
+    peak = logs.amax(dim=-1).nan_to_num_(neginf=0)
+    return exp_in_place(logs - peak[..., None]).sum(dim=-1).log_().add_(peak)
 
 
 def _back_through_log_softmax(upstream: Tensor, log_p: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,14 @@ from torch.nn.functional import pad
 
 from icefall_ts.engine.frame_sums import sum_over_frames
 from icefall_ts.engine.gpu.runtime import upload
-from icefall_ts.engine.log_domain import log_softmax_and_columns, log_sum_of_pairs, normalised
+from icefall_ts.engine.in_parts import in_parts
+from icefall_ts.engine.log_domain import (
+    log_softmax_and_columns,
+    log_sum_of_pairs,
+    normalised,
+    split_log_softmax,
+    widened,
+)
 from icefall_ts.engine.scores import NotFiniteError, Scores, holds_data
 from icefall_ts.engine.trellis import forward_scores
 from icefall_ts.errors import InputError
@@ -143,7 +150,7 @@ def ctc_next_token(scores: Scores, tokens: Tokens, blank: int = 0) -> Tensor:
     """
     scores = Scores.of(scores)
     y = TokenBatch.of(tokens, scores.log_probs, blank)
-    if _overflowed(scores, "the model"):
+    if overflowed(scores, "the model"):
         return _all_nan(scores.log_probs, y)
     layout = _ctc_layout(scores, y, blank)
     log_p, emitted, alpha = _ctc_forward(scores, layout)
@@ -251,22 +258,43 @@ def transducer_next_token(
     t, k = np.arange(logits.size(1))[:, None], first[..., None] + np.arange(logits.size(2))
     peaks = _peaks(logits)
     unused = (t >= frames.host_lengths[:, None, None]) | (k > y.host_counts[:, None, None])
+    has_bad_padding = not (peaks[unused] < math.inf).all()
     peaks[unused] = -math.inf
     if not (peaks < math.inf).all():
-        _overflowed(frames.with_log_probs(torch.from_numpy(peaks)), "the joiner")
+        overflowed(frames.with_log_probs(torch.from_numpy(peaks)), "the joiner")
         return _all_nan(logits, y)
 
     layout = _transducer_layout(k, peaks == -math.inf, frames, y, blank)
-    log_p, arcs = log_softmax_and_columns(logits, layout.unused, layout.arc_outputs)
+    if has_bad_padding:
+        logits = logits.masked_fill(layout.unused[..., None], 0)
+    logits, normalisers, arcs = split_log_softmax(logits, layout.arc_outputs)
+    arcs = arcs.masked_fill(layout.unused[..., None], -math.inf)
     alpha = _transducer_forward(arcs, layout)
-    any_token = sum_over_frames(alpha, log_p, layout.first, prefixes)
     by_outcome = arcs.unsqueeze(3).expand_as(layout.not_counted)
     by_outcome = by_outcome.masked_fill(layout.not_counted, -math.inf).flatten(3)
     by_outcome = sum_over_frames(alpha, by_outcome, layout.first, prefixes)
     continued, ended = log_sum_of_pairs(by_outcome.unflatten(2, (2, 2))).unbind(dim=2)
 
-    joint = _with_column(any_token, layout.following, continued)
-    return _distribution(joint, ended, blank, layout.past_the_end).to(log_p.dtype)
+    by_prefix = layout.following, continued, ended, layout.past_the_end
+    rows = partial(_transducer_rows, blank)
+    return in_parts(rows, logits, alpha - normalisers, layout.first, *by_prefix)
+
+
+def _transducer_rows(
+    blank: int,
+    logits: Tensor,
+    weights: Tensor,
+    first: Tensor,
+    following: Tensor,
+    continued: Tensor,
+    ended: Tensor,
+    past_the_end: Tensor,
+) -> Tensor:
+    """The step whose memory grows with C. `weights` are α over each cell's normaliser."""
+    logits = widened(logits)
+    any_token = sum_over_frames(weights, logits, first, following.size(1))
+    joint = _with_column(any_token, following, continued)
+    return _distribution(joint, ended, blank, past_the_end).to(logits.dtype)
 
 
 def _first_prefixes(
@@ -365,7 +393,7 @@ def _peaks(logits: Tensor) -> np.ndarray:
     return logits.detach().amax(dim=-1).to("cpu", torch.float64, copy=True).numpy()
 
 
-def _overflowed(scores: Scores, owner: str) -> bool:
+def overflowed(scores: Scores, owner: str) -> bool:
     """Whether `scores` hold NaN or +inf. Outside float16 autocast, that is an error."""
     try:
         scores.check_numbers(owner)

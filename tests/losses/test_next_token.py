@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from icefall_ts import InputError, Scores, TokenKLLoss
+from icefall_ts.engine import large_tensors
 from icefall_ts.losses.functional import ctc_next_token, transducer_next_token
 from tests.losses import token_oracle as oracle
 from tests.losses.test_functional import agree
@@ -67,7 +68,11 @@ def pruned(logits, ranges):
 
 @scales
 @pytest.mark.parametrize(("blank", "width"), [(0, None), (2, None), (0, 2), (2, 3), (0, 4)])
-def test_transducer_equals_all_paths(scale, blank, width):
+@pytest.mark.parametrize("in_parts", [False, True])
+def test_transducer_equals_all_paths(scale, blank, width, in_parts, monkeypatch):
+    if in_parts:
+        monkeypatch.setattr(large_tensors, "_LARGEST_WHOLE", 0)
+        monkeypatch.setattr(large_tensors, "_LARGEST_PART", 130)
     x = with_nan_in_padding(randn(6, 5, 4, 3, scale=scale, seed=blank, dtype=torch.float64))
     x.data[1, :, 2:] = math.nan
     x.data[0, 1, 0, 0] = x.data[0, 2, 1, 2] = -math.inf

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from icefall_ts import InputError, Scores, StudentRecorder, TokenKLLoss, TokenTeachers
-from icefall_ts.teachers.models import transducer as transducers
+from icefall_ts.losses import joiner_sweep
 from tests.losses.token_oracle import transducer_by_enumeration
 from tests.oracle import assert_close, gradient, randn
 
@@ -75,7 +75,7 @@ class Model(nn.Module):
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize(("scripted", "at_once"), [(False, 1), (True, 10**6)])
 def test_a_transducer_teacher_equals_all_paths_and_a_plain_search(scripted, at_once, monkeypatch):
-    monkeypatch.setattr(transducers, "_LOGITS_AT_ONCE", at_once)
+    monkeypatch.setattr(joiner_sweep, "_LOGITS_AT_ONCE", at_once)
     model = Model()
     given = torch.jit.script(model) if scripted else model
     transducer, ctc = TokenTeachers([given, given], ["transducer", "ctc"])(FEATURES, LENGTHS)

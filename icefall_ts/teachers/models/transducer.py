@@ -1,20 +1,17 @@
 """A transducer as a `TokenPosterior`, with any of the decoders and joiners of icefall's recipes."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from icefall_ts.errors import InputError
-from icefall_ts.losses.next_token import Tokens, token_lists, transducer_next_token
+from icefall_ts.losses.joiner_sweep import sweep_joiner
+from icefall_ts.losses.next_token import Tokens, token_lists
 from icefall_ts.teachers.models.adapters import after_start
 from icefall_ts.teachers.models.diagnosis import FAILURES
 from icefall_ts.teachers.models.exports import one_line
-
-_LOGITS_AT_ONCE = 2**26
-"""A teacher is not pruned, so its joiner takes only a few utterances at a time."""
 
 Join = Callable[[Any, Tensor, Tensor], Tensor]
 """From a joiner, frames [B, T, D] and prefixes [B, U, D'] to the logits of all their pairs."""
@@ -26,9 +23,8 @@ def _pairs(frames: Tensor, prefixes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _join_projected(joiner: Any, frames: Tensor, prefixes: Tensor) -> Tensor:
-    """`zipformer`, and `pruned_transducer_stateless2` onwards."""
-    projected = joiner.encoder_proj(frames), joiner.decoder_proj(prefixes)
-    return joiner(*_pairs(*projected), project_input=False)
+    """`zipformer`, and `pruned_transducer_stateless2` onwards, on inputs that it has projected."""
+    return joiner(*_pairs(frames, prefixes), project_input=False)
 
 
 def _join_pairs(joiner: Any, frames: Tensor, prefixes: Tensor) -> Tensor:
@@ -47,14 +43,17 @@ def _join_packed(joiner: Any, frames: Tensor, prefixes: Tensor) -> Tensor:
     return joiner(frames, prefixes, *lengths)
 
 
-def _way_to_join(joiner: Any, frame: Tensor, prefix: Tensor) -> tuple[Join, int]:
-    """The call that this joiner answers, and its number of outputs. It is tried on a few pairs."""
+def _way_to_join(joiner: Any, frame: Tensor, prefix: Tensor) -> tuple[Join, Tensor]:
+    """The call that this joiner answers, and some logits [C]. It is tried on a few pairs."""
     causes = []
     for join in (_join_projected, _join_pairs, _join_sequences, _join_packed):
         try:
-            logits = join(joiner, frame.repeat(2, 3, 1), prefix.repeat(2, 4, 1))
+            frames, prefixes = frame.repeat(2, 3, 1), prefix.repeat(2, 4, 1)
+            if join is _join_projected:
+                frames, prefixes = joiner.encoder_proj(frames), joiner.decoder_proj(prefixes)
+            logits = join(joiner, frames, prefixes)
             if logits.shape[:-1] in ((2, 3, 4), (2 * 3 * 4,)):
-                return join, logits.size(-1)
+                return join, logits.flatten(0, -2)[0]
             causes.append(f"it gave {list(logits.shape)} for 2 × 3 frames and 2 × 4 prefixes")
         except FAILURES as error:
             if "out of memory" in str(error):
@@ -79,11 +78,13 @@ class Transducer:
         except FAILURES as error:
             raise InputError(f"its decoder fails on tokens [B, U]: {one_line(error)}") from error
         self._is_recurrent = not torch.is_tensor(start)  # Such a decoder returns its states too.
-        self._way, self._num_outputs = _way_to_join(
+        self._way, self._some_logits = _way_to_join(
             self.joiner,
             encoded.new_zeros(encoded.size(2)),
             (start[0] if self._is_recurrent else start)[0, 0],
         )
+        if self._way is _join_projected:
+            self.frames = self.joiner.encoder_proj(encoded)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -93,18 +94,13 @@ class Transducer:
         tokens = token_lists(tokens, len(self))
         output = self.decoder(after_start(tokens, [self.blank], self.frames.device))
         prefixes = output[0] if self._is_recurrent else output
-        rows, width = prefixes.size(1), max(self._num_outputs, self.frames.size(2))
-        step = max(_LOGITS_AT_ONCE // max(self.frames.size(1) * rows * width, 1), 1)
-        parts = []
-        for first in range(0, len(self), step):
-            some = slice(first, first + step)
-            lengths, longest = self.lengths[some], max(map(len, tokens[some]))
-            frames = self.frames[some, : max(int(lengths.max()), 1)]
-            logits = self._join(frames, prefixes[some, : longest + 1])
-            log_p = transducer_next_token(logits, lengths, tokens[some], self.blank)
-            uniform = -math.log(log_p.size(2))
-            parts.append(nn.functional.pad(log_p, (0, 0, 0, rows - longest - 1), value=uniform))
-        return torch.cat(parts)
+        prefixes = self._project(prefixes)
+
+        def join(utterances: Tensor, frames: Tensor, prefix: Tensor) -> Tensor:
+            window = self.frames[utterances[:, None], frames]
+            return self._join(window, prefixes[utterances, prefix][:, None])[:, :, 0]
+
+        return sweep_joiner(join, self.lengths.cpu().numpy(), tokens, self.blank, self._some_logits)
 
     @torch.no_grad()
     def best_tokens(self) -> list[list[int]]:
@@ -113,11 +109,14 @@ class Transducer:
         history = (_States if self._is_recurrent else _Context)(self.decoder, start)
         path = []
         for frame in self.frames.split(1, dim=1):
-            best = self._join(frame, history.prefix())[:, 0].argmax(dim=2)
+            best = self._join(frame, self._project(history.prefix()))[:, 0].argmax(dim=2)
             history.extend(best, best != self.blank)
             path.append(best)
         paths = zip(torch.cat(path, dim=1).tolist(), self.lengths.tolist())
         return [[token for token in row[:length] if token != self.blank] for row, length in paths]
+
+    def _project(self, prefixes: Tensor) -> Tensor:
+        return self.joiner.decoder_proj(prefixes) if self._way is _join_projected else prefixes
 
     def _join(self, frames: Tensor, prefixes: Tensor) -> Tensor:
         """[B, T, U, C]."""

@@ -1,0 +1,140 @@
+"""A transducer's next-token log P, for which its joiner runs only where paths have weight.
+
+A joiner's whole output is [B, T, U + 1, C], but a trained model is at prefix k for only a few
+frames. The sweep takes the prefixes in turn, and a window of frames at a time. With ε for
+`NEGLIGIBLE`, it leaves out
+
+- the first frames, while the paths that enter the prefix there hold under ε of all that enter it;
+- the last frames, once the paths still at the prefix hold under ε of those that have gone on along
+  y. They count as an early end. The whole sequence y is followed to the last frame.
+
+So at most 2ε · P(first j tokens) is lost at prefix j, and in total variation row k is within
+
+    2ε · Σ_(j ≤ k) P(first j tokens) / P(first k tokens)
+
+of the exact one. The recursion is on the host, which waits for the device once a window.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from icefall_ts.engine.gpu.runtime import upload
+from icefall_ts.engine.log_domain import normalised, widened
+from icefall_ts.engine.scores import Scores
+from icefall_ts.losses.next_token import TokenBatch, Tokens, overflowed
+
+NEGLIGIBLE = 1e-8
+
+_WINDOW = 16
+_LOGITS_AT_ONCE = 2**25
+
+Join = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""From utterances [A], W frames of each [A, W] and a prefix of each [A], to logits [A, W, C]."""
+
+
+@torch.no_grad()
+def sweep_joiner(
+    join: Join, lengths: np.ndarray, tokens: Tokens, blank: int, like: Tensor
+) -> Tensor:
+    """[B, U + 1, C]: what `transducer_next_token` gives, without a gradient.
+
+    Args:
+        lengths: [B] frames.
+        like: [C], some logits of the joiner, which tell their device and precision.
+    """
+    y = TokenBatch.of(tokens, like.expand(len(lengths), -1), blank)
+    joint = widened(like).new_full((*y.host_following.shape, len(like)), -math.inf)
+    window = min(max(_LOGITS_AT_ONCE // max(len(lengths) * len(like), 1), 1), _WINDOW)
+    paths = _Paths(lengths, y.host_counts, window)
+
+    while len(active := np.flatnonzero(paths.is_sweeping)):
+        frames = np.minimum(paths.window_of(active), lengths[active, None] - 1)
+        prefixes = paths.prefix[active]
+        arrays = [active, frames, prefixes, y.host_following[active, prefixes]]
+        b, t, k, token = upload(arrays, like.device)
+        logits = widened(join(b, t, k))
+        log_p = normalised(logits)
+        of_token = log_p.gather(2, token[:, None, None].expand(-1, window, 1))[..., 0]
+        needed = torch.stack([log_p[..., blank], of_token, logits.amax(dim=2)])
+        stay, move, peaks = needed.to("cpu", torch.float64).numpy()
+        if not (peaks < math.inf).all():
+            overflowed(_as_scores(peaks, active, frames, lengths), "the joiner")
+            return joint.fill_(math.nan)
+        (alpha,) = upload([paths.advance(active, stay, move)], like.device)
+        terms = log_p.add_(alpha.to(log_p.dtype)[..., None])
+        joint[b, k] = torch.logaddexp(joint[b, k], terms.logsumexp(dim=1))
+
+    (ended,) = upload([paths.ended], like.device)
+    joint[..., blank] = ended
+    return normalised(joint.masked_fill_(y.past_the_end[..., None], 0))
+
+
+class _Paths:
+    """Where each utterance's sweep stands. Weights are logs, relative to P(its present prefix).
+
+    Attributes:
+        prefix, frame: [B], the first cell of the next window.
+        staying: [B], the paths that reach that cell by a blank.
+        entering: [B, T], those that reach the prefix at each frame by its last token.
+        leaving: [B, T], those that have left it by the next token of y.
+        ended: [B, U + 1], those that end at each prefix.
+    """
+
+    def __init__(self, lengths: np.ndarray, counts: np.ndarray, window: int) -> None:
+        batch, frames = len(lengths), lengths.max(initial=0) + window
+        self.lengths, self.counts, self.window = lengths, counts, window
+        self.is_sweeping = lengths > 0
+        self.prefix, self.frame = np.zeros((2, batch), np.int64)
+        self.staying = np.zeros(batch)
+        self.entering, self.leaving = np.full((2, batch, frames), -math.inf)
+        self.ended = np.full((batch, counts.max(initial=0) + 1), -math.inf)
+
+    def window_of(self, active: np.ndarray) -> np.ndarray:
+        return self.frame[active, None] + np.arange(self.window)
+
+    def advance(self, active: np.ndarray, stay: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """[A, W]: the window's α, from the log p of the blank and of the next token."""
+        frames = self.window_of(active)
+        is_padding = frames >= self.lengths[active, None]
+        alpha, staying = self.entering[active[:, None], frames], self.staying[active]
+        for t, blank in enumerate(np.where(is_padding, 0, stay).T):
+            alpha[:, t] = np.logaddexp(staying, alpha[:, t])
+            staying = alpha[:, t] + blank
+        alpha[is_padding] = -math.inf
+        self.leaving[active[:, None], frames] = alpha + move
+        self.staying[active] = staying
+        self.frame[active] += self.window
+        for utterance in active:
+            self._leave_if_done(utterance)
+        return alpha
+
+    def _leave_if_done(self, b: int) -> None:
+        remaining = np.logaddexp(self.staying[b], _total(self.entering[b, self.frame[b] :]))
+        gone_on = -math.inf if self.prefix[b] == self.counts[b] else _total(self.leaving[b])
+        if self.frame[b] < self.lengths[b] and remaining > gone_on + math.log(NEGLIGIBLE):
+            return
+        self.ended[b, self.prefix[b]] = remaining
+        if gone_on == -math.inf:
+            self.is_sweeping[b] = False
+            return
+        self.entering[b] = self.leaving[b] - gone_on
+        self.leaving[b] = self.staying[b] = -math.inf
+        self.frame[b] = np.argmax(np.exp(self.entering[b]).cumsum() > NEGLIGIBLE)
+        self.prefix[b] += 1
+
+
+def _total(weights: np.ndarray) -> float:
+    return np.logaddexp.reduce(weights[weights > -math.inf], initial=-math.inf)
+
+
+def _as_scores(
+    peaks: np.ndarray, active: np.ndarray, frames: np.ndarray, lengths: np.ndarray
+) -> Scores:
+    """A window's `peaks` at their places in the batch, so that an error can name the place."""
+    placed = np.zeros((len(lengths), lengths.max(), 1))
+    placed[active[:, None], frames, 0] = peaks
+    return Scores(torch.from_numpy(placed), lengths)
