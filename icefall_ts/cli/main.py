@@ -20,7 +20,8 @@ from icefall_ts.formats.files import NO_ROOM
 
 # In the order of --help: whole experiments first, and then their steps.
 _MODULES = (
-    "patch demo run export lang align tree targets decode rescore lattice combine score doctor"
+    "patch assess demo run export lang align tree targets "
+    "decode rescore lattice combine score doctor"
 )
 
 

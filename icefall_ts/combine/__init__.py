@@ -7,6 +7,7 @@ from icefall_ts.combine.log_linear_training import train_log_linear
 from icefall_ts.combine.log_linear_validation import CrossValidation, cross_validate_log_linear
 from icefall_ts.combine.mbr import mbr_combine
 from icefall_ts.combine.rover import rover_combine
+from icefall_ts.combine.token_search import search_tokens
 from icefall_ts.decode.frames import combine_frames
 
 __all__ = [
@@ -20,5 +21,6 @@ __all__ = [
     "cross_validate_log_linear",
     "mbr_combine",
     "rover_combine",
+    "search_tokens",
     "train_log_linear",
 ]

@@ -23,7 +23,7 @@ Results = dict[str, list[tuple[str, list[str], list[str]]]]
 """What icefall's `save_results` takes: by the name of a setting, (cut id, reference, words)."""
 
 _GRID = {"lm_scale": (0.6, 0.8, 1.0, 1.2, 1.4), "word_penalty": (-1.0, 0.0, 1.0, 2.0)}
-_LATTICE_BEAM = 5.0
+LATTICE_BEAM = 5.0
 
 
 class Decoding(Export):
@@ -51,7 +51,7 @@ class Decoding(Export):
             raise InputError(f"--tune-on must name the first test set, {test_set}, not {tune_on}")
         found = list(self._lattices(loader, model))
         if tune_on == test_set:
-            self._scales, self._is_tuned = _tuned(found, test_set), True
+            self._scales, self._is_tuned = tuned_scales(found, test_set), True
         lm_scale, penalty = self._scales["lm_scale"], self._scales["word_penalty"]
         name = f"lm_scale_{lm_scale:g}_word_penalty_{penalty:g}"
         results = [
@@ -101,7 +101,7 @@ class Decoding(Export):
             self._graph(outputs, [self._checkpoint.path, *paths]),
             beam=flags.hlg_beam,
             max_active=flags.hlg_max_active,
-            lattice_beam=_LATTICE_BEAM if flags.tune_on else 0.0,
+            lattice_beam=LATTICE_BEAM if flags.tune_on else 0.0,
             frame_shift=0.01 * self.params.subsampling_factor,
             **self._scales,
         )
@@ -121,7 +121,7 @@ class Decoding(Export):
                 logger.info("Decoded batch %d", index)
 
 
-def _tuned(found: list[tuple[str, list[str], Lattice]], test_set: str) -> dict[str, float]:
+def tuned_scales(found: list[tuple[str, list[str], Lattice]], test_set: str) -> dict[str, float]:
     references = {str(index): words for index, (_, words, _) in enumerate(found)}
 
     def count_errors(point: Mapping[str, float]) -> int:

@@ -1,16 +1,21 @@
 """Several models of one LF-MMI recipe, each with its own size and tree, from their checkpoints."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 from torch import nn
 
-from icefall_ts.compile import MmiTrainingGraphCompiler
+from icefall_ts.compile import DecodingGraph, MmiTrainingGraphCompiler
+from icefall_ts.compile.lang import Lang
 from icefall_ts.errors import InputError
+from icefall_ts.formats.files import PathLike
 from icefall_ts.plugin.checkpoints import Build, Checkpoint, adapter_for
 from icefall_ts.plugin.flags import Flags
 from icefall_ts.plugin.outputs import Outputs
 from icefall_ts.teachers import Retiming, TeacherEnsemble
+
+logger = logging.getLogger(__name__)
 
 
 def load_models(
@@ -66,3 +71,21 @@ def as_ensemble(
         subsampling_factor=params.subsampling_factor,
         retime=retiming,
     )
+
+
+def decoding_graph(
+    lang_dir: PathLike,
+    outputs: Sequence[Outputs],
+    names: Sequence[PathLike],
+    lm: Any,
+    stored: PathLike | None,
+) -> DecodingGraph:
+    """For models of these `names` in one search: the `stored` graph, or else one from the `lm`."""
+    if stored:
+        graph = DecodingGraph.load(stored)
+        graph.check_outputs([each.id for each in outputs], names)
+        return graph
+    logger.info("Compiling a graph from %s; `icefall-ts graph` would keep it", lm)
+    trees = [each.tree for each in outputs]
+    unknown = [word for word in ("<UNK>",) if word in Lang(lang_dir).words]
+    return DecodingGraph.compile(lang_dir, lm, outputs[0].topology, trees, exclude=unknown)

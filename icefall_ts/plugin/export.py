@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from icefall_ts.compile import DecodingGraph
-from icefall_ts.compile.lang import Lang, read_tokens
+from icefall_ts.compile.lang import read_tokens
 from icefall_ts.deploy import export_for_sherpa
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike
@@ -20,6 +20,7 @@ from icefall_ts.plugin.checkpoints import (
     numbered_checkpoint,
     plain_params,
 )
+from icefall_ts.plugin.ensemble import decoding_graph
 from icefall_ts.plugin.flags import EXPORT, Flag, Flags, add_flags
 from icefall_ts.plugin.outputs import Outputs
 from icefall_ts.plugin.sherpa import exportable
@@ -108,13 +109,4 @@ class Export:
                 )
 
     def _graph(self, outputs: Sequence[Outputs], names: Sequence[PathLike]) -> DecodingGraph:
-        if self.flags.graph:
-            graph = DecodingGraph.load(self.flags.graph)
-            graph.check_outputs([each.id for each in outputs], names)
-            return graph
-        logger.info("Compiling a graph from %s; `icefall-ts graph` would keep it", self.flags.lm)
-        trees = [each.tree for each in outputs]
-        unknown = [word for word in ("<UNK>",) if word in Lang(self.lang_dir).words]
-        return DecodingGraph.compile(
-            self.lang_dir, self.flags.lm, self.outputs.topology, trees, exclude=unknown
-        )
+        return decoding_graph(self.lang_dir, outputs, names, self.flags.lm, self.flags.graph)

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.utils.rnn import pad_sequence
 
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.engine import Scores
@@ -22,10 +21,11 @@ from icefall_ts.formats.files import PathLike, write_text
 from icefall_ts.formats.frame_scores import FRAME_SCORES, write_frame_scores
 from icefall_ts.formats.shards import fill_shards, finished_shards
 from icefall_ts.launch import rank_and_size
+from icefall_ts.plugin.batches import feature_batches, transcript_of
 from icefall_ts.plugin.ensemble import as_ensemble
 from icefall_ts.plugin.recipe_model import RecipeModel
 from icefall_ts.progress import progress
-from icefall_ts.teachers.cuts import compute_fbank, load_features, read_cuts
+from icefall_ts.teachers.cuts import read_cuts
 from icefall_ts.trees import TreeStats, save_alignments
 from icefall_ts.trees.alignment import ALIGNMENTS
 from icefall_ts.trees.stats import at_model_rate
@@ -33,7 +33,6 @@ from icefall_ts.trees.stats import at_model_rate
 logger = logging.getLogger(__name__)
 
 STATS, UNALIGNED = "stats.npz", "unaligned.txt"
-_LOG_EPSILON = float(np.log(1e-10))
 
 
 class CorpusPass:
@@ -85,7 +84,7 @@ class CorpusPass:
             stats = TreeStats(outputs.tokens, context_width, compiler.topology.num_states)
             found, failures = {}, []
             for cuts, features, scores in self._batches(shard):
-                texts = [_transcript(cut) for cut in cuts]
+                texts = [transcript_of(cut) for cut in cuts]
                 aligned = compiler.align(scores, [text or "" for text in texts])
                 for row, (cut, text, alignment) in enumerate(zip(cuts, texts, aligned)):
                     if text is None:
@@ -139,35 +138,13 @@ class CorpusPass:
         return fill_shards(folder, kind, identified(), make, rank, world_size)
 
     def _batches(self, shard: list[Any]) -> Iterator[tuple[list[Any], list[np.ndarray], Scores]]:
-        names = [cut.id for cut in shard]
-        if len(set(names)) < len(names):
-            twice = next(name for name in names if names.count(name) > 1)
-            raise InputError(f"{self._cuts}: the cut id {twice!r} is used twice")
-        waiting = sorted(shard, key=lambda cut: -cut.duration)
-        while waiting:
-            size = max(int(self._max_duration / waiting[0].duration), 1)
-            cuts, waiting = waiting[:size], waiting[size:]
-            features = [self._features(cut) for cut in cuts]
-            padded = pad_sequence([torch.tensor(x) for x in features], True, _LOG_EPSILON).float()
+        bins = self._trained.params.feature_dim
+        for cuts, features, padded in feature_batches(shard, bins, self._max_duration, self._cuts):
             try:
                 (scores,) = self._network(padded.to(self._device), [len(x) for x in features])
             except InputError as error:
                 raise InputError(f"the batch of cut {cuts[0].id!r}: {error}") from error
             yield cuts, features, scores
-
-    def _features(self, cut: Any) -> np.ndarray:
-        bins = self._trained.params.feature_dim
-        features = load_features(cut) if cut.has_features else compute_fbank(cut, bins)
-        if features.shape[1] != bins:
-            raise InputError(
-                f"cut {cut.id!r} has {features.shape[1]} features a frame; the model takes {bins}"
-            )
-        return features
-
-
-def _transcript(cut: Any) -> str | None:
-    texts = [each.text for each in sorted(cut.supervisions, key=lambda each: each.start)]
-    return " ".join(texts) if texts and None not in texts else None
 
 
 def _hash(data: Any) -> str:

@@ -58,9 +58,7 @@ class RecipeModel:
 
 def recipe_builder(recipe_dir: PathLike) -> tuple[Build, Any]:
     """How the recipe builds its model, and its `params` by default. This imports its train.py."""
-    script = Path(recipe_dir, TRAIN)
-    if not script.is_file():
-        raise InputError(f"{recipe_dir}: holds no {TRAIN}; give the recipe by --recipe-dir")
+    script = _script(recipe_dir)
     source = read_source(script)
     call: ast.expr = model_call(source, source.function("run"))
     for function in find(call, ast.Lambda)[:1]:  # The patch has made one of it.
@@ -78,6 +76,19 @@ def recipe_builder(recipe_dir: PathLike) -> tuple[Build, Any]:
         return eval(code, vars(train), local)
 
     return build, params
+
+
+def is_lf_mmi(recipe_dir: PathLike) -> bool:
+    return bool(
+        find(read_source(_script(recipe_dir)).tree, ast.Name, lambda n: n.id == "LFMMILoss")
+    )
+
+
+def _script(recipe_dir: PathLike) -> Path:
+    script = Path(recipe_dir, TRAIN)
+    if not script.is_file():
+        raise InputError(f"{recipe_dir}: holds no {TRAIN}; give the recipe by --recipe-dir")
+    return script
 
 
 def _imported(script: Path) -> Any:

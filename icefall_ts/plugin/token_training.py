@@ -1,7 +1,5 @@
 """The object `ts` in the train.py of a CTC or transducer recipe."""
 
-import hashlib
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,15 +11,11 @@ from torch import Tensor, nn
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError, require_k2
 from icefall_ts.losses import FrameKLLoss, StudentRecorder, TokenKLLoss
-from icefall_ts.plugin.checkpoints import Build, Checkpoint, adapter_for
+from icefall_ts.plugin.checkpoints import Build, Checkpoint
 from icefall_ts.plugin.flags import TOKEN_TRAINING
+from icefall_ts.plugin.token_teachers import TOKENS, check_tokens, hash_of_tokens, token_teachers
 from icefall_ts.plugin.training import Training
-from icefall_ts.teachers import TargetReport, TeacherEnsemble, TokenTeachers
-
-logger = logging.getLogger(__name__)
-
-_TOKENS = "icefall_ts_tokens"
-"""The key of `params` for a hash of the file that defines the tokens."""
+from icefall_ts.teachers import TargetReport
 
 _PLACES = {"transducer": 1, "ctc": 2}
 """Where icefall's models return the loss of each head, after the simple loss."""
@@ -50,7 +44,7 @@ class TokenTraining(Training):
 
     def model(self, build: Build) -> nn.Module:
         params, flags = self.params, self.flags
-        params[_TOKENS] = _hash_of_tokens(params)
+        params[TOKENS] = hash_of_tokens(params)
         model = build(params)
         if self.is_student:
             self._kl = TokenKLLoss(
@@ -144,15 +138,10 @@ class TokenTraining(Training):
         models = []
         for path in self.flags.teachers:
             checkpoint = Checkpoint.read(path)
-            _check_tokens(checkpoint, self.params)
+            check_tokens(checkpoint, self.params)
             models.append(checkpoint.rebuild(build, self.params))
-        if not any(hasattr(student, part) for part in ("joiner", "forward_encoder")):
-            self.flags.only_with(False, "a model that has several heads", "teacher_head")
-            adapters = [adapter_for(model) for model in models]
-            return TeacherEnsemble(models, adapters, None, self.params.get("subsampling_factor"))
         wants_frames = self.flags.frame_kl_share or not hasattr(student, "joiner")
-        heads = [self.flags.teacher_head or _head(model, wants_frames) for model in models]
-        return TokenTeachers(models, heads, blank=self._kl.blank)
+        return token_teachers(models, self.params, self.flags.teacher_head, wants_frames)
 
     def _store_targets(self, cuts: Any, folder: Path, **options: Any) -> TargetReport:
         recipes_own = self._tokenize
@@ -238,36 +227,6 @@ class _Lesson:
         self.teachers: list[Any] = []
         self.tokens: list[list[int]] = []
         self.targets: Tensor | None = None
-
-
-def _head(teacher: nn.Module, wants_frames: bool) -> str:
-    """A teacher with both heads teaches by the kind that the student has."""
-    has_ctc, has_joiner = (hasattr(teacher, part) for part in ("ctc_output", "joiner"))
-    return "ctc" if has_ctc and (wants_frames or not has_joiner) else "transducer"
-
-
-def _hash_of_tokens(params: Any) -> str:
-    """Of the recipe's BPE model, or else of its tokens.txt; empty if it names neither."""
-    lang_dir = params.get("lang_dir") or params.get("lang")
-    named = [
-        params.get("bpe_model"),
-        params.get("bbpe_model"),
-        lang_dir and f"{lang_dir}/tokens.txt",
-    ]
-    files = (Path(name) for name in named if name and Path(name).is_file())
-    return next((hashlib.sha256(file.read_bytes()).hexdigest()[:16] for file in files), "")
-
-
-def _check_tokens(teacher: Checkpoint, params: Any) -> None:
-    ours, recorded = params[_TOKENS], teacher.params.get(_TOKENS)
-    theirs = recorded or _hash_of_tokens(teacher.params)
-    if ours and theirs and ours != theirs:
-        raise InputError(
-            f"{teacher.path}: was trained with other tokens than the student's. Token KL needs one "
-            "table of tokens; such a teacher can give its best hypotheses as transcripts"
-        )
-    if not (ours and theirs):
-        logger.warning("%s: its tokens are not known; they must be the student's", teacher.path)
 
 
 def _as_lists(tokens: Any) -> list[list[int]]:

@@ -1,5 +1,7 @@
 """icefall's own train.py of each family, patched: with no flags, teachers and targets."""
 
+import contextlib
+import io
 import logging
 import os
 import subprocess
@@ -17,6 +19,7 @@ from icefall_ts.formats import read_transcripts
 from icefall_ts.plugin import patch_recipe
 from icefall_ts.plugin.checkpoints import Checkpoint
 from tests.losses.test_icefall_token_kl import swoosh  # noqa: F401
+from tests.plugin.conftest import forget_modules
 from tests.plugin.icefall_runs import IcefallRecipe, write_an4
 
 CR_CTC = {"use_ctc": True, "use_cr_ctc": True, "enable_spec_aug": False}
@@ -132,6 +135,29 @@ def test_phones_go_from_ctc_through_a_tree_to_sherpa(recipe_of, family, shared, 
     recipe.run(script[0], "student", *script[1:], *model, "--sherpa-dir=served", **alone)
     assert Checkpoint.read(tmp_path / "student/pretrained.pt").recorded.tree is not None
     assert {path.name for path in (tmp_path / "served").iterdir()} == set(FILES)
+
+
+@pytest.mark.parametrize("family", ["ami", "aishell's zipformer", "ctc", "conformer_ctc"])
+def test_teachers_are_assessed_from_their_checkpoints(recipe_of, family):
+    recipe = recipe_of(family, enable_spec_aug=False)
+    for seed in "12":
+        recipe.train(seed, "--seed", seed)
+    where = [
+        "--cuts",
+        recipe.cuts,
+        "--recipe-dir",
+        recipe.code,
+        "--tokens",
+        recipe.lang / "bpe.model",
+    ]
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as out:
+        patch.setattr(sys, "path", list(sys.path))
+        for setter in ("set_num_threads", "set_num_interop_threads"):
+            patch.setattr(torch, setter, lambda _: None)
+        status = main(list(map(str, ["assess", *map(recipe.checkpoint, "12"), *where])))
+        forget_modules(recipe.code)
+    assert status == 0 and "| All, by their sum |" in out.getvalue()
+    assert ("overlaps by" in out.getvalue()) == ("ctc" in family)
 
 
 def test_an_offline_teacher_and_a_causal_one_teach_a_streaming_student(recipe_of):

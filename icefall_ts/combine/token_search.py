@@ -1,0 +1,53 @@
+"""A joint search of CTC, transducer and attention models that share their tokens."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from icefall_ts.losses.token_kl import TokenKLLoss
+
+_LOOK_AHEAD = 3
+
+
+def search_tokens(
+    models: Sequence[Any],
+    limits: Sequence[int],
+    weights: Sequence[float] | None = None,
+    combine: str = "product",
+    blank: int = 0,
+) -> list[list[int]]:
+    """Greedy search, token by token, in the distribution that token KL teaches.
+
+    Each model sums over its own alignments, so timing and frame rate do not matter. A pass checks
+    a whole draft, and mends its first wrong token. The draft only saves passes: the result is
+    that of taking the likeliest next token until that is the end.
+
+    Args:
+        models: each one's `Scores` or `TokenPosterior` for a batch, as `TokenTeachers` gives them.
+        limits: the most tokens of each utterance.
+        weights, combine, blank: as in `TokenKLLoss`.
+    """
+    ensemble = TokenKLLoss(weights, combine, blank=blank)
+    drafts = [draft[:most] for draft, most in zip(ensemble.token_sequences(models), limits)]
+    settled = [0] * len(drafts)
+    while any(count <= len(draft) for count, draft in zip(settled, drafts)):
+        likeliest, tokens = ensemble.targets(models, drafts).max(dim=2)
+        choices = tokens.masked_fill(likeliest.isinf(), blank).tolist()
+        for b, most in enumerate(limits):
+            drafts[b], settled[b] = _mended(drafts[b], settled[b], choices[b], blank, most)
+    return drafts
+
+
+def _mended(
+    draft: list[int], settled: int, choices: list[int], end: int, most: int
+) -> tuple[list[int], int]:
+    """The next draft, and how many of its tokens are certain, with the end as one more."""
+    for place in range(settled, len(draft) + 1):
+        choice = choices[place]
+        if choice == end or place == most:
+            return draft[:place], place + 1
+        rest = draft[place:]
+        if rest[:1] != [choice]:
+            if choice in rest[:_LOOK_AHEAD]:
+                rest = rest[rest.index(choice) + 1 :]
+            return [*draft[:place], choice, *rest][:most], place + 1
+    return draft, settled

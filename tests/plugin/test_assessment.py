@@ -1,0 +1,67 @@
+"""`icefall-ts assess`, and the joint search of tokens behind it."""
+
+import numpy as np
+import pytest
+import torch
+
+from icefall_ts import Scores, TokenTeachers
+from icefall_ts.combine import search_tokens
+from icefall_ts.plugin.advice import format_assessment
+from icefall_ts.plugin.assessment import Assessment, System
+from tests.losses import token_oracle as oracle
+from tests.oracle import randn
+from tests.teachers.test_heads import LENGTHS, Model
+
+
+@pytest.mark.parametrize("combine", ["product", "sum"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_takes_the_likeliest_token_by_all_paths(combine, seed):
+    model, frames = Model(), randn(3, 5, 4, scale=2, seed=seed).detach()
+    ctc = Scores(randn(3, 5, 3, scale=3, seed=seed + 9).detach(), LENGTHS)
+    (transducer,) = TokenTeachers([model], "transducer")(frames, LENGTHS)
+    limits = [4, 1, 3]
+    found = search_tokens([ctc, transducer], limits, combine=combine)
+    for b, length in enumerate(LENGTHS):
+        y = []
+        while len(y) < limits[b]:
+            one = oracle.ctc_by_enumeration(ctc.log_probs[b, :length], y, 0)[-1]
+            other = oracle.transducer_by_enumeration(model.logits(frames[b, :length], y), y)[-1]
+            both = one + other if combine == "product" else torch.logaddexp(one, other)
+            if both.argmax() == 0:
+                break
+            y.append(int(both.argmax()))
+        assert found[b] == y
+
+
+def assessed(errors_alone, errors_together, **options):
+    def system(name, errors):
+        words = {str(n): ["no" if n < errors else "yes"] for n in range(100)}
+        return System(name, ["--use", name], words)
+
+    teachers = [system(f"t{n}", errors) for n, errors in enumerate(errors_alone)]
+    together = [system(f"c{n}", errors) for n, errors in enumerate(errors_together)]
+    return format_assessment(Assessment(system("", 0).words, teachers, together, **options))
+
+
+def test_the_advice_follows_the_errors():
+    text = assessed([50, 40], [45, 20], overlap=0.3, by_frames=True)
+    assert "| t1 | 40.00 |" in text and "50.0% fewer errors" in text and "chance" not in text
+    assert "overlaps by 0.30. Retiming helps." in text and text.endswith("--use c1")
+    assert "may be chance" in assessed([50, 40], [39, 39], overlap=None, by_frames=False)
+    text = assessed([50, 40], [40, 45], overlap=None, by_frames=False, by_characters=True)
+    assert "CER" in text and "no better than the best" in text and text.endswith("--use t1")
+
+
+def test_lf_mmi_teachers_with_different_trees(toy, trained, capsys):
+    assert toy.command("assess", *trained.teachers, "--cuts", toy.cuts, "--lm", toy.lm) == 0
+    text = capsys.readouterr().out
+    for name in (*trained.teachers, "All", "All, retimed"):
+        assert f"| {name} | 0.00 |" in text
+    assert 0.5 < np.float64(text.split("overlaps by ")[1][:4]) <= 1
+
+
+def test_what_cannot_be_assessed_is_named(toy, trained, capsys):
+    assert toy.command("assess", *trained.teachers, "--cuts", toy.cuts) == 1
+    assert "need a word n-gram by --lm" in capsys.readouterr().err
+    assert toy.command("assess", trained.first, trained.ctc, "--cuts", toy.cuts, "--lm", toy.lm)
+    assert "the ctc topology" in capsys.readouterr().err
