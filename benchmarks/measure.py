@@ -66,6 +66,8 @@ def print_table(header: list[str], rows: list[list[str]], text_columns: int = 1)
 
 def duration(time: float) -> str:
     """Seconds, as the tables give them."""
+    if time >= 100:
+        return f"{time:.0f} s"
     if time >= 1:
         return f"{time:#.3g} s"
     return f"{1e3 * time:.1f} ms" if time < 0.02 else f"{1e3 * time:.0f} ms"

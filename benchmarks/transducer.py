@@ -78,11 +78,14 @@ def measure(outputs: int) -> list[str]:
     def teach() -> None:
         targets.append(loss_fn.targets(teachers(frames, lengths), sequences))
 
-    def learn() -> None:
-        log_p = functional.transducer_next_token(logits, lengths, sequences, ranges=ranges)
-        torch.autograd.grad(loss_fn(log_p, sequences, targets=targets[0]), logits)
+    def learn(count: int = BATCH) -> None:
+        x, y = logits[:count], sequences[:count]
+        log_p = functional.transducer_next_token(x, lengths[:count], y, ranges=ranges[:count])
+        torch.autograd.grad(loss_fn(log_p, y, targets=targets[0][:count]), x)
 
-    (teaching, taught), (learning, learnt) = time_and_memory(teach), time_and_memory(learn)
+    teaching, taught = time_and_memory(teach)
+    learn(1)  # Loads the kernels.
+    learning, learnt = time_and_memory(learn)
     both = max(taught, learnt + 4e-6 * targets[0].numel())
     times = [duration(whole), duration(teaching), f"{error:.0e}", duration(learning)]
     return [f"{outputs:,}", *times, f"{taught:,.0f} MB", f"{both:,.0f} MB"]
