@@ -15,6 +15,7 @@ def register(commands: Any) -> None:
     add("checkpoints", metavar="CHECKPOINT", type=Path, nargs="+", help="of one icefall recipe")
     add("--cuts", type=Path, required=True, help="the dev set: a lhotse manifest or a Shar folder")
     add("--recipe-dir", type=Path, help="holds train.py (default: two above the first checkpoint)")
+    add("-o", "--output", metavar="DIR", type=Path, help="also write each system's words there")
     add("--device", help="default: a GPU, if there is one")
     add("--max-duration", type=float, default=200.0, help="seconds a batch (default: %(default)s)")
 
@@ -33,6 +34,7 @@ def register(commands: Any) -> None:
 def _assess(args: argparse.Namespace) -> None:
     import torch
 
+    from icefall_ts.formats import write_transcripts
     from icefall_ts.plugin.advice import format_assessment
     from icefall_ts.plugin.assessment import DevSet, assess_on_a_graph, assess_on_tokens
 
@@ -48,4 +50,8 @@ def _assess(args: argparse.Namespace) -> None:
         found = assess_on_a_graph(paths, dev, recipe_dir, args.lm, args.graph, args.lang_dir)
     else:
         found = assess_on_tokens(paths, dev, recipe_dir, args.tokens, args.teacher_head)
+    if args.output:
+        for kind, systems in (("teacher", found.teachers), ("together", found.combinations)):
+            for number, system in enumerate(systems, start=1):
+                write_transcripts(args.output / f"{kind}-{number}.txt", system.words)
     print(format_assessment(found))

@@ -61,6 +61,21 @@ def test_further_seeds_wait_for_devs_choice_and_each_temperature_has_its_targets
     assert not any(name.startswith("train/student") for name in planned[1](stop_stage=4))
 
 
+def test_a_baselines_seeds_teach_a_student_that_has_its_network_and_updates(module, tmp_path):
+    (tmp_path / "corpus").mkdir()
+    corpus, size = ("an4", tmp_path / "corpus", load_settings("an4")), module("sizes").TOKEN_SIZE
+    plan = module("token_plan").TokenPlan(tmp_path / "exp", *corpus, tmp_path, size, 3, {}, [])
+    tasks = plan.tasks(plan.ROWS, stop_stage=7)
+    given = {task.folder.name: task.arguments for task in tasks if "epochs" in task.arguments}
+    assert len(given) == 4 * 2 * 3 and {each["epochs"] for each in given.values()} == {size.epochs}
+    for kind in ("ctc", "cr-ctc", "transducer", "streaming"):
+        ours, theirs = given[f"{kind}-student"], given[kind]
+        assert set(ours["flags"]) ^ set(theirs["flags"]) == {"--seed=42", "--seed=142"}
+        taught_by = kind.replace("streaming", "ctc")
+        names = [path.parent.name for path in ours["teachers"]]
+        assert names == [taught_by, f"{taught_by}-seed-2", f"{taught_by}-seed-3"]
+
+
 def test_dev_chooses_and_the_table_shows_that_trials_test(module, tmp_path):
     said = {"dev": {"d": ["A", "B"]}, "test": {"t": ["A", "B"], "u": ["C", "D"]}}
     heard = {
@@ -78,8 +93,9 @@ def test_dev_chooses_and_the_table_shows_that_trials_test(module, tmp_path):
     module("steps").choose(tmp_path / "chosen/student", tmp_path / "corpus/dev.txt", trials)
     assert read_json(tmp_path / "chosen/student/choice.json")["dev"] == {"--x=a": 50, "--x=b": 0}
 
-    results = module("results").collect_results(tmp_path, {"student": [], "ensemble": []})
-    table = module("results").format_results(results)
+    plan, seeds = module("plan").Plan, {"student": [], "ensemble": []}
+    results = module("results").collect_results(tmp_path, seeds, plan.COMPARED)
+    table = module("results").format_results(results, plan.ROWS)
     assert "| The student | 0.00 | 25.00 | 16.67 | `--x=b` |" in table
     assert "50.0% fewer errors than `ensemble`" in table
 

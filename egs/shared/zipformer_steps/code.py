@@ -1,4 +1,4 @@
-"""A patched copy of icefall's zipformer_mmi, and the running of its scripts."""
+"""A patched copy of one of icefall's recipes, and the running of its scripts."""
 
 import os
 import shlex
@@ -12,8 +12,8 @@ from icefall_ts.errors import require
 from icefall_ts.formats.files import write_bytes, write_text
 from icefall_ts.plugin import patch_recipe
 
-RECIPE = "egs/librispeech/ASR/zipformer_mmi"
-SMALL_NETWORK = Path(__file__).with_name("small_network.py")
+_RECIPES = "egs/librispeech/ASR"
+_SMALL_NETWORKS = {"zipformer_mmi": "small_network.py", "zipformer": "small_zipformer.py"}
 
 _EDITS = [
     # In icefall every seed has the same batches, and teachers gain from being different.
@@ -36,20 +36,28 @@ _EDITS = [
         for cuts in ("cuts_valid", "cuts")
     ),
 ]
-_SMALL_EDITS = [
-    ("train.py", "from zipformer import Zipformer", "from small_network import Zipformer"),
+_FAST_START = [
     (
-        "train.py",
         "from optim import Eden, ScaledAdam",
-        "from small_network import LinearDecay as Eden, make_optimizer as ScaledAdam",
+        "from fast_start import WARMED_UP, LinearDecay, make_optimizer",
     ),
+    ("optimizer = ScaledAdam(", "optimizer = make_optimizer(\n        model,"),
+    ("scheduler = Eden(", "scheduler = LinearDecay("),
     (
-        "train.py",
         "    valid_cuts = librispeech.dev_clean_cuts()",
         "    scheduler.span(train_dl.sampler, params.num_epochs)\n"
         "    valid_cuts = librispeech.dev_clean_cuts()",
     ),
 ]
+_SMALL_EDITS = {
+    "zipformer_mmi": [("from zipformer import", "from small_network import")],
+    "zipformer": [
+        ("from zipformer import", "from small_zipformer import"),
+        ("from subsampling import", "from small_zipformer import"),
+        ("module.batch_count = batch_count", "module.batch_count = WARMED_UP"),
+    ],
+}
+"""These and `_FAST_START` are of train.py."""
 
 # On the CPU: MKL's fast code on AMD processors too, and memory that is kept between updates.
 _CPU_ENVIRONMENT = {
@@ -62,25 +70,28 @@ _CPU_ENVIRONMENT = {
 def find_icefall() -> Path:
     """The checkout that ICEFALL_ROOT names. It is put on the path of this and later processes."""
     root = Path(os.environ.get("ICEFALL_ROOT", "")).resolve()
-    if not (root / RECIPE / "train.py").is_file():
-        raise InputError(f"ICEFALL_ROOT must name a checkout of icefall; {root} has no {RECIPE}")
+    if not (root / _RECIPES).is_dir():
+        raise InputError(f"ICEFALL_ROOT must name a checkout of icefall; {root} has no {_RECIPES}")
     sys.path.insert(0, str(root))
     require("icefall", "`make .venv-k2/ready` builds an environment with k2 and all that it needs.")
     return root
 
 
 def copy_recipe(folder: Path, icefall: str, is_small: bool) -> None:
-    """What `icefall-ts patch -o` writes, with the few changes that icefall has no flag for."""
+    """The recipe that `folder` is named after, patched, with the changes that have no flag."""
     for left in folder.glob("*.py"):  # By a run that was cut short.
         left.unlink()
-    patch_recipe(Path(icefall, RECIPE)).write_copy(folder)
-    for name, old, new in [*_EDITS, *(_SMALL_EDITS if is_small else ())]:
+    source, edits = Path(icefall, _RECIPES, folder.name), list(_EDITS)
+    patch_recipe(source).write_copy(folder)
+    if is_small:
+        edits += [("train.py", *edit) for edit in (*_FAST_START, *_SMALL_EDITS[folder.name])]
+        for name in ("fast_start.py", _SMALL_NETWORKS[folder.name]):
+            write_bytes(folder / name, Path(__file__).with_name(name).read_bytes())
+    for name, old, new in edits:
         text = (folder / name).read_text(encoding="utf-8")
         if text.count(old) != 1:
-            raise InputError(f"{Path(icefall, RECIPE, name)}: expected {old.strip()!r} once")
+            raise InputError(f"{source / name}: expected {old.strip()!r} once")
         write_text(folder / name, text.replace(old, new))
-    if is_small:
-        write_bytes(folder / SMALL_NETWORK.name, SMALL_NETWORK.read_bytes())
 
 
 def run(log: Path, program: Sequence[object], *flags: object) -> None:

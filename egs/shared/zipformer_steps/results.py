@@ -8,17 +8,18 @@ from typing import Any
 from icefall_ts.formats import read_transcripts
 from icefall_ts.formats.documents import read_json
 from icefall_ts.scoring import compare_seeds, matched_pairs, word_errors
-from zipformer_steps.plan import ROWS
 from zipformer_steps.steps import CHOICE
 
 _SETS = {"dev": ["dev"], "test": ["test"], "both": ["dev", "test"]}
-_RIVALS = ("baseline", "control", "ensemble", "stock")
 
 
-def collect_results(root: Path, seeds: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+def collect_results(
+    root: Path, seeds: Mapping[str, Sequence[str]], compared: Sequence[tuple[str, str]]
+) -> dict[str, Any]:
     """
     Args:
         seeds: for each row that is wanted, the names of its further seeds.
+        compared: each student with a rival.
     """
 
     def words(folder: Path, splits: Sequence[str]) -> dict[str, Any]:
@@ -36,29 +37,30 @@ def collect_results(root: Path, seeds: Mapping[str, Sequence[str]]) -> dict[str,
             rows[row][name] = [word_errors(reference, words(run, splits)).wer for run in runs]
         tests[row] = [words(run, ["test"]) for run in runs]
 
-    reference, p_values = words(root / "corpus", ["test"]), {}
-    for rival in (row for row in _RIVALS if row in tests and "student" in tests):
-        theirs, ours = tests[rival], tests["student"]
+    reference, p_values = words(root / "corpus", ["test"]), []
+    for student, rival in (pair for pair in compared if set(pair) <= tests.keys()):
+        theirs, ours = tests[rival], tests[student]
         if min(len(theirs), len(ours)) > 1:
-            p_values[rival] = compare_seeds(reference, theirs, ours).p_value
+            test: Any = compare_seeds(reference, theirs, ours)
         else:
-            p_values[rival] = matched_pairs(reference, theirs[0], ours[0]).p_value
+            test = matched_pairs(reference, theirs[0], ours[0])
+        p_values.append((student, rival, test.p_value))
     return {"rows": rows, "p_values": p_values}
 
 
-def format_results(results: Mapping[str, Any]) -> str:
+def format_results(results: Mapping[str, Any], titles: Mapping[str, str]) -> str:
     rows = results["rows"]
     lines = ["| System | Dev | Test | Both | Chosen on dev |", "|---|--:|--:|--:|---|"]
     for row, found in rows.items():
         chosen = " ".join(f"`{flag}`" for flag in found["flags"])
-        lines.append(f"| {' | '.join([ROWS[row], *(_mean(found[s]) for s in _SETS), chosen])} |")
+        lines.append(f"| {' | '.join([titles[row], *(_mean(found[s]) for s in _SETS), chosen])} |")
     lines.append("")
-    for rival, p_value in results["p_values"].items():
-        ours, theirs = (statistics.mean(rows[row]["test"]) for row in ("student", rival))
+    for student, rival, p_value in results["p_values"]:
+        ours, theirs = (statistics.mean(rows[row]["test"]) for row in (student, rival))
         change = 100 * abs(ours - theirs) / theirs if theirs else 0.0
         direction = "fewer" if ours <= theirs else "more"
         lines.append(
-            f"On test the student makes {change:.1f}% {direction} errors than `{rival}` "
+            f"On test `{student}` makes {change:.1f}% {direction} errors than `{rival}` "
             f"(p = {p_value:.2g})."
         )
     return "\n".join(lines)

@@ -1,6 +1,6 @@
-"""The two sizes of the experiment."""
+"""The sizes of the experiments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -72,3 +72,21 @@ SIZES = {
         aligned=100_000,
     ),
 }
+
+TOKEN_SIZE = replace(
+    SIZES["small"],
+    epochs=3,
+    network=(
+        "--num-encoder-layers=1,1",
+        "--downsampling-factor=2,2",
+        "--encoder-dim=96,96",
+        "--encoder-unmasked-dim=96,96",
+        "--feedforward-dim=128,128",
+        "--num-heads=2,2",
+        "--query-head-dim=24",
+        "--cnn-module-kernel=15,15",
+        "--decoder-dim=96",
+        "--joiner-dim=96",
+    ),
+)
+"""That of the experiment in `zipformer`."""

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from icefall_ts.formats import read_transcripts, write_transcripts
 from icefall_ts.formats.documents import read_json, write_json
+from icefall_ts.formats.files import write_bytes
 from icefall_ts.scoring import word_errors
 from zipformer_steps.code import icefall_ts, run
 from zipformer_steps.data import DEV_SET, TEST_SET
@@ -33,6 +34,24 @@ class Recipe:
         sources = ["--full-libri=false", "--enable-musan=false", *self.data_flags]
         run(log, [self.code / "train.py"], *sources, *flags)
 
+    def finish(self, folder: Path, epochs: int, average: int) -> None:
+        """Write the final model."""
+        average = min(average, epochs - 1)
+        mean = ["--avg", average or 1, f"--use-averaged-model={average > 0}"]
+        last = ["--exp-dir", folder, "--epoch", epochs, "--tokens", self.lang / "tokens.txt"]
+        run(folder / "log.txt", [self.code / "export.py"], *last, *mean)
+
+
+class TokenRecipe(Recipe):
+    """That of CTC models and transducers. The final model is that of the last update."""
+
+    @property
+    def data_flags(self) -> list[object]:
+        return ["--bpe-model", self.lang / "bpe.model", "--manifest-dir", self.manifests]
+
+    def finish(self, folder: Path, epochs: int, average: int) -> None:
+        write_bytes(folder / MODEL, (folder / f"epoch-{epochs}.pt").read_bytes())
+
 
 def train(
     folder: Path,
@@ -42,15 +61,19 @@ def train(
     average: int,
     choice: Path | None = None,
     targets: Mapping[str, Path] | None = None,
+    teachers: Sequence[Path] = (),
 ) -> None:
     """Train, or go on from the last whole epoch, and write the final model as pretrained.pt.
 
     Args:
         choice: what `choose` wrote; its flags are added.
         targets: the teachers', by `temperature_flag`.
+        teachers: they run live, in the place of `targets`, if the flags ask for frame KL.
     """
     flags = [*flags, *(read_json(choice)["flags"] if choice else ())]
-    if targets:
+    if wants_frames(flags):
+        flags += ["--teachers", *teachers]
+    elif targets:
         flags += ["--targets", targets[temperature_flag(flags)]]
     # icefall does not write checkpoints atomically. One that was cut short is no zip file.
     saved = [n for n in range(1, epochs + 1) if zipfile.is_zipfile(folder / f"epoch-{n}.pt")]
@@ -58,10 +81,7 @@ def train(
     if first <= epochs:
         span = ["--exp-dir", folder, "--start-epoch", first, "--num-epochs", epochs]
         recipe.train(log, *span, *flags)
-    average = min(average, epochs - 1)
-    mean = ["--avg", average or 1, f"--use-averaged-model={average > 0}"]
-    last = ["--exp-dir", folder, "--epoch", epochs, "--tokens", recipe.lang / "tokens.txt"]
-    run(log, [recipe.code / "export.py"], *last, *mean)
+    recipe.finish(folder, epochs, average)
 
 
 def store_targets(folder: Path, recipe: Recipe, flags: Sequence[object]) -> None:
@@ -74,6 +94,10 @@ def store_targets(folder: Path, recipe: Recipe, flags: Sequence[object]) -> None
 def temperature_flag(flags: Sequence[object]) -> str:
     """The last one, or "" for the default temperature."""
     return next((f for f in map(str, reversed(flags)) if f.startswith("--temperature=")), "")
+
+
+def wants_frames(flags: Sequence[object]) -> bool:
+    return any(str(flag).startswith("--frame-kl-share=") for flag in flags)
 
 
 def align(folder: Path, recipe: Recipe, model: Path, cuts: Path) -> None:
@@ -114,6 +138,16 @@ def decode(folder: Path, recipe: Recipe, models: Sequence[Path], graph: Path) ->
     (summary,) = folder.glob(f"1best/wer-summary-{DEV_SET}-*.txt")
     scale, penalty = re.findall(r"lm_scale_(\S+)_word_penalty_(\S+)", summary.read_text())[0]
     write_json(folder / SCALES, {"lm_scale": float(scale), "word_penalty": float(penalty)})
+
+
+def decode_tokens(folder: Path, recipe: Recipe, models: Sequence[Path]) -> None:
+    """Write dev.txt and test.txt, by a greedy search with no LM. Several models go jointly."""
+    where = ["--recipe-dir", recipe.code, "--tokens", recipe.lang / "bpe.model"]
+    for split, name in (("dev", DEV_SET), ("test", TEST_SET)):
+        cuts = recipe.manifests / f"librispeech_cuts_{name}.jsonl.gz"
+        icefall_ts(folder, "assess", *models, "--cuts", cuts, *where, "-o", folder / split)
+        words = folder / split / ("together-1.txt" if models[1:] else "teacher-1.txt")
+        write_bytes(folder / f"{split}.txt", words.read_bytes())
 
 
 def choose(
