@@ -13,7 +13,7 @@ from icefall_ts.engine.scores import on_host
 _NEGLIGIBLE = {torch.float32: -80.0, torch.float64: -350.0}
 """A term so many nats below its peak counts as zero. In float64, a product of two then fits."""
 
-_LARGEST_WHOLE, _LARGEST_PART = 2**26, 2**23
+_LARGEST_WHOLE, _LARGEST_PART, _CACHED = 2**26, 2**23, 2**18
 """In elements."""
 
 
@@ -28,6 +28,14 @@ def few_at_a_time(batch: Tensor) -> list[slice]:
         return [slice(None)]
     step = max(_LARGEST_PART // batch[0].numel(), 1)
     return [slice(first, first + step) for first in range(0, len(batch), step)]
+
+
+def blocks(rows: Tensor) -> list[slice]:
+    """Of `rows` [N, C]: on a CPU as many as fit its cache, and elsewhere `few_at_a_time`."""
+    if not on_host(rows):
+        return few_at_a_time(rows)
+    step = max(_CACHED // rows.size(1), 1)
+    return [slice(first, first + step) for first in range(0, max(len(rows), 1), step)]
 
 
 def empty_like(like: Tensor, dtype: torch.dtype | None = None) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from icefall_ts.engine.frame_sums import sum_over_frames
-from icefall_ts.engine.large_tensors import empty_like, exp_in_place, few_at_a_time, parts
+from icefall_ts.engine.large_tensors import blocks, empty_like, exp_in_place, parts
 from icefall_ts.engine.scores import on_host
 
 _SMALLEST_GRADIENT = 1e-22
@@ -120,8 +120,9 @@ class _LogSoftmaxAndColumns(torch.autograd.Function):
 class _SplitLogSoftmax(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, logits: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        totals = [_log_total(widened(logits[part])) for part in _small_parts(logits)]
-        normalisers = torch.cat(totals).nan_to_num_(neginf=0)
+        rows = logits.flatten(0, -2)
+        totals = torch.cat([_log_total(widened(rows[some])) for some in blocks(rows)])
+        normalisers = totals.nan_to_num_(neginf=0).view(logits.shape[:-1])
         context.save_for_backward(logits, normalisers, columns)
         return logits, normalisers, logits.gather(-1, columns) - normalisers[..., None]
 
@@ -131,17 +132,17 @@ class _SplitLogSoftmax(torch.autograd.Function):
         context: Any, to_logits: Tensor, to_normalisers: Tensor, to_chosen: Tensor
     ) -> tuple[Tensor, None]:
         logits, normalisers, columns = context.saved_tensors
-        through_p = (to_normalisers - to_chosen.sum(dim=-1))[..., None]
-        for part in _small_parts(logits):
-            total = exp_in_place(logits[part] - normalisers[part][..., None])
-            total.mul_(through_p[part]).add_(to_logits[part])
-            total.scatter_add_(-1, columns[part], to_chosen[part])
-            to_logits[part] = torch.ops.aten.hardshrink.out(total, _SMALLEST_GRADIENT, out=total)
-        return to_logits, None
-
-
-def _small_parts(batch: Tensor) -> list[slice]:
-    return parts(batch) if on_host(batch) and len(batch) else few_at_a_time(batch)
+        through_p = (to_normalisers - to_chosen.sum(dim=-1)).reshape(-1, 1)
+        rows, to_rows, columns, to_chosen, normalisers = (
+            each.flatten(0, -2)
+            for each in (logits, to_logits, columns, to_chosen, normalisers[..., None])
+        )
+        for some in blocks(rows):
+            total = exp_in_place(rows[some] - normalisers[some])
+            total.mul_(through_p[some]).add_(to_rows[some])
+            total.scatter_add_(1, columns[some], to_chosen[some])
+            to_rows[some] = torch.ops.aten.hardshrink.out(total, _SMALLEST_GRADIENT, out=total)
+        return to_rows.view_as(logits), None
 
 
 def _log_total(logs: Tensor) -> Tensor:

@@ -73,6 +73,7 @@ def test_transducer_equals_all_paths(scale, blank, width, in_parts, monkeypatch)
     if in_parts:
         monkeypatch.setattr(large_tensors, "_LARGEST_WHOLE", 0)
         monkeypatch.setattr(large_tensors, "_LARGEST_PART", 130)
+        monkeypatch.setattr(large_tensors, "_CACHED", 20)
     x = with_nan_in_padding(randn(6, 5, 4, 3, scale=scale, seed=blank, dtype=torch.float64))
     x.data[1, :, 2:] = math.nan
     x.data[0, 1, 0, 0] = x.data[0, 2, 1, 2] = -math.inf

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from icefall_ts.engine.large_tensors import empty_like, exp_in_place, parts, scaled_columns
+from icefall_ts.engine.large_tensors import blocks, empty_like, exp_in_place, parts, scaled_columns
 from icefall_ts.engine.scores import holds_data
 
 _SMALLEST_SUM = -300.0
@@ -77,11 +77,14 @@ def _scattered(alpha: Tensor, log_p: Tensor, first: Tensor, prefixes: int) -> Te
     rows, scale, weight = _by_prefix(alpha, first, prefixes, log_p.dtype)
     peak = log_p.new_full((batch * prefixes, outputs), -math.inf)
     total = torch.zeros_like(peak)
-    for part in parts(log_p):
-        row, terms = rows[part].flatten(), (log_p[part] + weight[part]).flatten(0, 2)
-        peak.scatter_reduce_(0, row[:, None].expand_as(terms), terms, "amax")
-        terms.sub_(peak.index_select(0, row).nan_to_num_(neginf=0))
-        total.index_add_(0, row, exp_in_place(terms))
+    rows, cells, weight = rows.flatten(), log_p.flatten(0, 2), weight.flatten(0, 2)
+    for some in blocks(cells):
+        terms = cells[some] + weight[some]
+        peak.scatter_reduce_(0, rows[some, None].expand_as(terms), terms, "amax")
+    shift = _finite(peak)
+    for some in blocks(cells):
+        terms = (cells[some] + weight[some]).sub_(shift.index_select(0, rows[some]))
+        total.index_add_(0, rows[some], exp_in_place(terms))
     return (total.log_() + (peak + scale)).view(batch, prefixes, outputs)
 
 
@@ -93,11 +96,11 @@ def _scattered_backward(
     rounded = total.to(log_p.dtype)
     to_sums = (upstream.flatten(0, 1) * (rounded - total).exp_()).to(log_p.dtype)
     to_log_p = empty_like(log_p)
-    for part in parts(log_p):
-        row, terms = rows[part].flatten(), to_log_p[part].flatten(0, 2)
-        torch.add(log_p[part], weight[part], out=to_log_p[part])
-        shares = exp_in_place(terms.sub_(rounded.index_select(0, row)))
-        torch.mul(shares, to_sums.index_select(0, row), out=terms)
+    rows, cells, weight = rows.flatten(), log_p.flatten(0, 2), weight.flatten(0, 2)
+    for some in blocks(cells):
+        terms = torch.add(cells[some], weight[some], out=to_log_p.view_as(cells)[some])
+        shares = exp_in_place(terms.sub_(rounded.index_select(0, rows[some])))
+        torch.mul(shares, to_sums.index_select(0, rows[some]), out=terms)
     return to_log_p.sum(dim=3).double(), to_log_p
 
 
