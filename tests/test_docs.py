@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = sorted([ROOT / "README.md", *DOCS.glob("*.md"), *ROOT.glob("egs/**/[A-Z]*.md")])
 PAGES = [page for page in PAGES if not {"exp", "download"} & set(page.relative_to(ROOT).parts)]
-NEED_AN_EXPERIMENT = {"running-experiments"}
+NEED_AN_EXPERIMENT = {"running-experiments", "tutorial"}  # Other tests run these.
 WITH_COMMANDS_THAT_RUN = {"combination", "decoding", "scoring"}
 
 PATCHED_FLAGS = {
