@@ -81,7 +81,9 @@ def measure(outputs: int) -> list[str]:
     def learn(count: int = BATCH) -> None:
         x, y = logits[:count], sequences[:count]
         log_p = functional.transducer_next_token(x, lengths[:count], y, ranges=ranges[:count])
-        torch.autograd.grad(loss_fn(log_p, y, targets=targets[0][:count]), x)
+        loss = loss_fn(log_p, y, targets=targets[0][:count])
+        del log_p  # As in a patched recipe, where only the loss outlives the forward pass.
+        torch.autograd.grad(loss, x)
 
     teaching, taught = time_and_memory(teach)
     learn(1)  # Loads the kernels.

@@ -26,8 +26,13 @@ class _InParts(torch.autograd.Function):
     def forward(context: Any, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         context.function = function
         context.save_for_backward(*tensors)
-        parts = few_at_a_time(tensors[0])
-        return torch.cat([function(*(each[part].detach() for each in tensors)) for part in parts])
+        result: Any = None
+        for part in few_at_a_time(tensors[0]):
+            found = function(*(each[part].detach() for each in tensors))
+            if result is None:
+                result = found.new_empty((len(tensors[0]), *found.shape[1:]))
+            result[part] = found
+        return result
 
     @staticmethod
     @once_differentiable
@@ -41,5 +46,5 @@ class _InParts(torch.autograd.Function):
             with torch.enable_grad():
                 torch.autograd.backward(context.function(*given), upstream[part])
             for index, leaf in zip(wanted, leaves):
-                gradients[index][part] = leaf.grad
+                gradients[index][part], leaf.grad = leaf.grad, None
         return None, *map(gradients.get, range(len(tensors)))

@@ -121,7 +121,9 @@ class _SplitLogSoftmax(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, logits: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rows = logits.flatten(0, -2)
-        totals = torch.cat([_log_total(widened(rows[some])) for some in blocks(rows)])
+        totals = rows.new_empty(len(rows), dtype=_wide_type(rows))
+        for some in blocks(rows):
+            totals[some] = _log_total(widened(rows[some]))
         normalisers = totals.nan_to_num_(neginf=0).view(logits.shape[:-1])
         context.save_for_backward(logits, normalisers, columns)
         return logits, normalisers, logits.gather(-1, columns) - normalisers[..., None]
