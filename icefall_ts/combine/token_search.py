@@ -29,11 +29,12 @@ def search_tokens(
     ensemble = TokenKLLoss(weights, combine, blank=blank)
     drafts = [draft[:most] for draft, most in zip(ensemble.token_sequences(models), limits)]
     settled = [0] * len(drafts)
-    while any(count <= len(draft) for count, draft in zip(settled, drafts)):
-        likeliest, tokens = ensemble.targets(models, drafts).max(dim=2)
+    while unfinished := {b for b, draft in enumerate(drafts) if settled[b] <= len(draft)}:
+        checked = [draft if b in unfinished else [] for b, draft in enumerate(drafts)]
+        likeliest, tokens = ensemble.targets(models, checked).max(dim=2)
         choices = tokens.masked_fill(likeliest.isinf(), blank).tolist()
-        for b, most in enumerate(limits):
-            drafts[b], settled[b] = _mended(drafts[b], settled[b], choices[b], blank, most)
+        for b in unfinished:
+            drafts[b], settled[b] = _mended(drafts[b], settled[b], choices[b], blank, limits[b])
     return drafts
 
 

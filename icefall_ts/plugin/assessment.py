@@ -118,7 +118,10 @@ def assess_on_tokens(
     table = table or token_file(params)
     if table is None:
         raise InputError(f"{paths[0]}: names no BPE model or tokens.txt here; give --tokens")
-    spell, by_characters = _speller(table)
+    spell, size, by_characters = _speller(table)
+    params.setdefault("vocab_size", size)  # The conformers keep it in a variable of their own.
+    if params.vocab_size > size:
+        raise InputError(f"{table}: has {size} tokens, but {paths[0]} has {params.vocab_size}")
     models = [checkpoint.rebuild(build, params) for checkpoint in checkpoints]
     blank, with_head = params.get("blank_id", 0), ["--teacher-head", head] if head else []
     ensemble = token_teachers(models, params, head, wants_frames=False)
@@ -193,8 +196,8 @@ def _overlap(heard: Sequence[Any], *graph: Any) -> list[float]:
     return [float(timing_overlap(heard, *graph, warn_below=0).min())]
 
 
-def _speller(table: PathLike) -> tuple[Callable[[list[int]], list[str]], bool]:
-    """From token ids to words; and whether only their characters mean anything."""
+def _speller(table: PathLike) -> tuple[Callable[[list[int]], list[str]], int, bool]:
+    """From token ids to words; the number of tokens; and whether they know no words."""
     if Path(table).suffix != ".model":
         symbols = read_tokens(table)
         by_characters = not any(_WORD_START in symbol for symbol in symbols)
@@ -202,9 +205,9 @@ def _speller(table: PathLike) -> tuple[Callable[[list[int]], list[str]], bool]:
         def spell(tokens: list[int]) -> list[str]:
             return "".join(symbols[token] for token in tokens).replace(_WORD_START, " ").split()
 
-        return spell, by_characters
+        return spell, len(symbols), by_characters
     pieces = read_bpe_model(table)
     if "bbpe" not in Path(table).name:
-        return lambda tokens: pieces.decode(tokens).split(), False
+        return lambda tokens: pieces.decode(tokens).split(), len(pieces), False
     from_bytes = require("icefall", "Put its checkout on PYTHONPATH.").smart_byte_decode
-    return lambda tokens: from_bytes(pieces.decode(tokens)).split(), True
+    return lambda tokens: from_bytes(pieces.decode(tokens)).split(), len(pieces), True

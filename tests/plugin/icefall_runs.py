@@ -52,22 +52,25 @@ DATA = {
 }
 
 
-def write_an4(shared, folder):
-    """Twelve short utterances as cuts.jsonl.gz, with lang_bpe and lang_phone for their words.
+def write_an4(shared, folder, count=12, num_words=1):
+    """Some short utterances as cuts.jsonl.gz, with lang_bpe and lang_phone for their words.
 
     They are equally long, since icefall's models see a batch's padding.
     """
     from lhotse import CutSet, Fbank, NumpyFilesWriter, Recording, SupervisionSegment
 
-    root, cuts = shared / "corpora/an4", []
+    root, cuts, seconds = shared / "corpora/an4", [], 0.6 + 0.5 * num_words
     names = (root / "etc/an4_train.fileids").read_text().split()
     lines = (root / "etc/an4_train.transcription").read_text().splitlines()
     for name, line in zip(names, lines):
         words = re.sub(r"</?s>|\(.*\)", "", line).split()
-        if len(words) == 1 and len(cuts) < 12:
+        if len(words) == num_words and len(cuts) < count:
             cut = Recording.from_file(root / "wav" / f"{name}.flac").to_cut()
-            cut = cut.pad(1.1).truncate(duration=1.1).save_audio(folder / f"{len(cuts)}.wav")
-            said = SupervisionSegment(cut.id, cut.recording_id, 0, cut.duration, text=words[0])
+            cut = cut.pad(seconds).truncate(duration=seconds)
+            cut = cut.save_audio(folder / f"{len(cuts)}.wav")
+            said = SupervisionSegment(
+                cut.id, cut.recording_id, 0, cut.duration, text=" ".join(words)
+            )
             cut.supervisions = [said]
             cuts.append(cut)
     stored = CutSet.from_cuts(cuts).compute_and_store_features(

@@ -30,9 +30,11 @@ def test_the_tutorial_ends_in_a_student_that_sherpa_runs(
     pytest.importorskip("onnxruntime", reason="needs the extra `onnx`")
     pytest.importorskip("sherpa_onnx", reason="needs sherpa-onnx beside k2")
     (tmp_path / "an4").mkdir()
-    data, source = write_an4(shared, tmp_path / "an4"), "egs/librispeech/ASR/zipformer_mmi"
+    data, source = write_an4(shared, tmp_path / "an4", 40, 5), "egs/librispeech/ASR/zipformer_mmi"
     cuts = data / "cuts.jsonl.gz"
-    recipe = IcefallRecipe(icefall_root / source, tmp_path, cuts, data / "lang_phone")
+    recipe = IcefallRecipe(
+        icefall_root / source, tmp_path, cuts, data / "lang_phone", max_duration=30
+    )
     recipe.train("trained")
     recipe.code = tmp_path / "student"
     (tmp_path / "zipformer_mmi").symlink_to(recipe.source)
