@@ -177,5 +177,5 @@ SET_UPS = {
     "decoding": decoding_and_lattices,
     "scoring": scoring,
     "teachers": teachers,
-    "trees": trees,
+    "lang-and-trees": trees,
 }

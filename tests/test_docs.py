@@ -43,7 +43,7 @@ def read(page):
 
 def commands(code):
     """The arguments of each call of icefall-ts in a shell script."""
-    lines = code.replace("\\\n", " ")
+    lines = code.replace("\\\n", " ").replace("$leaves", "2000")
     calls = re.findall(r"(?:^|/|\s)(?:icefall-ts|-m icefall_ts) (.*)", lines, flags=re.MULTILINE)
     return [shlex.split(call, comments=True) for call in calls]
 

@@ -130,7 +130,7 @@ def assess_on_tokens(
     flags = ["--teachers", *map(str, paths), *with_head, "--combine"]
     ways = ("product", "sum") if len(paths) > 1 else ()
     together = {way: System(f"All, by their {way}", [*flags, way], {}) for way in ways}
-    overlaps = []
+    overlaps: list[float] = []
     for names, lengths, heard in dev.heard_by(ensemble, params.feature_dim):
         limits = [length // params.get("subsampling_factor", 1) for length in lengths]
         searches = [(teacher, [own], "product") for teacher, own in zip(teachers, heard)]
@@ -171,7 +171,7 @@ def assess_on_a_graph(
     systems = [*teachers, *together] if len(paths) > 1 else teachers
     lattices: list[list[Any]] = [[] for _ in systems]
     ensemble = as_ensemble([each.model for each in trained], outputs, first.params)
-    overlaps = []
+    overlaps: list[float] = []
     for names, _, heard in dev.heard_by(ensemble, first.params.feature_dim):
         decoded = [search.decode(heard, alone) for alone in torch.eye(len(paths)).tolist()]
         if len(paths) > 1:
@@ -187,13 +187,13 @@ def assess_on_a_graph(
     return Assessment(dev.reference, teachers, systems[len(paths) :], overlap, by_frames=True)
 
 
-def _overlap(heard: Sequence[Any], *graph: Any) -> list[float]:
+def _overlap(heard: Sequence[Any], compiler: Any = None, trees: Any = None) -> list[float]:
     """That of one batch, or nothing if these models have no frames to compare."""
     if len(heard) < 2 or not all(isinstance(each, Scores) for each in heard):
         return []
     if len({each.log_probs.size(1) for each in heard}) > 1:
         return []
-    return [float(timing_overlap(heard, *graph, warn_below=0).min())]
+    return [float(timing_overlap(heard, compiler, trees, warn_below=0).min())]
 
 
 def _speller(table: PathLike) -> tuple[Callable[[list[int]], list[str]], int, bool]:

@@ -33,7 +33,12 @@ def test_the_tutorial_ends_in_a_student_that_sherpa_runs(
     data, source = write_an4(shared, tmp_path / "an4", 40, 5), "egs/librispeech/ASR/zipformer_mmi"
     cuts = data / "cuts.jsonl.gz"
     recipe = IcefallRecipe(
-        icefall_root / source, tmp_path, cuts, data / "lang_phone", max_duration=30
+        icefall_root / source,
+        tmp_path,
+        cuts,
+        data / "lang_phone",
+        max_duration=30,
+        average_period=1,
     )
     recipe.train("trained")
     recipe.code = tmp_path / "student"
