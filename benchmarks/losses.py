@@ -53,6 +53,7 @@ from icefall_ts.engine.jit import kernel
 SECTIONS = ["peer", "criteria", "teachers", "memory", "machine", "avx2"]
 PEER_ROWS = {
     "phones-confident": "LF-MMI, phones, confident scores",
+    "phones-long": "LF-MMI, phones, confident scores, 32 × 450, 40 words each",
     "phones-random": "LF-MMI, phones, random scores",
     "phones-one": "LF-MMI, phones, confident scores, batch of 1",
     "bpe-confident": "LF-MMI, BPE, confident scores",
@@ -131,37 +132,46 @@ class Benchmark:
         for name in names:
             torch.manual_seed(0)  # A row has the same scores whichever others are chosen.
             scores, ours = self._ours(name)
-            work = backward_through(ours, scores)
-            time = median_time(work, 3 if name == "bpe-torch" else self.repeats)
-            memory = f"{time_and_memory(work)[1]:,.0f} MB"
             their_time = ratio = their_memory = ""
             if self.args.peer_repeats and name != "bpe-torch":  # Its peer is that of bpe-random.
-                peer_time, peer_memory = self._peer_time_and_memory(name, scores, ours)
+                work, time, peer_time, peer_memory = self._in_turns(name, scores, ours)
                 their_time, their_memory = duration(peer_time), f"{peer_memory:,.0f} MB"
                 ratio = f"{peer_time / time:.0f} ×"
+            else:
+                work = backward_through(ours, scores)
+                time = median_time(work, 3 if name == "bpe-torch" else self.repeats)
+            memory = f"{time_and_memory(work)[1]:,.0f} MB"
             title = self._marked(f"`{name}`", name.split("-")[0])
             what = (PEER_ROWS | OTHER_ROWS)[name]
             rows.append([title, what, duration(time), their_time, ratio, memory, their_memory])
         header = ["Row", "Work", "Ours", "Peer", "Ratio", "Our memory", "Peer's memory"]
         print_table(header, rows, text_columns=2)
 
-    def _peer_time_and_memory(self, name: str, scores: Scores, ours: Loss) -> tuple[float, float]:
+    def _in_turns(self, name: str, scores: Scores, ours: Loss) -> tuple[Work, float, float, float]:
+        """Our work, our time, and the peer's time and memory. Both start from a DenseFsaVec."""
+        from benchmarks import peer
+
         theirs, beam, no_pruning = self._theirs(name)
         if not self.args.no_check:
             check(name, scores, ours, partial(theirs, beam=no_pruning))
-        work = backward_through(partial(theirs, beam=beam), scores)
-        runs = [time_and_memory(work)]
-        while len(runs) < self.args.peer_repeats and runs[0][0] < SLOW_CALL:
-            runs.append(time_and_memory(work))
+        our_work = backward_through(lambda given: ours(peer.dense(given)), scores)
+        their_work = backward_through(partial(theirs, beam=beam), scores)
+        our_times, runs = [], list[tuple[float, float]]()
+        while not runs or (len(runs) < self.args.peer_repeats and runs[0][0] < SLOW_CALL):
+            runs.append(time_and_memory(their_work))
+            our_times.append(median_time(our_work, -(-self.repeats // self.args.peer_repeats)))
         times, memories = zip(*runs)
-        return statistics.median(times), statistics.median(memories)
+        return our_work, *map(statistics.median, (our_times, times, memories))
 
     def _transcribed(self, name: str) -> tuple[Path, list[str], list[int]]:
         """The lang directory, transcripts and lengths of a row of LF-MMI."""
         if name == "file":
             texts, scores = workloads.stored_batch(self.args.scores, self.args.text, 32)
             return self.args.lang_dir, texts, scores.lengths.tolist()
-        if name.startswith("phones"):
+        if name == "phones-long":
+            lang_dir, text = self.inputs.phone_language
+            texts, lengths = Transcripts(text, 40)(32), [450] * 32
+        elif name.startswith("phones"):
             lang_dir, texts, lengths = self.inputs.phones
         else:
             lang_dir, text = self.inputs.bpe
@@ -178,7 +188,7 @@ class Benchmark:
         compiler = UncachedCompiler(lang_dir)
         if name == "file":
             x = workloads.stored_batch(self.args.scores, self.args.text, 32)[1].log_probs
-        elif name in ("phones-confident", "phones-one", "bpe-confident"):
+        elif name in ("phones-confident", "phones-long", "phones-one", "bpe-confident"):
             x = confident_scores(compiler, texts, lengths)
         else:
             x = random_scores(len(texts), max(lengths), compiler.num_outputs)

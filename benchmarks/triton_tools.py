@@ -1,53 +1,25 @@
-"""What can be learnt of Triton kernels without a GPU: launches, memory traffic, races, registers.
+"""What can be learnt of Triton kernels in the interpreter: launches, memory traffic and races.
 
-The tests and `benchmarks.kernels` share these. All but `compiled` need TRITON_INTERPRET=1 to be
-set before Triton is first imported.
+The tests and `benchmarks.kernels` share these. TRITON_INTERPRET=1 must be set before Triton is
+first imported.
 """
 
-import importlib
 import inspect
-import json
-import os
-import re
-import subprocess
-import sys
-import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 import numpy as np
 import torch
 from torch.utils import _python_dispatch
 
-_TYPES = {
-    torch.float32: "*fp32",
-    torch.float64: "*fp64",
-    torch.uint8: "*u8",
-    torch.int32: "*i32",
-    torch.int64: "*i64",
-    int: "i32",
-    float: "fp32",
-}
+from benchmarks.triton_binaries import Variant
+from icefall_ts.engine.gpu.runtime import REGISTERS
+
 _ALLOCATIONS = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
-
-
-class Variant(NamedTuple):
-    """A kernel as it was launched: all that its compilation depends on."""
-
-    module: str
-    name: str
-    types: tuple[tuple[str, str], ...]
-    constants: tuple[tuple[str, Any], ...]
-    options: tuple[tuple[str, int], ...]
-
-    def __str__(self) -> str:
-        constants = ", ".join(f"{name}={value}" for name, value in self.constants)
-        return f"{self.module.split('.')[-2]}.{self.name}({self.types[0][1][1:]}, {constants})"
 
 
 class Launches(_python_dispatch.TorchDispatchMode):
@@ -113,17 +85,14 @@ def counting_launches(run_kernels: bool = True) -> Iterator[Launches]:
 
 
 def _variant(function: Any, args: tuple, named: dict[str, Any]) -> Variant:
-    signature = inspect.signature(function)
-    options = {name: value for name, value in named.items() if name not in signature.parameters}
-    given = signature.bind(*args, **{k: v for k, v in named.items() if k not in options})
-    types, constants = {}, {}
-    for name, value in given.arguments.items():
-        if "constexpr" in str(signature.parameters[name].annotation):
-            types[name], constants[name] = "constexpr", value
-        else:
-            types[name] = _TYPES[value.dtype if torch.is_tensor(value) else type(value)]
-    pairs = (tuple(each.items()) for each in (types, constants, options))
-    return Variant(function.__module__, function.__name__, *pairs)
+    types = tuple(
+        str(each.dtype).removeprefix("torch.") if torch.is_tensor(each) else type(each).__name__
+        for each in args
+    )
+    own = {*inspect.signature(function).parameters, "num_warps"}
+    constants = {name: value for name, value in named.items() if name in own}
+    constants["sharing"] = REGISTERS // (32 * named["num_warps"] * named["maxnreg"])
+    return Variant(function.__module__, function.__name__, types, tuple(constants.items()))
 
 
 @dataclass
@@ -185,7 +154,7 @@ class _Tracer:
         used = pointers.data[np.broadcast_to(mask.data, pointers.data.shape).astype(bool)]
         self.traffic.bytes_moved += used.size * pointers.get_element_ty().primitive_bitwidth // 8
         addresses = set(used.tolist())
-        if not ((self.firsts <= used[:, None]) & (used[:, None] < self.ends)).any(axis=1).all():
+        if addresses and not ((self.firsts <= used.min()) & (used.max() < self.ends)).any():
             raise IndexError(f"{_line_of_kernel()} reaches outside the kernel's arguments")
         if self.phase.clash(addresses, writes) or (writes and len(addresses) < used.size):
             self.traffic.races.add(f"{_line_of_kernel()} races with its own phase")
@@ -230,55 +199,3 @@ def tracing() -> Iterator[Traffic]:
                 mock.patch.object(owner, name, preceded(getattr(owner, name), watch))
             )
         yield tracer.traffic
-
-
-class Binary(NamedTuple):
-    """What `cuobjdump` and the PTX say of a compiled kernel."""
-
-    registers: int
-    spilled_bytes: int
-    shared_bytes: int
-    read_only_loads: int  # Such a load may miss what another thread wrote before a barrier.
-
-
-def compiled(wanted: Iterable[tuple[Variant, int]]) -> dict[tuple[Variant, int], Binary]:
-    """Compile each kernel for an NVIDIA architecture, such as 80 for sm_80.
-
-    It takes another process, since one that has loaded the interpreter cannot compile.
-    """
-    distinct = list(dict.fromkeys(wanted))
-    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
-    answer = subprocess.run(
-        [sys.executable, "-m", __name__, json.dumps(distinct)],
-        cwd=Path(__file__).parents[1],
-        env=environment,
-        stdout=subprocess.PIPE,
-        check=True,
-    )
-    return dict(zip(distinct, map(Binary._make, json.loads(answer.stdout.splitlines()[-1]))))
-
-
-def _compile(variant: Variant, architecture: int) -> Binary:
-    import triton
-    from triton.backends.compiler import GPUTarget
-
-    kernel = getattr(importlib.import_module(variant.module), variant.name)
-    # A real launch tells the compiler that torch's tensors are aligned.
-    pointers = [index for index, (_, kind) in enumerate(variant.types) if kind.startswith("*")]
-    aligned = {(index,): [["tt.divisibility", 16]] for index in pointers}
-    source = triton.compiler.ASTSource(
-        kernel, dict(variant.types), dict(variant.constants), aligned
-    )
-    binary = triton.compile(source, GPUTarget("cuda", architecture, 32), dict(variant.options))
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        Path(file.name).write_bytes(binary.asm["cubin"])
-        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
-        report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    usage = {name: int(count) for name, count in re.findall(r"([A-Z]+):(\d+)", report)}
-    spilled, read_only = usage["STACK"] + usage["LOCAL"], binary.asm["ptx"].count("ld.global.nc")
-    return Binary(usage["REG"], spilled, binary.metadata.shared, read_only)
-
-
-if __name__ == "__main__":
-    requests = json.loads(sys.argv[1])
-    print(json.dumps([_compile(Variant._make(each), number) for each, number in requests]))

@@ -4,6 +4,7 @@ import os
 import random
 from functools import cached_property
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -58,18 +59,30 @@ class Workloads:
         return Language(self._scratch / "bpe", " ".join(words))
 
     @cached_property
+    def phone_language(self) -> Language:
+        """42 outputs and a bigram."""
+        if self._librispeech is None:
+            return self._made_up_phones("phones")
+        (corpus, texts), lang_dir = self._librispeech, self._scratch / "phones"
+        prepare_phone_lang(lang_dir, corpus / "lexicon.txt")
+        write_token_lm(lang_dir, token_sequences(lang_dir, texts.values()), 2)
+        return Language(lang_dir, " ".join(texts.values()))
+
+    @cached_property
     def phones(self) -> tuple[Path, list[str], list[int]]:
-        """A lang directory of 42 outputs, and 32 transcripts with their lengths, longest first."""
-        if corpus := self._find("phones", "corpora/mini_librispeech"):
-            texts, lang_dir = librispeech_texts(corpus), self._scratch / "phones"
-            prepare_phone_lang(lang_dir, corpus / "lexicon.txt")
-            write_token_lm(lang_dir, token_sequences(lang_dir, texts.values()), 2)
-            return lang_dir, *librispeech_batch(texts, 32)
-        lang_dir, text = self._made_up_phones("phones")
+        """That lang directory, and 32 transcripts with their lengths, longest first."""
+        lang_dir, text = self.phone_language
+        if self._librispeech is not None:
+            return lang_dir, *librispeech_batch(self._librispeech[1], 32)
         lengths = np.linspace(528, 280, 32).astype(int).tolist()
         words = text.split()
         texts_of = [" ".join(words[100 * n :][: frames // 14]) for n, frames in enumerate(lengths)]
         return lang_dir, texts_of, lengths
+
+    @cached_property
+    def _librispeech(self) -> tuple[Path, dict[Path, str]] | None:
+        corpus = self._find("phones", "corpora/mini_librispeech")
+        return None if corpus is None else (corpus, librispeech_texts(corpus))
 
     def graph(self, name: str) -> Graph:
         """One of `GRAPHS`. A stand-in is a chain trigram, with a tree for `swedish_chain`."""
@@ -149,6 +162,15 @@ def stored_batch(scores_file: Path, text_file: Path, size: int) -> tuple[list[st
     x = torch.nn.utils.rnn.pad_sequence([frames[name] for name in names], batch_first=True)
     scores = Scores(x.requires_grad_(), [len(frames[name]) for name in names])
     return [" ".join(transcripts[name]) for name in names], scores
+
+
+def as_dense_fsa_vec(x: torch.Tensor, lengths: list[int]) -> SimpleNamespace:
+    """The two members of a k2.DenseFsaVec that the losses read, without k2. `scores` is a leaf."""
+    rows = [row for own, length in zip(x.detach(), lengths) for row in (own[:length], own[:1])]
+    packed = torch.nn.functional.pad(torch.cat(rows), (1, 0), value=-np.inf)
+    packed[np.cumsum(np.add(lengths, 1)) - 1] = torch.tensor([0] + [-np.inf] * x.size(2)).to(x)
+    duration = torch.tensor(lengths, dtype=torch.int32)
+    return SimpleNamespace(scores=packed.requires_grad_(), duration=duration)
 
 
 class Transcripts:

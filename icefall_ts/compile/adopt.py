@@ -62,6 +62,9 @@ class _Converter(MmiTrainingGraphCompiler):
         fsas, _ = self._original.compile(list(texts), replicate_den=False)
         return [Graph.from_k2(fsas[index]).scaled(graph_scale) for index in range(fsas.shape[0])]
 
+    def prefetch(self, texts: Iterable[str], graph_scale: float = 1.0) -> None:
+        """k2 compiles on the device, and so cannot work beside the model."""
+
     def intersect(self, teacher_trees: Sequence[Tree | None]) -> Expansion:
         if teacher_trees:
             raise InputError(

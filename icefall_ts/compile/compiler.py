@@ -10,14 +10,16 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from icefall_ts.compile.ahead import Ahead
 from icefall_ts.compile.expand import Expansion, expand, expand_for_one
 from icefall_ts.compile.lang import Lang
 from icefall_ts.compile.spelling import NumeratorComposer
 from icefall_ts.compile.topology import Topology
 from icefall_ts.compile.unknown_words import VocabularyWatch, spelling_model
 from icefall_ts.engine import EPSILON, Graph, Scores, viterbi
+from icefall_ts.engine.gpu.tables import pack_ahead
 from icefall_ts.errors import InputError, require_k2
-from icefall_ts.formats.files import PathLike
+from icefall_ts.formats.files import PathLike, split_fields
 from icefall_ts.formats.lexicon import read_lexicon
 from icefall_ts.trees.alignment import Alignment
 from icefall_ts.trees.tree import Tree
@@ -69,6 +71,7 @@ class MmiTrainingGraphCompiler:
         self._derived: dict[Hashable, Any] = {}
         self._numerators: OrderedDict[Hashable, Graph] = OrderedDict()
         self._numerator_arcs = 0
+        self._ahead = Ahead()
         self._pieces = spelling_model(self.lang) if spell_unknown else None
         self._first_token_word = max(self.lang.words.values()) + 1
         self._watch = VocabularyWatch(self.lang, oov, spell_unknown)
@@ -122,27 +125,53 @@ class MmiTrainingGraphCompiler:
         """
         if not isinstance(text, str):
             raise InputError(f"a transcript must be a string of words, not {type(text).__name__}")
-        words, ids = self.lang.words.words_of(text), []
-        self._watch.see(words)
-        for word in words:
-            if word in self.lang.words:
-                ids.append(self.lang.words[word])
-            elif self._pieces is None or not spell:
-                ids.append(self.oov_id)
-            else:
-                ids += [self._first_token_word + token for token in self._pieces.encode(word)]
+        table, ids, unknown, count = self.lang.words, [], [], 0
+        for field in split_fields(text):
+            # Nearly every word is spelled just as in the table, and needs no search for its like.
+            exact = dict.get(table, field)
+            if exact is not None:
+                ids.append(exact)
+                count += 1
+                continue
+            for word in table.words_of(field):
+                count += 1
+                if word in table:
+                    ids.append(table[word])
+                    continue
+                unknown.append(word)
+                if self._pieces is None or not spell:
+                    ids.append(self.oov_id)
+                else:
+                    ids += [self._first_token_word + token for token in self._pieces.encode(word)]
+        self._watch.see(count, unknown)
         return tuple(filter(None, ids))
 
     def numerators(self, texts: Iterable[str], graph_scale: float = 1.0) -> list[Graph]:
         """For each transcript, the denominator's paths that spell it, weighted also by L."""
-        return [self._numerator(self.word_ids(text), graph_scale) for text in texts]
+        ready = self._ahead.take(graph_scale)
+        return [
+            (isinstance(text, str) and ready.get(text))
+            or self._numerator(self.word_ids(text), graph_scale)
+            for text in texts
+        ]
+
+    def prefetch(self, texts: Iterable[str], graph_scale: float = 1.0) -> None:
+        """Begin the next call of `numerators` on another thread, and pack its graphs for a GPU."""
+        known = [text for text in texts if isinstance(text, str)]
+
+        def build() -> dict[str, Graph]:
+            graphs = {text: self._numerator(self.word_ids(text), graph_scale) for text in known}
+            pack_ahead(graphs.values())
+            return graphs
+
+        self._ahead.begin(build, graph_scale)
 
     def joint_numerator(
         self, sentences: Sequence[Sequence[int]], graph_scale: float = 1.0
     ) -> tuple[Graph, np.ndarray]:
         """One graph for distinct word-id sequences, and [S] the one that ends in each state."""
-        token_graph, endings = self._composer(graph_scale)(sentences)
-        return expand_for_one(token_graph, self.topology, self._fitted_tree, endings)
+        tokens = self._composer(graph_scale).arcs(sentences)
+        return expand_for_one(tokens, self.topology, self._fitted_tree, tokens.endings)
 
     def token_numerator(self, tokens: Sequence[int] | np.ndarray) -> Graph:
         """Every timing of one token sequence, with no weights."""

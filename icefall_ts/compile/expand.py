@@ -53,7 +53,7 @@ def expand(
     if token_graph.num_labels > len(tokens) or (token_graph.label == 0).any():
         raise InputError(f"a token graph's labels must be token ids from 1 to {len(tokens) - 1}")
     width = max(tree.context_width for tree in fitted)
-    units, contexts = _in_context(token_graph, width, len(tokens), None)
+    units, contexts = _in_context(token_graph, width, len(tokens))
 
     shape = len(contexts), topology.num_states
     columns = [np.broadcast_to(each, shape) for each in (contexts[:, 1:2], np.arange(shape[1]))]
@@ -69,7 +69,10 @@ def expand(
 
 
 def expand_for_one(
-    token_graph: Graph, topology: Topology, tree: Tree, endings: np.ndarray | None = None
+    token_graph: Graph | products.ArcTable,
+    topology: Topology,
+    tree: Tree,
+    endings: np.ndarray | None = None,
 ) -> tuple[Graph, np.ndarray]:
     """The quick form of `expand`, labelled directly with the outputs of one fitted tree.
 
@@ -85,21 +88,16 @@ def _graph(arcs: products.ArcTable) -> Graph:
 
 
 def _in_context(
-    graph: Graph, width: int, num_tokens: int, endings: np.ndarray | None
+    graph: Graph | products.ArcTable, width: int, num_tokens: int, endings: np.ndarray | None = None
 ) -> tuple[products.ArcTable, np.ndarray]:
-    graph.epsilon_depth  # noqa: B018  Raises on a cycle of epsilon arcs.
-    endings = np.zeros(graph.num_states, dtype=np.int32) if endings is None else endings
-    return products.add_context(
-        graph.src,
-        graph.dst,
-        graph.label,
-        graph.weight,
-        graph.final,
-        endings,
-        graph.start,
-        width,
-        num_tokens,
-    )
+    endings = np.zeros(len(graph.final), dtype=np.int32) if endings is None else endings
+    if isinstance(graph, Graph):
+        graph.epsilon_depth  # noqa: B018  Raises on a cycle of epsilon arcs.
+    elif width == 1:
+        return products.as_units(graph._replace(endings=endings), num_tokens)
+    start = graph.start if isinstance(graph, Graph) else 0
+    arcs = graph.src, graph.dst, graph.label, graph.weight
+    return products.add_context(*arcs, graph.final, endings, start, width, num_tokens)
 
 
 def _with_hmms(

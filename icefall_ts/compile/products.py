@@ -5,6 +5,7 @@ rows (state, ending, weight). State 0 is the start.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,13 @@ from icefall_ts.engine.jit import kernel
 from icefall_ts.engine.structure import depths, group_by
 
 Row = tuple[int, int, int, int, int, float]
+Numbering = tuple[list[int], list[int]]
+"""The slots of a hash table, each an index into the keys or -1, and the keys in order."""
 
 _BLANK = 0
 _FEW = 4
+_FIRST_SLOTS = 1024
+_SCATTER = 0x2545F4914F6CDD1D  # Any large odd number would do.
 
 
 class ArcTable(NamedTuple):
@@ -36,8 +41,8 @@ class ArcTable(NamedTuple):
 def collect(rows: list[Row], finals: list[tuple[int, int, float]], num_states: int) -> ArcTable:
     table = np.empty((4, len(rows)), np.int32)
     enters, weight = np.empty(len(rows), np.bool_), np.empty(len(rows))
-    for a, row in enumerate(rows):
-        table[0, a], table[1, a], table[2, a], table[3, a], enters[a], weight[a] = row
+    for a in range(len(rows)):
+        table[0, a], table[1, a], table[2, a], table[3, a], enters[a], weight[a] = rows[a]
     final, endings = np.full(num_states, -math.inf), np.zeros(num_states, np.int32)
     for state, ending, final_weight in finals:
         endings[state], final[state] = ending, final_weight
@@ -53,10 +58,43 @@ def empty_rows() -> tuple[list[Row], list[tuple[int, int, float]]]:
 @kernel
 def number(numbers: dict[int, int], keys: list[int], key: int) -> int:
     """The index of `key` in `keys`, to which it is added if it is new."""
-    if key not in numbers:
-        numbers[key] = len(keys)
+    index = numbers.get(key, len(keys))
+    if index == len(keys):
+        numbers[key] = index
         keys.append(key)
-    return numbers[key]
+    return index
+
+
+@kernel
+def empty_numbering() -> Numbering:
+    return [-1] * _FIRST_SLOTS, [0 for _ in range(0)]
+
+
+@partial(kernel, inline="always")
+def index_of(slots: list[int], keys: list[int], key: int) -> int:
+    """`number` over a `Numbering`, at several times the speed of Numba's dictionaries."""
+    slot = (key * _SCATTER >> 32) & (len(slots) - 1)
+    while slots[slot] >= 0 and keys[slots[slot]] != key:
+        slot = (slot + 1) & (len(slots) - 1)
+    index = slots[slot]
+    if index < 0:
+        index = slots[slot] = len(keys)
+        keys.append(key)
+        if 2 * len(keys) > len(slots):
+            _double(slots, keys)
+    return index
+
+
+@kernel
+def _double(slots: list[int], keys: list[int]) -> None:
+    size = 2 * len(slots)
+    slots.clear()
+    slots.extend([-1] * size)
+    for index, key in enumerate(keys):
+        slot = (key * _SCATTER >> 32) & (size - 1)
+        while slots[slot] >= 0:
+            slot = (slot + 1) & (size - 1)
+        slots[slot] = index
 
 
 @kernel
@@ -79,7 +117,8 @@ def add_context(
     """
     offsets, order = group_by(src, len(final))
     histories = size ** (width - 1)
-    states, state_ids = [start * histories], {start * histories: 0}
+    state_ids, states = empty_numbering()
+    index_of(state_ids, states, start * histories)
     units, unit_ids = [0 for _ in range(0)], {-1: -1}
     rows, finals = empty_rows()
     here = 0
@@ -89,17 +128,17 @@ def add_context(
             finals.append((here, -1 - states[here], 0.0))
             here += 1
             continue
-        for a in order[offsets[state] : offsets[state + 1]]:
-            unit, after = EPSILON, history
+        for index in range(offsets[state], offsets[state + 1]):
+            a, unit, after = order[index], EPSILON, history
             if label[a] != EPSILON:
                 seen = history * size + label[a]
                 after = seen % histories
                 if width < 3 or history:
                     unit = number(unit_ids, units, seen if width == 3 else seen * size)
-            there = number(state_ids, states, dst[a] * histories + after)
+            there = index_of(state_ids, states, dst[a] * histories + after)
             rows.append((here, there, unit, a, 0, weight[a]))
         if final[state] > -math.inf and width == 3 and history:
-            end = number(state_ids, states, -1 - np.int64(endings[state]))
+            end = index_of(state_ids, states, -1 - np.int64(endings[state]))
             rows.append((here, end, number(unit_ids, units, history * size), -1, 0, final[state]))
         elif final[state] > -math.inf:
             finals.append((here, np.int64(endings[state]), final[state]))
@@ -113,6 +152,21 @@ def add_context(
 
 
 @kernel
+def as_units(tokens: ArcTable, size: int) -> tuple[ArcTable, np.ndarray]:
+    """`add_context` for a width of 1, where the states can stay as they are."""
+    src, dst, label, _, enters, weight, final, endings = tokens
+    units, unit_of = np.full(len(label), EPSILON, np.int32), np.full(size, -1, np.int32)
+    contexts, count = np.zeros((size, 3), np.int32), 0
+    for a, token in enumerate(label):
+        if token != EPSILON:
+            if unit_of[token] < 0:
+                unit_of[token], contexts[count, 1], count = count, token, count + 1
+            units[a] = unit_of[token]
+    origin = np.arange(len(label)).astype(np.int32)
+    return ArcTable(src, dst, units, origin, enters, weight, final, endings), contexts[:count]
+
+
+@kernel
 def add_hmms(units: ArcTable, labels: np.ndarray, steps: np.ndarray) -> ArcTable:
     """Replace each unit by its HMM; `labels` is [unit, state] and `steps` is the topology's.
 
@@ -120,19 +174,19 @@ def add_hmms(units: ArcTable, labels: np.ndarray, steps: np.ndarray) -> ArcTable
     and leads to the same state.
     """
     rows, finals = empty_rows()
-    num_states, shared = len(units.final), {np.int64(-1): -1}
+    num_states = len(units.final)
+    step_ids, shared = empty_numbering()
     for a in range(len(units.src)):
         after, leave = units.dst[a], EPSILON
         if units.label[a] != EPSILON:
             for step in range(len(steps) - 1, -1, -1):
                 loop = labels[units.label[a], steps[step, 1]]
-                key = np.int64(after) << 31 | loop
-                if key not in shared:
-                    shared[key] = num_states
-                    rows.append((num_states, num_states, loop, -1, 0, 0.0))
-                    rows.append((num_states, after, leave, -1, 0, 0.0))
+                state = len(units.final) + index_of(step_ids, shared, np.int64(after) << 31 | loop)
+                if state == num_states:
+                    rows.append((state, state, loop, -1, 0, 0.0))
+                    rows.append((state, after, leave, -1, 0, 0.0))
                     num_states += 1
-                after, leave = shared[key], labels[units.label[a], steps[step, 0]]
+                after, leave = state, labels[units.label[a], steps[step, 0]]
         enters = np.int64(leave != EPSILON)
         rows.append((units.src[a], after, leave, units.origin[a], enters, units.weight[a]))
     for state in range(len(units.final)):
@@ -148,11 +202,12 @@ def add_ctc(units: ArcTable, phones: np.ndarray, labels: np.ndarray, size: int) 
     becomes *channels*: new states that know the phone of the last frame, or that it was blank.
     An epsilon arc keeps the channel, and a phone's arc leaves from all channels but that phone's.
     """
+    src, dst, unit, origins, _, weights, final, endings = units
     rows, finals = empty_rows()
-    old_states = len(units.final)
-    offsets, order = group_by(units.src, old_states)
-    free = units.label == EPSILON
-    depth = depths(units.src[free], units.dst[free], old_states)
+    old_states = len(final)
+    offsets, order = group_by(src, old_states)
+    free = unit == EPSILON
+    depth = depths(src[free], dst[free], old_states)
 
     # Channel i is new state i: its phone is phone_of[i]. Those of one old state, their home, are
     # a linked list.
@@ -163,54 +218,58 @@ def add_ctc(units: ArcTable, phones: np.ndarray, labels: np.ndarray, size: int) 
     first_at_home[0] = blank_at[0] = 0
     rows.append((0, 0, _BLANK, -1, 0, 0.0))
 
-    made, num_labels = {-1: -1}, labels.max() + 1 if len(labels) else 0
-    target = np.empty(len(units.src), np.int64)
+    made, num_labels = [0 for _ in range(0)], labels.max() + 1 if len(labels) else 0
+    made_ids, made_keys = empty_numbering()
+    target = np.empty(len(src), np.int64)
     for a in np.flatnonzero(~free):
-        home, label = np.int64(units.dst[a]), labels[units.label[a]]
+        home, label = np.int64(dst[a]), labels[unit[a]]
         if blank_at[home] < 0:
             blank_at[home] = _channel(channels, _BLANK, home)
             rows.append((blank_at[home], blank_at[home], _BLANK, -1, 0, 0.0))
-        key = (home * size + phones[units.label[a]]) * num_labels + label
-        if key not in made:
-            made[key] = new = _channel(channels, np.int64(phones[units.label[a]]), home)
+        key = (home * size + phones[unit[a]]) * num_labels + label
+        index = index_of(made_ids, made_keys, key)
+        if index == len(made):
+            new = _channel(channels, np.int64(phones[unit[a]]), home)
+            made.append(new)
             rows.append((new, new, label, -1, 0, 0.0))
             rows.append((new, blank_at[home], _BLANK, -1, 0, 0.0))
-        target[a] = made[key]
+        target[a] = made[index]
 
-    reached = {np.int64(-1): -1}
+    reached, mine = {np.int64(-1): -1}, [0 for _ in range(0)]
     for state in group_by(depth, old_states + 1)[1]:
-        mine = [0 for _ in range(0)]
+        mine.clear()
         channel = first_at_home[state]
         while channel >= 0:
             mine.append(channel)
-            finals.append((channel, np.int64(units.endings[state]), units.final[state]))
+            finals.append((channel, np.int64(endings[state]), final[state]))
             channel = next_at_home[channel]
-        leaving = order[offsets[state] : offsets[state + 1]]
-        direct = len(mine) * len(leaving) <= len(mine) + len(leaving) + _FEW
-        for a in leaving:
-            origin, weight = units.origin[a], units.weight[a]
+        first, end = offsets[state], offsets[state + 1]
+        direct = len(mine) * (end - first) <= len(mine) + (end - first) + _FEW
+        for index in range(first, end):
+            a = order[index]
+            origin, weight = origins[a], weights[a]
             if free[a]:
                 for channel in mine:
-                    key = np.int64(units.dst[a]) * size + phone_of[channel]
+                    key = np.int64(dst[a]) * size + phone_of[channel]
                     if key not in reached:
-                        reached[key] = _channel(channels, phone_of[channel], np.int64(units.dst[a]))
+                        reached[key] = _channel(channels, phone_of[channel], np.int64(dst[a]))
                     rows.append((channel, reached[key], EPSILON, origin, 0, weight))
             elif direct:
                 for channel in mine:
-                    if phone_of[channel] != phones[units.label[a]]:
-                        rows.append((channel, target[a], labels[units.label[a]], origin, 1, weight))
+                    if phone_of[channel] != phones[unit[a]]:
+                        rows.append((channel, target[a], labels[unit[a]], origin, 1, weight))
         if not direct:
             total, all_but = _sums(rows, channels, mine, size)
-            for a in leaving:
+            for a in order[first:end]:
                 if not free[a]:
-                    phone = np.int64(phones[units.label[a]])
+                    phone = np.int64(phones[unit[a]])
                     source = all_but[phone] if phone in all_but else total  # noqa: SIM401
-                    label = labels[units.label[a]]
-                    rows.append((source, target[a], label, units.origin[a], 1, units.weight[a]))
+                    label = labels[unit[a]]
+                    rows.append((source, target[a], label, origins[a], 1, weights[a]))
     return collect(rows, finals, len(phone_of))
 
 
-@kernel
+@partial(kernel, inline="always")
 def _channel(channels: tuple, phone: int, home: int) -> int:
     """A new state: a channel of `home`, or a plain sum if that is -1."""
     phone_of, next_at_home, first_at_home = channels

@@ -53,12 +53,11 @@ class VocabularyWatch:
         self._seen, self._unknown, self._examples = 0, 0, Counter[str]()
         self._warned = _REPORTED.get()
 
-    def see(self, words: list[str]) -> None:
+    def see(self, num_words: int, unknown: list[str]) -> None:
         if self._warned:
             return
-        unknown = [word for word in words if word not in self._lang.words]
-        self._seen, self._unknown = self._seen + len(words), self._unknown + len(unknown)
-        if len(self._examples) < _MOST_KEPT:
+        self._seen, self._unknown = self._seen + num_words, self._unknown + len(unknown)
+        if unknown and len(self._examples) < _MOST_KEPT:
             self._examples.update(unknown)
         if self._seen < _FEWEST_SEEN or self._unknown < _FEWEST_UNKNOWN:
             return

@@ -13,6 +13,7 @@ from icefall_ts.engine.choice import Chooser
 from icefall_ts.engine.graph import Graph
 from icefall_ts.engine.job import Backend, Job, Result
 from icefall_ts.engine.k2_backend import K2Backend
+from icefall_ts.engine.postponed import settle
 from icefall_ts.engine.scores import holds_data
 from icefall_ts.errors import InputError
 
@@ -44,11 +45,20 @@ def run_all(jobs: Sequence[Job], backend: str | Backend) -> Iterator[Result]:
         yield from results
 
 
+def takes_triton(jobs: Sequence[Job], backend: str | Backend) -> bool:
+    """Whether the `triton` backend is named for these jobs, or has been chosen for their like."""
+    if backend == "auto":
+        return _chooser.choice(jobs[0].log_probs.device, _kind(jobs)) == "triton"
+    return backend == "triton"
+
+
 def _run_group(backend: str | Backend, jobs: Sequence[Job]) -> list[Result]:
     if backend == "auto":
         return _chooser(jobs, jobs[0].log_probs.device, _kind(jobs))
     if backend == "triton" and len(jobs) > 1:
         return gpu.run_together(jobs)
+    if backend != "triton":  # The others wait for the device anyway, and are promised no NaN.
+        settle()
     run = BACKENDS[backend] if isinstance(backend, str) else backend
     return [run(job) for job in jobs]
 

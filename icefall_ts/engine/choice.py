@@ -8,6 +8,8 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from icefall_ts.engine.postponed import settle
+
 Work = TypeVar("Work")
 Answer = TypeVar("Answer")
 
@@ -69,18 +71,26 @@ class Chooser(Generic[Work, Answer]):
 
     def __call__(self, batch: Work, device: torch.device, kind: str) -> Answer:
         """Answer a batch. `kind` names the work in the log, and each kind is checked afresh."""
-        name = self.chosen.get((device, kind))
+        name = self.choice(device, kind)
+        if name != "triton":  # The others wait anyway, and a choice on NaN would drop them all.
+            settle()
         if name == "cpu":
             return self.backends[name](batch)
-        if name is not None and (device, name) not in self._dropped:
+        if name is not None:
             try:
                 return self.backends[name](batch)
             except Exception as error:  # Triton may compile again for a later batch, and fail.
-                if _out_of_memory(error):
+                if out_of_memory(error):
                     raise
+                settle()
                 self.backends["cpu"](batch)  # If the batch is at fault, this says how.
                 self._drop(name, device, kind, error)
         return self._choose(batch, device, kind)
+
+    def choice(self, device: torch.device, kind: str) -> str | None:
+        """The backend that has been chosen for this work, unless it was dropped since."""
+        name = self.chosen.get((device, kind))
+        return None if (device, str(name)) in self._dropped else name
 
     def _choose(self, batch: Work, device: torch.device, kind: str) -> Answer:
         cases = [batch, *self._hard_cases(batch)]
@@ -115,7 +125,7 @@ class Chooser(Generic[Work, Answer]):
             check_agreement(self._tensors(case, backend(case)), self._tensors(case, answer))
 
     def _drop(self, name: str, device: torch.device, kind: str, error: Exception) -> None:
-        if not _out_of_memory(error):  # That says nothing of other kinds of work.
+        if not out_of_memory(error):  # That says nothing of other kinds of work.
             self._dropped.add((device, name))
         cause = " ".join(str(error).split())[-500:]  # A compiler's message ends with the cause.
         _log.warning(
@@ -128,5 +138,7 @@ class Chooser(Generic[Work, Answer]):
         )
 
 
-def _out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
+def out_of_memory(error: Exception) -> bool:
+    """k2 and TorchScript pass torch's error on as a plain RuntimeError."""
+    is_torchs = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
+    return is_torchs or "out of memory" in str(error)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from icefall_ts.engine.cpu import threads
+from icefall_ts.engine.device import to_device
 from icefall_ts.engine.jit import kernel
 from icefall_ts.engine.scores import on_host
 
@@ -35,7 +36,7 @@ def mix(
     if not on_host(like):
         mixed = like.new_zeros(*like.shape[:2], len(maps[0]))
         for values, columns, weight in zip(log_probs, maps, weights):
-            index = torch.as_tensor(columns.astype(np.int64)).to(like.device)
+            index = to_device(columns.astype(np.int64), like.device)
             mixed.add_(values.detach().index_select(2, index), alpha=weight)
         return mixed
     arrays = [values.detach().to(like).contiguous().numpy() for values in log_probs]

@@ -51,6 +51,14 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(function, cache=True, **options)
 
 
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that allocates nothing, and so need not count references to its arrays.
+
+    Each count is an atomic operation, which in a short loop costs more than the arithmetic.
+    """
+    return kernel(function, _nrt=False)
+
+
 def _private_folder() -> Path | None:
     """A temporary folder that only this user can write: what it holds will be run."""
     try:

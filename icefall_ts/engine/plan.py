@@ -63,12 +63,17 @@ class FramePlan:
 
     def safe_overlap(self, dtype: type) -> float:
         """The least α·β at which underflow and floors change Z by less than rounding does."""
-        info = np.finfo(dtype)
-        margin = 1e6 if info.bits == 32 else 1e50
-        if self.weight_range > -np.log(info.tiny) - 1 or self.gain > margin:
-            return np.inf
-        # What underflow takes can be `gain` times the floor, and can grow by `gain` again.
-        return floor_of(dtype) * self.num_nodes * self.gain**2 * margin
+        return safe_overlap(self.num_nodes, self.gain, self.weight_range, dtype)
+
+
+def safe_overlap(num_nodes: int, gain: float, weight_range: float, dtype: type) -> float:
+    """`FramePlan.safe_overlap`, for any network of sums."""
+    info = np.finfo(dtype)
+    margin = 1e6 if info.bits == 32 else 1e50
+    if weight_range > -np.log(info.tiny) - 1 or gain > margin:
+        return np.inf
+    # What underflow takes can be `gain` times the floor, and can grow by `gain` again.
+    return floor_of(dtype) * num_nodes * gain**2 * margin
 
 
 def floor_of(dtype: type) -> float:

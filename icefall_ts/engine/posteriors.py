@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from icefall_ts.engine.backends import run_all
+from icefall_ts.engine.backends import run_all, takes_triton
 from icefall_ts.engine.dense import inner, times_each
+from icefall_ts.engine.device import Mark, beside
 from icefall_ts.engine.graph import Graph
 from icefall_ts.engine.job import Backend, Job, Mixture, Result
 from icefall_ts.engine.scores import Scores
@@ -42,6 +43,7 @@ def forward_backward(
     backend: str | Backend = "auto",
     *,
     accuracy: Tensor | None = None,
+    since: Mark | None = None,
 ) -> Posteriors:
     """Sum over all paths through a graph, with no pruning.
 
@@ -53,6 +55,8 @@ def forward_backward(
         backend: "cpu", "triton", "torch", "k2" or "auto". That is "cpu" on the CPU, and on a GPU
             the fastest of the first three that agrees with "cpu" on the first batch.
         accuracy: [B, T, C], held constant: the accuracy of each output at each frame.
+        since: A `device.mark` by which the scores were complete. On a GPU, the pass then runs
+            beside whatever has been started since.
     """
     scores = Scores.of(scores)
     job = make_job(graph, scores, state_map, leaky_hmm)
@@ -62,8 +66,8 @@ def forward_backward(
                 f"accuracy is {list(accuracy.shape)}; the scores are {list(scores.log_probs.shape)}"
             )
         accuracy = accuracy.detach().to(job.log_probs).masked_fill(~scores.mask[..., None], 0)
-        job = replace(job, accuracy=accuracy)
-    (result,) = run_all([job], backend)
+        job, since = replace(job, accuracy=accuracy), None
+    result = _run(job, backend, since)
     log_z = with_gradient(result.log_z, result.occupancy, scores.log_probs)
     if accuracy is None or result.covariance is None:
         return Posteriors(log_z, result.occupancy)
@@ -120,6 +124,7 @@ def mixture_posteriors(
     mixtures: Sequence[Mixture],
     scores: Scores,
     backend: str | Backend = "auto",
+    since: Mark | None = None,
 ) -> tuple[Posteriors, Tensor]:
     """Posteriors whose `log_z` is that of a `Mixture`, and the log Z of all the parts in turn."""
     checked = []
@@ -127,10 +132,18 @@ def mixture_posteriors(
         if len(endings) != graph.num_states or endings.min() < 0 or endings.max() >= len(weights):
             raise InputError("a mixture must name one of its parts for each state of its graph")
         checked.append(Mixture(endings.astype(np.int32), np.asarray(weights, dtype=np.float64)))
-    (result,) = run_all([replace(make_job(graphs, scores, None), mixtures=checked)], backend)
+    result = _run(replace(make_job(graphs, scores, None), mixtures=checked), backend, since)
     log_z = with_gradient(result.log_z, result.occupancy, scores.log_probs)
     parts = log_z[:0] if result.part_log_z is None else result.part_log_z
     return Posteriors(log_z, result.occupancy), parts
+
+
+def _run(job: Job, backend: str | Backend, since: Mark | None) -> Result:
+    # Any other backend would wait for the device, and so read checks that the mark does not cover.
+    with beside(since if since and takes_triton([job], backend) else None) as kept:
+        (result,) = run_all([job], backend)
+        kept += vars(result).values()
+    return result
 
 
 def make_job(

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from icefall_ts.engine.device import to_device
+from icefall_ts.engine.postponed import Attempt, attempt, expect
 from icefall_ts.errors import InputError
 
 _HOST = "cpu"
@@ -47,20 +49,21 @@ class Scores:
         self.host_lengths = whole
         self.reordered = False  # Whether rows may differ from those of the model's own tensor.
         self.outputs_id: str | None = None  # Their tokens, topology and tree, where that is known.
-        self._checked_version: int | None = None
+        self._checked: tuple[int, Attempt] | None = None
 
     @classmethod
     def from_k2(cls, dense_fsa_vec: Any) -> "Scores":
         """The segments of a k2.DenseFsaVec, in its order. Gradients flow back through it."""
-        lengths = dense_fsa_vec.duration.cpu().long()
-        # k2 packs the segments, with an extra row after each and an extra column first.
-        sizes = [size for length in lengths.tolist() for size in (length, 1)]
-        segments = dense_fsa_vec.scores[:, 1:].split(sizes)[::2]
-        padded = [
-            torch.nn.functional.pad(rows, (0, 0, 0, max(sizes[::2]) - len(rows)))
-            for rows in segments
-        ]
-        scores = cls(torch.stack(padded), lengths)
+        lengths = dense_fsa_vec.duration.cpu().numpy().astype(np.int64)
+        packed, batch, frames = dense_fsa_vec.scores, len(lengths), int(lengths.max())
+        # k2 packs the segments, with an extra column first, and after each an extra row. Those
+        # rows go behind the batch.
+        utterance = np.arange(batch).repeat(lengths + 1)
+        t = np.arange(len(utterance)) - (np.cumsum(lengths + 1) - (lengths + 1))[utterance]
+        rows = np.where(t < lengths[utterance], utterance * frames + t, batch * frames + utterance)
+        padded = packed.new_zeros(batch * (frames + 1), packed.size(1) - 1)
+        padded.index_copy_(0, to_device(rows, packed.device), packed[:, 1:])
+        scores = cls(padded[: batch * frames].view(batch, frames, packed.size(1) - 1), lengths)
         scores.reordered = True
         return scores
 
@@ -91,7 +94,7 @@ class Scores:
     def mask(self) -> Tensor:
         """[B, T]: true on real frames."""
         real = np.arange(self.log_probs.size(1)) < self.host_lengths[:, None]
-        return torch.as_tensor(real).to(self.log_probs.device)
+        return to_device(real, self.log_probs.device)
 
     def with_log_probs(self, log_probs: Tensor) -> "Scores":
         """Other scores for the same frames."""
@@ -111,30 +114,45 @@ class Scores:
 
     def detach(self) -> "Scores":
         """The same scores, cut off from autograd."""
-        return self.with_log_probs(self.log_probs.detach())
+        other = self.with_log_probs(self.log_probs.detach())
+        other._checked = self._checked  # The two tensors count their changes together.
+        return other
 
     def check_numbers(self, owner: str = "the model") -> None:
-        """Raise if a real frame holds NaN or +inf. On a GPU this waits for the device."""
-        if not holds_data(self.log_probs):
+        """Raise if a real frame holds NaN or +inf. On a GPU this waits, unless a loss calls it."""
+        if not holds_data(self.log_probs) or not self.log_probs.numel() or self._is_checked:
             return
-        # The version counts in-place changes; an inference tensor has none.
-        version = None if self.log_probs.is_inference() else self.log_probs._version
-        if version is not None and version == self._checked_version:
-            return
-        if self.log_probs.numel() and self.log_probs.detach().amax().item() < float("inf"):
-            self._checked_version = version  # The usual case, in two launches.
-            return
-        bad = ~(self.log_probs.detach().amax(dim=2) < float("inf")) & self.mask
-        if bad.any():
-            utterance, frame = bad.nonzero()[0].tolist()
+        # The first test is enough unless the padding is to blame, and takes two launches.
+        if not expect(all_usable(self.log_probs), lambda: not self._bad_frames().any()):
+            utterance, frame = self._bad_frames().nonzero()[0].tolist()
             raise NotFiniteError(
                 f"the scores of {owner} hold NaN or +inf at frame {frame} of utterance "
                 f"{utterance}; check its features, or whether training has diverged"
             )
-        self._checked_version = version
+        self.mark_as_checked()
+
+    def mark_as_checked(self) -> None:
+        """Spare `check_numbers` its work, until the scores are changed in place."""
+        if not self.log_probs.is_inference():  # Such a tensor does not count its changes.
+            self._checked = self.log_probs._version, attempt()
+
+    @property
+    def _is_checked(self) -> bool:
+        if self._checked is None:
+            return False
+        version, made_in = self._checked
+        return version == self.log_probs._version and made_in.counts
+
+    def _bad_frames(self) -> Tensor:
+        return ~(self.log_probs.detach().amax(dim=2) < float("inf")) & self.mask
 
     def __repr__(self) -> str:
         return f"Scores({list(self.log_probs.shape)}, lengths={self.host_lengths.tolist()})"
+
+
+def all_usable(log_probs: Tensor) -> Tensor:
+    """One boolean: whether there is no NaN or +inf, even in the padding."""
+    return log_probs.detach().amax() < float("inf")
 
 
 def holds_data(tensor: Tensor) -> bool:

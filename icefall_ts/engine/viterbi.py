@@ -11,6 +11,7 @@ from icefall_ts.engine.cpu import threads
 from icefall_ts.engine.graph import EPSILON, Graph
 from icefall_ts.engine.jit import kernel
 from icefall_ts.engine.posteriors import make_job
+from icefall_ts.engine.postponed import settle
 from icefall_ts.engine.scores import Scores
 from icefall_ts.engine.structure import group_by
 
@@ -35,6 +36,7 @@ def viterbi(
 ) -> list[Path | None]:
     """The best path of each utterance, or None where there is no path. It runs on the CPU."""
     job = make_job(graph, Scores.of(scores), state_map)
+    settle()
     log_probs = job.log_probs.cpu().contiguous().numpy()
     paths: list[Path | None] = [None] * len(log_probs)
 

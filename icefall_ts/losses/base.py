@@ -15,7 +15,9 @@ from icefall_ts.compile.adopt import adopt
 from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
 from icefall_ts.engine import Graph, K2Backend, Posteriors, Scores, forward_backward
 from icefall_ts.engine.backends import BACKENDS
+from icefall_ts.engine.device import Mark, mark, to_device
 from icefall_ts.engine.job import Backend
+from icefall_ts.engine.postponed import settle
 from icefall_ts.engine.scores import holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
@@ -63,6 +65,7 @@ class LossBatch:
         terms: For each part of the loss, its weight and its value [B].
         targets: The teachers', if the loss has them. An utterance without a path in them is
             dropped.
+        ready: The point in a GPU's queue by which `scores` were complete.
     """
 
     outputs: Scores
@@ -72,6 +75,7 @@ class LossBatch:
     numerator: Posteriors | None = None
     terms: dict[str, tuple[float, Tensor]] = field(default_factory=dict)
     targets: functional.SequenceTargets | None = None
+    ready: Mark | None = None
 
 
 def _second_output(given: Any, batch: LossBatch) -> Scores:
@@ -160,6 +164,19 @@ class SequenceLoss(OverflowSkippingLoss):
         self.reduction = reduction
         self.backend = K2Backend(beam_size, use_pruned_intersect) if backend == "k2" else backend
 
+    def prefetch(self, texts: Sequence[str]) -> None:
+        """Begin to compile the numerators of a coming call, on another thread, for a GPU.
+
+        Call it before the model's forward pass, with the batch's transcripts in any order.
+        """
+        if self.graph_compiler is not None and self._uses_numerators:
+            self._compiler.prefetch(texts, self._scales.graph)
+
+    @property
+    def _uses_numerators(self) -> bool:
+        """Whether a call with transcripts is likely to need their numerators."""
+        return True
+
     @property
     def _compiler(self) -> MmiTrainingGraphCompiler:
         return adopt(self.graph_compiler)
@@ -193,7 +210,9 @@ class SequenceLoss(OverflowSkippingLoss):
             if size > compiler.num_outputs + _PLAUSIBLY_SPARE:
                 compiler.derived(("spare outputs", size), lambda: _warn_of_spare(size, compiler))
         outputs.check_numbers()
-        return LossBatch(outputs, outputs.scaled(self._scales.acoustic), texts, alignments)
+        scores = outputs.scaled(self._scales.acoustic)
+        ready = mark(scores.log_probs.device) if holds_data(scores.log_probs) else None
+        return LossBatch(outputs, scores, texts, alignments, ready=ready)
 
     def _numerator_scores(self, batch: LossBatch) -> Scores:
         """The scores, constrained by the alignments if there are any."""
@@ -212,19 +231,22 @@ class SequenceLoss(OverflowSkippingLoss):
         return batch.texts
 
     def _numerator(self, batch: LossBatch) -> Posteriors:
+        """Start any denominator first: a GPU then works on that while these graphs are compiled."""
         if batch.numerator is None:
-            graphs = self._compiler.numerators(self._required_texts(batch), self._scales.graph)
-            batch.numerator = forward_backward(
-                graphs, self._numerator_scores(batch), backend=self.backend
-            )
+            graphs, scores = self._numerator_graphs(batch), self._numerator_scores(batch)
+            since = batch.ready if scores is batch.scores else None
+            batch.numerator = forward_backward(graphs, scores, backend=self.backend, since=since)
         return batch.numerator
+
+    def _numerator_graphs(self, batch: LossBatch) -> list[Graph]:
+        return self._compiler.numerators(self._required_texts(batch), self._scales.graph)
 
     def _xent_targets(self, batch: LossBatch) -> Tensor:
         """[B, T, C]: what the cross-entropy regulariser learns."""
         return self._numerator(batch).occupancy
 
     def _finish(
-        self, batch: LossBatch, xent_scores: Any = None, counts: Mapping[str, float] | None = None
+        self, batch: LossBatch, xent_scores: Any = None, counts: Mapping[str, Any] | None = None
     ) -> Tensor:
         """Add the regularisers, drop what is not finite, report and reduce."""
         outputs = batch.outputs
@@ -240,20 +262,23 @@ class SequenceLoss(OverflowSkippingLoss):
         values = torch.stack([value for _, value in batch.terms.values()])
         unusable = ~_all_finite(batch)
         if not outputs.host_lengths.all():
-            unusable |= (outputs.lengths == 0).to(values.device)
+            unusable |= to_device(outputs.host_lengths == 0, values.device)
         values = values.masked_fill(unusable, 0)
         weighted = [weight * value for (weight, _), value in zip(batch.terms.values(), values)]
         loss = sum(weighted[1:], weighted[0])
 
-        dropped = unusable.nonzero().flatten().tolist() if holds_data(loss) else []
-        frames = int(np.delete(outputs.host_lengths, dropped).sum())
+        frames = int(outputs.host_lengths.sum())
         if holds_data(loss):
-            self.metrics = {"frames": frames, "utterances": len(outputs)}
-            self.metrics.update(counts or {}, dropped=len(dropped), loss=loss.sum().item())
-            self.metrics.update(
-                zip((f"{name}_loss" for name in batch.terms), values.sum(1).tolist())
-            )
-            self._warn(batch, dropped)
+            counts = counts or {}
+            on_device = {name: count for name, count in counts.items() if torch.is_tensor(count)}
+            # The loss's one wait for the device.
+            lost, each_loss, parts, *totals = settle([unusable, loss, values, *on_device.values()])
+            frames, dropped = int(outputs.host_lengths[lost == 0].sum()), np.flatnonzero(lost)
+            self.metrics = {"frames": frames, "utterances": len(outputs), **counts}
+            self.metrics.update(zip(on_device, map(int, totals)))
+            self.metrics.update(dropped=len(dropped), loss=float(each_loss.sum()))
+            self.metrics.update(zip((f"{x}_loss" for x in batch.terms), parts.sum(1).tolist()))
+            self._warn(batch, dropped.tolist())
         if self.reduction == "none":
             return loss
         return loss.sum() / max(frames, 1) if self.reduction == "mean" else loss.sum()

@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from icefall_ts.engine.device import to_device
+
 ROUNDING = 1e-5
 """What float32 may lose for each frame or token of a sum, and for each unit of its size."""
 
@@ -18,7 +20,7 @@ def non_negative(kl: Tensor, lengths: Tensor, log_z: Tensor | None = None) -> Te
         log_z: [B], if `kl` is a difference of sums of about this size.
     """
     value = kl.detach()
-    size = lengths.to(value)
+    size = to_device(lengths, value.device).to(value.dtype)
     if log_z is not None:
         size = size + log_z.detach().abs()
     rounding_error = value.clamp(max=0).masked_fill_(value <= -ROUNDING * size, 0)

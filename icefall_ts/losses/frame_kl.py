@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from icefall_ts.engine import Scores
+from icefall_ts.engine.device import to_device
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.base import LossBatch, in_range
@@ -85,6 +86,10 @@ class FrameKLLoss(TemperedLoss):
             batch.terms["hard"] = self.hard_weight, hard
         return self._finish(batch)
 
+    @property
+    def _uses_numerators(self) -> bool:
+        return bool(self.hard_weight or self.xent_weight)
+
     def _hard(self, batch: LossBatch, given: Sequence[Any] | Tensor | None) -> Tensor:
         scores = batch.scores
         if given is None:
@@ -101,5 +106,5 @@ class FrameKLLoss(TemperedLoss):
         for utterance, length in enumerate(scores.host_lengths):
             ids = fit_frames(given[utterance], scores, utterance, scores.num_outputs)
             outputs[utterance, :length] = ids
-        index = torch.as_tensor(outputs).to(scores.log_probs.device)
+        index = to_device(outputs, scores.log_probs.device)
         return torch.zeros_like(scores.log_probs).scatter_(2, index[..., None], 1.0)

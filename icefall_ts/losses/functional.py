@@ -24,6 +24,7 @@ from torch import Tensor
 
 from icefall_ts.engine import Graph, Posteriors, Scores, forward_backward
 from icefall_ts.engine.dense import inner, mix
+from icefall_ts.engine.device import to_device
 from icefall_ts.engine.job import Backend
 from icefall_ts.engine.log_domain import normalised, widened
 from icefall_ts.engine.posteriors import StateMap, checked_map, transfer_together, with_gradient
@@ -83,12 +84,13 @@ class SequenceTargets:
         except InputError as error:
             raise InputError(f"the batch of targets does not fit: {error}") from error
         device = student.log_probs.device
-        fitted = Scores(padded_to(given.log_probs, student.log_probs.size(1)).to(device), lengths)
+        padded = padded_to(to_device(given.log_probs, device), student.log_probs.size(1))
+        fitted = Scores(padded, lengths)
         occupancy = fitted.log_probs
         if (lengths < given.host_lengths).any():
             occupancy = occupancy.masked_fill(~fitted.mask[..., None], 0)
         return replace(
-            self, occupancy=occupancy, lengths=fitted.lengths, offset=self.offset.to(device)
+            self, occupancy=occupancy, lengths=fitted.lengths, offset=to_device(self.offset, device)
         )
 
 
@@ -280,7 +282,11 @@ def token_kl(student: Tensor, targets: Tensor, counts: Tensor, temperature: floa
         counts: [B], the tokens in each y.
     """
     log_q = widened(student) if temperature == 1 else normalised(widened(student) / temperature)
-    log_p = normalised(targets.detach().to(log_q).masked_fill(log_q == -math.inf, -math.inf))
+    log_p = normalised(
+        to_device(targets.detach(), log_q.device)
+        .to(log_q)
+        .masked_fill(log_q == -math.inf, -math.inf)
+    )
     padding = torch.arange(student.size(1), device=student.device) > counts[:, None]
     p = log_p.exp().masked_fill_(padding[..., None], 0)
     kl = with_gradient(inner(p, log_p - log_q.detach()), -p, log_q)

@@ -22,7 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from icefall_ts.engine.gpu.runtime import upload
+from icefall_ts.engine.device import upload
 from icefall_ts.engine.log_domain import normalised, widened
 from icefall_ts.engine.scores import Scores
 from icefall_ts.losses.next_token import TokenBatch, Tokens, overflowed

@@ -96,6 +96,10 @@ class _LatticeLoss(SequenceLoss):
         check_pronunciations(pronunciations)
         self.pronunciations = pronunciations
 
+    @property
+    def _uses_numerators(self) -> bool:
+        return bool(self.xent_weight)
+
     def _fitted(self, tree: Tree | None) -> Tree:
         compiler = self._compiler
         key = "fitted", getattr(tree, "fingerprint", repr(tree))

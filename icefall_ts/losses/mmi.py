@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from icefall_ts.engine import Graph, Posteriors, forward_backward
 from icefall_ts.losses import functional
 from icefall_ts.losses.base import SequenceLoss, in_range
 from icefall_ts.losses.timing import Alignments
@@ -54,14 +55,11 @@ class LFMMILoss(SequenceLoss):
             xent_scores: A second output layer for the cross-entropy term, if the model has one.
         """
         batch = self._batch(dense_fsa_vec, texts, alignments)
-        mmi = functional.mmi(
-            self._denominator,
-            self._numerator(batch),
-            batch.scores,
-            boost=self.boost,
-            leaky_hmm=self.leaky_hmm,
-            den_scale=self.den_scale,
-            backend=self.backend,
-        )
+        scores, leaky_hmm, backend = batch.scores, self.leaky_hmm, self.backend
+        den: Graph | Posteriors = self._denominator
+        if not self.boost:  # It then needs nothing of the numerators, and can start before them.
+            den = forward_backward(self._denominator, scores, leaky_hmm=leaky_hmm, backend=backend)
+        num = self._numerator(batch)
+        mmi = functional.mmi(den, num, scores, self.boost, leaky_hmm, self.den_scale, backend)
         batch.terms["mmi"] = 1.0, mmi
         return self._finish(batch, xent_scores)

@@ -24,8 +24,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from icefall_ts.engine.device import upload
 from icefall_ts.engine.frame_sums import sum_over_frames
-from icefall_ts.engine.gpu.runtime import upload
 from icefall_ts.engine.in_parts import in_parts
 from icefall_ts.engine.log_domain import (
     log_softmax_and_columns,

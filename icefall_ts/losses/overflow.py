@@ -10,11 +10,13 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from icefall_ts.engine.postponed import with_postponed_checks
 from icefall_ts.engine.scores import NotFiniteError, Scores
 
 _log = logging.getLogger("icefall_ts")
@@ -73,7 +75,7 @@ class OverflowSkippingLoss(nn.Module):
         if self._calls == 1:
             self._in_a_row = self._history.in_a_row[type(self).__name__]
         try:
-            loss = super().__call__(*args, **kwargs)
+            loss = with_postponed_checks(partial(super().__call__, *args, **kwargs))
         except NotFiniteError as error:
             if not in_float16_autocast():
                 raise

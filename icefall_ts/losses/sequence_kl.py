@@ -11,6 +11,7 @@ from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
 from icefall_ts.engine import Graph, Scores, forward_backward
+from icefall_ts.engine.postponed import expect
 from icefall_ts.engine.scores import NotFiniteError, holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
@@ -97,7 +98,7 @@ class SequenceKLLoss(TemperedSequenceLoss):
             targets = self.targets(same_frames(teachers, student), student.num_outputs)
         elif targets is None or teachers is not None:
             raise InputError("SequenceKLLoss needs either teachers=[...] or targets=")
-        elif holds_data(targets.offset) and targets.offset.isnan().any():
+        elif holds_data(targets.offset) and not expect(~targets.offset.isnan().any()):
             raise NotFiniteError("the teachers' scores for these targets held NaN or +inf")
         targets = targets.fitted_to(student)
         batch = self._batch(student.with_lengths(targets.lengths), texts, alignments)
@@ -196,6 +197,10 @@ class SequenceKLLoss(TemperedSequenceLoss):
                     f"teacher {number} was trained with the outputs {theirs}, but the graph "
                     f"compiler and teacher_trees give {ours}; give the tree of its training"
                 )
+
+    @property
+    def _uses_numerators(self) -> bool:
+        return self.teacher_weight < 1 or bool(self.xent_weight and self.xent_targets != "teachers")
 
     def _xent_targets(self, batch: LossBatch) -> Tensor:
         if self.xent_targets == "teachers" or (self.xent_targets == "auto" and batch.texts is None):

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from icefall_ts.decode.training_lattice import check_pronunciations
 from icefall_ts.engine import Graph, Posteriors, forward_backward
+from icefall_ts.engine.device import to_device
 from icefall_ts.errors import InputError
 from icefall_ts.losses import functional
 from icefall_ts.losses.base import LossBatch, SequenceLoss, in_range
@@ -56,7 +56,8 @@ class LFSMBRLoss(SequenceLoss):
         numerator = self._numerator(batch)
         accuracy = numerator.occupancy if self.pronunciations == "all" else self._best(batch, texts)
         if self.silence_scale != 1:
-            accuracy = accuracy * torch.as_tensor(self._silence(accuracy.size(2))).to(accuracy)
+            scales = to_device(self._silence(accuracy.size(2)), accuracy.device)
+            accuracy = accuracy * scales.to(accuracy.dtype)
         scores, leaky_hmm, backend = batch.scores, self.leaky_hmm, self.backend
         den: Graph | Posteriors = self._denominator
         if self.mmi_weight:  # One pass serves both criteria.

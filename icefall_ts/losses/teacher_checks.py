@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from icefall_ts.engine import Scores
+from icefall_ts.engine.device import to_device
 from icefall_ts.errors import InputError
 from icefall_ts.weights import checked_weights
 
@@ -91,7 +92,8 @@ def same_frames(teachers: Sequence[Scores], student: Scores | None = None) -> li
 
     trimmed = []
     for index, teacher in enumerate(given):
-        values = padded_to(teacher.log_probs, model.log_probs.size(1)).to(model.log_probs.device)
+        values = to_device(teacher.log_probs, model.log_probs.device)
+        values = padded_to(values, model.log_probs.size(1))
         if values is not teacher.log_probs or values.requires_grad:
             teacher = Scores(values.detach(), lengths)
         trimmed.append(teacher.with_lengths(lengths))

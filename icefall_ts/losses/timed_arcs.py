@@ -30,7 +30,9 @@ from torch import Tensor
 from icefall_ts.compile.topology import Topology
 from icefall_ts.decode.sweep import AcyclicGraph
 from icefall_ts.engine import Graph, Posteriors, Scores, forward_backward
+from icefall_ts.engine.device import to_device
 from icefall_ts.engine.job import Backend
+from icefall_ts.engine.postponed import settle
 from icefall_ts.errors import InputError
 from icefall_ts.losses.context_arcs import END, START, ContextArcs, split_arcs
 from icefall_ts.trees.tree import Tree
@@ -82,7 +84,7 @@ class TimedArcs:
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """`values` on the device of the scores."""
-        return torch.as_tensor(values).to(self._device)
+        return to_device(values, self._device)
 
     def output_indices(self, tree: Tree, num_outputs: int) -> list[Tensor]:
         """For each group, [N, D, K]: where a flattened [B, T, C] holds the score of each label."""
@@ -128,7 +130,7 @@ class TimedArcs:
 
     def across(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The second level: log Z [B], differentiable, and γ_a [A], from s_a [A]."""
-        s = scores.detach().cpu().numpy()
+        (s,) = settle([scores])
         alpha, beta = self._graph.forward(s).score, self._graph.backward(s).score
         log_z, gamma = self.tensor(alpha[self._graph.ends]), self._posteriors(alpha, s, beta)
         return log_z + self._zero_with_gradient(gamma, scores), gamma
@@ -141,7 +143,7 @@ class TimedArcs:
             ∂c / ∂s_a = γ_a (c_a - c).
         """
         graph = self._graph
-        s, v = scores.detach().cpu().numpy(), values.detach().cpu().numpy()
+        s, v = settle([scores, values])
         before, after = graph.forward(s, v), graph.backward(s, v)
         gamma = self._posteriors(before.score, s, after.score)
         c_a = before.mean[graph.src] + v + after.mean[graph.dst]

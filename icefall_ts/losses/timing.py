@@ -8,6 +8,7 @@ from torch import Tensor
 
 from icefall_ts.compile.compiler import MmiTrainingGraphCompiler
 from icefall_ts.engine import Scores
+from icefall_ts.engine.device import upload
 from icefall_ts.errors import InputError
 from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE
 from icefall_ts.trees.alignment import Alignment
@@ -45,12 +46,9 @@ def constrained_scores(
         sets, set_of_output = np.unique(owners, axis=0, return_inverse=True)
         return np.ascontiguousarray(sets.T), set_of_output.reshape(-1)
 
-    device = scores.log_probs.device
-    sets, set_of_output = (
-        torch.as_tensor(array).to(device)
-        for array in compiler.derived(("phone sets", columns), group_outputs)
-    )
-    forbidden = torch.as_tensor(allowed).to(sets) @ sets == 0
+    arrays = [allowed, *compiler.derived(("phone sets", columns), group_outputs)]
+    on_device, sets, set_of_output = upload(arrays, scores.log_probs.device)
+    forbidden = on_device.to(sets) @ sets == 0
     penalty = torch.zeros_like(forbidden, dtype=scores.log_probs.dtype).masked_fill_(
         forbidden, -np.inf
     )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
+from icefall_ts.engine.device import to_device
 from icefall_ts.errors import InputError
 from icefall_ts.trees.alignment import Alignment
 from icefall_ts.trees.tree import Tree
@@ -75,10 +76,9 @@ class TreeMap:
             raise InputError(
                 f"it has {posteriors.size(-1)} outputs, but its map takes {self.shape[0]}"
             )
-        rows, columns = (
-            i.to(posteriors.device) for i in (self.teacher_outputs, self.student_outputs)
-        )
-        moved = posteriors.index_select(-1, rows) * self.probabilities.to(posteriors)
+        entries = self.teacher_outputs, self.student_outputs, self.probabilities
+        rows, columns, probabilities = (to_device(each, posteriors.device) for each in entries)
+        moved = posteriors.index_select(-1, rows) * probabilities.to(posteriors.dtype)
         mapped = moved.new_zeros(*moved.shape[:-1], self.shape[1]).index_add_(-1, columns, moved)
         total = mapped.sum(dim=-1, keepdim=True)
         return mapped / total.clamp(min=torch.finfo(total.dtype).tiny)

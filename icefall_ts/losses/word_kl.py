@@ -10,9 +10,9 @@ from torch import Tensor
 
 from icefall_ts.compile.word_lm_graphs import Sentence, WordLmGraphs
 from icefall_ts.engine import Graph, Posteriors, Scores, forward_backward
+from icefall_ts.engine.device import Mark
 from icefall_ts.engine.job import Mixture
 from icefall_ts.engine.posteriors import mixture_posteriors
-from icefall_ts.engine.scores import holds_data
 from icefall_ts.errors import InputError
 from icefall_ts.formats.arpa import ArpaModel, read_arpa
 from icefall_ts.formats.files import PathLike
@@ -85,14 +85,13 @@ class WordKLLoss(SequenceLoss):
         """
         batch = self._batch(dense_fsa_vec, texts, alignments)
         posteriors = self._posteriors(teachers, len(batch.scores))
-        taught, parts = self._mixtures(posteriors, batch.scores)
         competing = self._competing(batch, posteriors)
         den = forward_backward(competing, batch.scores, None, self.leaky_hmm, self.backend)
+        taught, parts = self._mixtures(posteriors, batch.scores, batch.ready)
         batch.terms["word_kl"] = self.teacher_weight, den.log_z - taught.log_z
         if self.teacher_weight < 1:
             batch.terms["mmi"] = 1 - self.teacher_weight, den.log_z - self._numerator(batch).log_z
-        lost = int(parts.isinf().sum()) if holds_data(parts) else 0
-        return self._finish(batch, xent_scores, {"dropped_hypotheses": lost})
+        return self._finish(batch, xent_scores, {"dropped_hypotheses": parts.isinf().sum()})
 
     def rescore(self, dense_fsa_vec: Any, hypotheses: Sequence[Any]) -> list[dict[str, float]]:
         """A teacher's lists, with the log scores that this loss gives a student of its scores.
@@ -112,7 +111,7 @@ class WordKLLoss(SequenceLoss):
             for text, _ in _scored(hypotheses[utterance], utterance):
                 own.setdefault(self._word_ids(text), text)
         _, parts = self._mixtures([dict.fromkeys(own, 1.0) for own in lists], scores)
-        totals = parts.split([max(len(own), 1) for own in lists])
+        totals = parts.cpu().split([max(len(own), 1) for own in lists])
         return [dict(zip(own.values(), total.tolist())) for own, total in zip(lists, totals)]
 
     @property
@@ -132,7 +131,10 @@ class WordKLLoss(SequenceLoss):
         return self._compiler.word_ids(text, spell=self.word_lm is None)
 
     def _mixtures(
-        self, posteriors: Sequence[Mapping[Sentence, float]], scores: Scores
+        self,
+        posteriors: Sequence[Mapping[Sentence, float]],
+        scores: Scores,
+        since: Mark | None = None,
     ) -> tuple[Posteriors, Tensor]:
         """Σ_ω posterior(ω) · log Z_ω for each utterance, and every log Z_ω in turn."""
         graphs, mixtures = [], []
@@ -144,7 +146,7 @@ class WordKLLoss(SequenceLoss):
                 graph, endings = self._word_graphs.each(sentences)
             graphs.append(graph)
             mixtures.append(Mixture(endings, np.array([*posterior.values()] or [0.0])))
-        return mixture_posteriors(graphs, mixtures, scores, self.backend)
+        return mixture_posteriors(graphs, mixtures, scores, self.backend, since)
 
     def _competing(
         self, batch: LossBatch, posteriors: Sequence[Mapping[Sentence, float]]
@@ -165,13 +167,14 @@ class WordKLLoss(SequenceLoss):
             raise InputError("WordKLLoss needs texts with these weights")
         return [self._word_ids(text) for text in batch.texts]
 
-    def _numerator(self, batch: LossBatch) -> Posteriors:
-        if self.word_lm is not None and batch.numerator is None:
-            graphs = [self._word_graphs.union([each]) for each in self._transcripts(batch)]
-            batch.numerator = forward_backward(
-                graphs, self._numerator_scores(batch), backend=self.backend
-            )
-        return super()._numerator(batch)
+    @property
+    def _uses_numerators(self) -> bool:
+        return self.word_lm is None and self.teacher_weight < 1
+
+    def _numerator_graphs(self, batch: LossBatch) -> list[Graph]:
+        if self.word_lm is None:
+            return super()._numerator_graphs(batch)
+        return [self._word_graphs.union([each]) for each in self._transcripts(batch)]
 
     def _posteriors(
         self, teachers: Sequence[Sequence[Any]], batch_size: int

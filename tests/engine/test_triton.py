@@ -82,16 +82,16 @@ def test_only_utterances_out_of_range_take_the_fallback(monkeypatch):
     arcs = [(0, 1, 0, 0), (1, 1, 0, 0), (0, 2, 1, 0), (2, 2, 1, 0)]
     x = torch.zeros(2, 3, 2)
     x[0, :, 1] = torch.tensor([-120.0, 300, -120])
-    sweeps, results = [], sweep._Sweep.results
-    monkeypatch.setattr(sweep._Sweep, "results", lambda self: sweeps.append(self) or results(self))
+    asked, run = [], sweep._Batch.run
+    monkeypatch.setattr(sweep._Batch, "run", lambda *given: asked.append(given) or run(*given))
     post = on_triton(Graph.from_arcs(arcs, {1: 0, 2: 0}), x, [3, 3])
-    assert sweeps[0].trusted.tolist() == [0, 1]
+    assert asked[1][-1].tolist() == [True, False]
     assert_close(post.log_z, [60, math.log(2)])
     assert_close(post.occupancy[:, :, 1], [[1] * 3, [0.5] * 3])
 
 
 @pytest.mark.parametrize("one_each", [False, True])
-def test_rows_of_every_width_and_more_than_a_tile_of_them(one_each):
+def test_sums_of_every_length_and_more_rows_than_threads(one_each):
     # State 0 is entered from 1,100 states, states 1 to 3 from 40 each, and most from one.
     rng, others = np.random.default_rng(0), np.arange(1, 1101)
     src = np.concatenate([0 * others, others, others, others[100:220]])
@@ -154,7 +154,7 @@ def test_teachers_together_equal_teachers_apart():
 def test_teachers_share_their_launches():
     with counting_launches(run_kernels=False) as launches:
         teach("triton")
-    assert len(launches.kernels) == 2  # Rescaled, and the fallback.
+    assert len(launches.kernels) == 4  # Two rescaled, and two for the fallback.
 
 
 @needs_interpreter
@@ -168,13 +168,19 @@ def test_the_trace_notices_missing_barriers(monkeypatch):
 
 
 @needs_interpreter
-def test_kernels_compile_for_sm_80_and_sm_90_without_spills():
+def test_kernels_compile_without_spills_and_a_sweep_has_few_barriers():
     x = randn(1, 1, 4)
     with counting_launches(run_kernels=False) as launches:
         for accuracy in (None, x):
             forward_backward(random_graph(0), Scores(x, [1]), backend="triton", accuracy=accuracy)
-    assert len(set(launches.kernels)) == 4
-    assert_compiles_without_spills(launches.kernels)
+    assert len(set(launches.kernels)) == 8
+    plain, for_smbr = launches.kernels[:4], launches.kernels[4:]  # The second have all the code.
+    binaries = assert_compiles_without_spills(plain, [80]) | assert_compiles_without_spills(
+        for_smbr
+    )
+    for (variant, _), binary in binaries.items():
+        assert binary.layout_changes == 0
+        assert binary.barriers <= (5 if variant.name == "sweep" else 13)
 
 
 def test_cpu_scores_need_the_interpreter(monkeypatch):

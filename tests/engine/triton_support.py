@@ -10,7 +10,8 @@ import os
 import pytest
 import torch
 
-from benchmarks.triton_tools import compiled, tracing
+from benchmarks.triton_binaries import compiled
+from benchmarks.triton_tools import tracing
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 if DEVICE == "cpu":
@@ -33,9 +34,10 @@ def no_races():
     assert not traffic.races
 
 
-def assert_compiles_without_spills(variants):
+def assert_compiles_without_spills(variants, architectures=(80, 90)):
     """`variants` are the `kernels` that `counting_launches` saw."""
     assert variants
-    binaries = compiled((variant, number) for variant in variants for number in (80, 90))
+    binaries = compiled(variants, architectures)
     for (variant, number), binary in binaries.items():
         assert binary.spilled_bytes == binary.read_only_loads == 0, f"{variant} on sm_{number}"
+    return binaries

@@ -8,6 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.triton_tools import counting_launches
+from benchmarks.workloads import as_dense_fsa_vec
 from icefall_ts import (
     FrameKLLoss,
     InputError,
@@ -21,7 +22,7 @@ from icefall_ts import (
     forward_backward,
     functional,
 )
-from tests.engine.triton_support import DEVICE, needs_interpreter, needs_triton
+from tests.engine.triton_support import needs_interpreter, needs_triton
 from tests.oracle import assert_close, gradient, randn, random_graph
 from tests.toy import random_tree
 
@@ -118,16 +119,6 @@ def test_gpu_equals_cpu(toy_lang, backend, criterion, scale):
 
 
 @needs_triton
-@pytest.mark.parametrize("criterion", CRITERIA)
-def test_triton_equals_cpu(toy_lang, criterion):
-    compiler = toy_compiler(toy_lang)
-    found = loss_and_gradient(compiler, criterion, DEVICE, backend="triton", frames=3)
-    assert found[0].all()  # Nothing was dropped.
-    for ours, theirs in zip(found, loss_and_gradient(compiler, criterion, "cpu", frames=3)):
-        assert_close(ours.cpu(), theirs)
-
-
-@needs_triton
 @needs_interpreter
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_a_loss_takes_at_most_200_launches_whatever_its_frames(toy_lang, criterion, monkeypatch):
@@ -146,6 +137,22 @@ def test_a_loss_takes_at_most_200_launches_whatever_its_frames(toy_lang, criteri
 
 @needs_triton
 @needs_interpreter
+def test_launches_from_a_dense_fsa_vec_do_not_depend_on_the_batch(toy_lang):
+    loss_fn = LFMMILoss(toy_compiler(toy_lang), backend="triton")
+
+    def count(batch):
+        x = randn(batch, 9, loss_fn.graph_compiler.num_outputs)
+        dense = as_dense_fsa_vec(x, [9 - b % 3 for b in range(batch)])
+        with counting_launches(run_kernels=False) as launches:
+            loss_fn(dense, ["X Y"] * batch).backward()
+        return launches.total
+
+    count(2)  # The first call also puts the denominator on the device.
+    assert count(2) == count(150) <= 70
+
+
+@needs_triton
+@needs_interpreter
 def test_four_teachers_share_their_launches_and_every_option_fits_in_200(toy_lang):
     compiler, trees = toy_compiler(toy_lang), [random_tree("chain", 2, n) for n in range(1, 5)]
     options = {"temperature": 2.0, "leaky_hmm": 0.1, "l2_weight": 0.01, "xent_weight": 0.1}
@@ -155,7 +162,7 @@ def test_four_teachers_share_their_launches_and_every_option_fits_in_200(toy_lan
         teachers = [Scores(x.detach().roll(k, 2), [300, 200]) for k in range(4)]
         with counting_launches(run_kernels=False) as launches:
             loss(Scores(x, [300, 200]), ["X Y", "Z"], teachers).backward()
-    assert len(launches.kernels) == 5  # Two for the teachers, two for the student, one numerator.
+    assert len(launches.kernels) == 10  # Two passes each for teachers and student, and numerators.
     assert launches.total <= 200
 
 

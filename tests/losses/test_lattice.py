@@ -215,6 +215,8 @@ def test_a_balanced_kl_leaves_mmi_at_a_temperature_of_1(case, marks):
         case.compiler, teacher_weight=0.6, temperature=2, balanced=True, **options
     )
     mmi = LatticeMMILoss(case.compiler)(*arguments)
+    if marks == "word":  # Its MMI too lets the phones move within a word.
+        mmi = LatticeKLLoss(case.compiler, teacher_weight=0, **options)(*arguments, case.teachers)
     expected = 0.6 * 4 * flattened(*arguments, case.teachers) + 0.4 * mmi
     assert_close(mixed(*arguments, case.teachers), expected)
 

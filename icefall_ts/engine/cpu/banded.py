@@ -36,7 +36,7 @@ from icefall_ts.engine.cpu.simd import (
     store,
     swap_float_mode,
 )
-from icefall_ts.engine.jit import kernel
+from icefall_ts.engine.jit import inner_kernel, kernel
 
 _LEVELS_IN_RANGE = 2.0**22  # Up to here, float32 rounds to whole numbers and adds them exactly.
 _ROUNDER = 1.5 * 2.0**23
@@ -44,7 +44,7 @@ _LOG_2_HIGH = 0.693359375  # It has so few bits that its product with a level is
 _LOG_2_LOW = LOG_2 - _LOG_2_HIGH
 
 
-@kernel
+@inner_kernel
 def _product(matrix: Diagonals, block: int, rows: np.ndarray, mantissas: int, levels: int) -> Any:
     """One block of matrix × vector. The vector's two halves begin at those indexes of `rows`."""
     first, end = at(matrix.offsets, block), at(matrix.offsets, block + 1)
@@ -60,7 +60,7 @@ def _product(matrix: Diagonals, block: int, rows: np.ndarray, mantissas: int, le
     return total, top
 
 
-@kernel
+@inner_kernel
 def _emission(scores: np.ndarray, t: int, reads: np.ndarray, block: int) -> Any:
     """The mantissa and level of e_t for one block."""
     score = gather(scores, t * scores.shape[1], reads, block * LANES)
@@ -71,7 +71,7 @@ def _emission(scores: np.ndarray, t: int, reads: np.ndarray, block: int) -> Any:
     return exp(zero - maximum(zero - maximum(rest, zero - one), zero - one)), level
 
 
-@kernel
+@inner_kernel
 def _store_number(rows: np.ndarray, first: int, blocks: int, mantissa: Any, level: Any) -> None:
     """Store one block with its mantissas brought between 1 and 2."""
     exponent = binary_exponent(mantissa)
@@ -79,13 +79,13 @@ def _store_number(rows: np.ndarray, first: int, blocks: int, mantissa: Any, leve
     store(rows, first + blocks, level + exponent)
 
 
-@kernel
+@inner_kernel
 def _store_zero(rows: np.ndarray, first: int, blocks: int) -> None:
     store(rows, first, splat(rows, 0.0))
     store(rows, first + blocks, splat(rows, -math.inf))
 
 
-@kernel
+@inner_kernel
 def forward(
     chain: Chain,
     scores: np.ndarray,

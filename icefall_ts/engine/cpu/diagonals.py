@@ -143,11 +143,14 @@ def arrange(
         highest = max(highest, weights[edge] / LOG_2)
     for index in range(num_exits):
         highest = max(highest, exit_weights[index] / LOG_2)
+    numbers = np.empty((num_edges, 2), np.float32)
+    for edge in range(num_edges):
+        numbers[edge, 0], numbers[edge, 1] = split(weights[edge]) if weights[edge] else (1.0, 0.0)
     return Chain(
         block_labels,
         position[count],
-        _diagonals(tails, heads, weights, blocks),
-        _diagonals(heads, tails, weights, blocks),
+        _diagonals(tails, heads, numbers, blocks),
+        _diagonals(heads, tails, numbers, blocks),
         frames_before,
         frames_after,
         first_source,
@@ -190,15 +193,17 @@ def _left_to_right(tails: np.ndarray, heads: np.ndarray, size: int) -> np.ndarra
 
 @kernel
 def _diagonals(
-    sources: np.ndarray, targets: np.ndarray, weights: np.ndarray, blocks: int
+    sources: np.ndarray, targets: np.ndarray, numbers: np.ndarray, blocks: int
 ) -> Diagonals:
+    """`numbers` [edges, 2] are the mantissas and levels of the weights."""
     into, edges = group_by(targets, blocks * LANES)
     offsets, firsts = np.zeros(blocks + 1, np.int64), np.empty(len(edges), np.int64)
     diagonal_of_edge = np.empty(len(edges), np.int64)
     latest = np.full(blocks * LANES, -1)  # The last diagonal made that begins at each position.
     count = 0
     for block in range(blocks):
-        for edge in edges[into[block * LANES] : into[(block + 1) * LANES]]:
+        for index in range(into[block * LANES], into[(block + 1) * LANES]):
+            edge = edges[index]
             first = sources[edge] - targets[edge] % LANES
             if latest[first] < offsets[block]:
                 latest[first], firsts[count] = count, first
@@ -209,8 +214,11 @@ def _diagonals(
     mantissas = np.zeros((count, LANES), np.float32)
     levels = np.full((count, LANES), -math.inf, np.float32)
     for edge in range(len(edges)):
-        cell, weight = (diagonal_of_edge[edge], targets[edge] % LANES), weights[edge]
+        cell = diagonal_of_edge[edge], targets[edge] % LANES
         if mantissas[cell]:  # Two edges join the same emitters.
-            weight = np.logaddexp(weight, math.log(mantissas[cell]) + LOG_2 * levels[cell])
-        mantissas[cell], levels[cell] = split(weight) if weight else (1.0, 0.0)
+            own = math.log(np.float64(numbers[edge, 0])) + LOG_2 * numbers[edge, 1]
+            other = math.log(np.float64(mantissas[cell])) + LOG_2 * levels[cell]
+            mantissas[cell], levels[cell] = split(np.logaddexp(own, other))
+        else:
+            mantissas[cell], levels[cell] = numbers[edge, 0], numbers[edge, 1]
     return Diagonals(offsets, firsts[:count], mantissas, levels)

@@ -4,6 +4,8 @@ Each address is written once, by one program, and is never read, so there are no
 are added and compared in float64. Only the exp of their differences is as narrow as log p.
 """
 
+from __future__ import annotations  # Triton 2.1 reads them, and fails on None.
+
 import triton
 import triton.language as tl
 

@@ -1,4 +1,4 @@
-"""The `triton` backend: a whole pass in two launches, with no wait for the device.
+"""The `triton` backend: a whole pass in two launches, and no wait for the device.
 
 Triton is optional, so only `kernels` imports it, and is itself imported on first use.
 """

@@ -1,13 +1,15 @@
-"""A graph's network of sums, cut into tiles for the kernel.
+"""A graph's step from frame to frame, as a network of sums in the one shape that the kernels take.
 
-Nodes are numbered as in `FramePlan`: E outputs, the start, the sums, E inputs, and then one end for
-each part of a `Mixture`. A node is the weighted sum of a *row* of edges. The rows of a stage are
-sorted by length and cut into *tiles*, each of one of a few fixed widths. A program reads a tile's
-rows that many edges at a time, so a long row is summed in two levels: along it within each
-thread, and then across the threads.
+The first E nodes are the emitters' values at the frame before. Every other node is a *row*: the
+weighted sum of exactly FAN earlier nodes, some of them padding with no weight. So one thread takes
+one row, and can ask for all of its terms at once. A longer sum is a tree of rows, and a short one
+gets no row, since its readers take its terms.
+
+Rows are sorted into *stages*, each of which reads only those before it. The last stage has the
+results: what arrives at each emitter, or the occupancy of each column.
 """
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,135 +17,246 @@ import numpy as np
 from icefall_ts.engine.emitters import find_emitters
 from icefall_ts.engine.graph import Graph
 from icefall_ts.engine.jit import kernel
-from icefall_ts.engine.job import Mixture
-from icefall_ts.engine.plan import FramePlan, Stage
 from icefall_ts.engine.structure import group_by
 
-NARROW, MEDIUM, WIDE = 4, 32, 256
-"""The widths of tiles."""
-
-_LONGEST_NARROW, _LONGEST_MEDIUM, _LONGEST_SORTED = 8, 128, 1024
+FAN = 8
 
 
 class Sums(NamedTuple):
-    """Stages of sums, in the order in which they are evaluated."""
+    """A network. Row r is node E + r."""
 
-    tiles: np.ndarray  # [K, 5]: first row, end of the rows, width, longest row, 1 if a stage ends
-    rows: np.ndarray  # [R, 3]: first edge, end of the edges, node
-    sources: np.ndarray  # [edges]
-    weights: np.ndarray  # [edges]
+    bounds: np.ndarray  # [stages + 1], of the rows of each stage
+    sources: np.ndarray  # [FAN, rows]
+    weights: np.ndarray  # [FAN, rows]
 
 
 class Network(NamedTuple):
-    """The sums that advance α and β, and those that add emitters up into the occupancy."""
+    """All that the kernels need of a graph. Its weights are logarithms, except in `occupancy`."""
 
     labels: np.ndarray  # [E]
-    first_input: int
-    part_weights: np.ndarray  # [H], one for each end
+    entries: np.ndarray  # [E], what arrives at each emitter from the start
+    exits: np.ndarray  # [H, E + 1], from each emitter and then the start, to the end of each part
+    targets: np.ndarray  # the columns of the occupancy that are in use
     forward: Sums
     backward: Sums
     occupancy: Sums
 
-    @property
-    def num_nodes(self) -> int:
-        return self.first_input + len(self.labels) + len(self.part_weights)
+
+def of_graph(graph: Graph, target_map: np.ndarray, endings: np.ndarray, parts: int) -> Network:
+    """`endings` [S] says which of so many parts each final state ends, as in a `Mixture`."""
+    arcs = graph.src, graph.dst, graph.label, graph.weight
+    states = graph.final, graph.start, graph.epsilon_depth
+    return _network(*arcs, *states, target_map, endings, parts)
 
 
-def of_plan(plan: FramePlan, target_map: np.ndarray, tile_size: int) -> Network:
-    """The plan's network, whose weights are probabilities."""
-
-    def sums(stages: list[Stage]) -> Sums:
-        stage_of, targets = np.full(plan.num_nodes, -1), []
-        for index, stage in enumerate(stages):
-            nodes = stage.first + np.arange(len(stage.offsets) - 1)
-            stage_of[nodes] = index
-            targets.append(nodes.repeat(np.diff(stage.offsets)))
-        sources = np.concatenate([stage.sources for stage in stages])
-        weights = np.concatenate([stage.weights for stage in stages])
-        return _tiled(sources, np.concatenate(targets), weights, stage_of, tile_size)
-
-    forward, backward = sums(plan.forward), sums(plan.backward)
-    occupancy = _into_targets(target_map[plan.labels], tile_size)
-    return Network(plan.labels, plan.first_input, np.ones(1), forward, backward, occupancy)
-
-
-def of_graph(graph: Graph, mixture: Mixture, target_map: np.ndarray, tile_size: int) -> Network:
-    """A network with log weights and a sum for every state, far quicker to make than a plan."""
-    emitter_of_arc, labels, arrivals = find_emitters(
-        graph.dst, graph.label, graph.num_states, graph.num_labels
-    )
-    first_sum = len(labels) + 1
-    first_input = first_sum + graph.num_states
-    first_end = first_input + len(labels)
-    (finals,) = np.nonzero(graph.final > -np.inf)
-
-    # The edges: from outputs and the start to states, along the arcs, and from states to ends.
-    arc_targets = np.where(emitter_of_arc < 0, first_sum + graph.dst, first_input + emitter_of_arc)
-    entries = first_sum + np.append(arrivals, graph.start)
-    src = np.concatenate([np.arange(first_sum), first_sum + graph.src, first_sum + finals])
-    dst = np.concatenate([entries, arc_targets, first_end + mixture.endings[finals]])
-    weight = np.concatenate([np.zeros(first_sum), graph.weight, graph.final[finals]])
-
-    depth, deepest = graph.epsilon_depth, graph.epsilon_depth.max()
-    forward_stage, backward_stage = np.full((2, first_end + len(mixture.weights)), -1)
-    forward_stage[first_sum:first_input], forward_stage[first_input:] = depth, deepest + 1
-    backward_stage[first_sum:first_input], backward_stage[:first_sum] = deepest - depth, deepest + 1
-    forward = _tiled(src, dst, weight, forward_stage, tile_size)
-    backward = _tiled(dst, src, weight, backward_stage, tile_size)
-    occupancy = _into_targets(target_map[labels], tile_size)
-    return Network(labels, first_input, mixture.weights, forward, backward, occupancy)
-
-
-def joined(parts: Sequence[Sums]) -> tuple[Sums, np.ndarray]:
-    """All the parts in one set of arrays, and the bounds [len(parts) + 1] of their tiles."""
-    tiles, rows, sources, weights = map(np.concatenate, zip(*parts))
-    num_tiles, num_rows, num_edges, _ = np.array([[*map(len, part)] for part in parts]).T
-    tiles[:, :2] += (np.cumsum(num_rows) - num_rows).repeat(num_tiles)[:, None]
-    rows[:, :2] += (np.cumsum(num_edges) - num_edges).repeat(num_rows)[:, None]
-    return Sums(tiles, rows, sources, weights), np.append(0, np.cumsum(num_tiles))
-
-
-def _into_targets(columns: np.ndarray, tile_size: int) -> Sums:
-    """A row for each column in use. Atomic additions would round differently on every run."""
-    columns = columns.astype(np.int64)
-    stage_of = np.where(np.bincount(columns) > 0, 0, -1)
-    return _tiled(np.arange(len(columns)), columns, np.ones(len(columns)), stage_of, tile_size)
+def gain(sums: Sums, emitters: int) -> float:
+    """A bound on how much a network of log weights can multiply a value."""
+    values = np.ones(emitters + sums.bounds[-1])
+    for first, end in zip(sums.bounds, sums.bounds[1:]):
+        terms = np.exp(sums.weights[:, first:end]) * values[sums.sources[:, first:end]]
+        values[emitters + first : emitters + end] = terms.sum(axis=0)
+    return float(values.max(initial=1))
 
 
 @kernel
-def _tiled(
-    src: np.ndarray, dst: np.ndarray, weight: np.ndarray, stage_of: np.ndarray, tile_size: int
-) -> Sums:
-    """Arrange edges as rows. A node whose stage is -1 gets no row."""
-    num_nodes = len(stage_of)
-    offsets, edges = group_by(dst, num_nodes)
-    keys, num_stages = np.empty(num_nodes, np.int64), 0
-    for node in range(num_nodes):
-        length = min(offsets[node + 1] - offsets[node], _LONGEST_SORTED - 1)
-        keys[node] = (stage_of[node] + 1) * _LONGEST_SORTED + length
-        num_stages = max(num_stages, stage_of[node] + 1)
+def _network(
+    src: np.ndarray,
+    dst: np.ndarray,
+    label: np.ndarray,
+    weight: np.ndarray,
+    final: np.ndarray,
+    start: int,
+    depth: np.ndarray,
+    target_map: np.ndarray,
+    endings: np.ndarray,
+    parts: int,
+) -> Network:
+    emitter_of_arc, labels, arrivals = find_emitters(dst, label, len(final), len(target_map))
+    count, num_states = len(labels), len(final)
 
-    tiles, rows = np.zeros((num_nodes, 5), np.int32), np.empty((num_nodes, 3), np.int32)
-    sources, weights = np.empty(len(src), np.int32), np.empty(len(src))
-    num_tiles = num_rows = num_edges = room = 0
-    stage = width = -1
-    for node in group_by(keys, (num_stages + 1) * _LONGEST_SORTED)[1]:
-        if stage_of[node] < 0:
-            continue
-        length = offsets[node + 1] - offsets[node]
-        fit = NARROW if length <= _LONGEST_NARROW else MEDIUM if length <= _LONGEST_MEDIUM else WIDE
-        if stage_of[node] != stage or fit != width or room == 0:
-            if stage_of[node] == stage:
-                tiles[num_tiles - 1, 4] = 0
-            stage, width, room = stage_of[node], fit, tile_size // fit
-            tiles[num_tiles, 0], tiles[num_tiles, 2], tiles[num_tiles, 4] = num_rows, width, 1
-            num_tiles += 1
-        rows[num_rows, 0], rows[num_rows, 1] = num_edges, num_edges + length
-        rows[num_rows, 2] = node
-        for index in range(offsets[node], offsets[node + 1]):
-            sources[num_edges], weights[num_edges] = src[edges[index]], weight[edges[index]]
-            num_edges += 1
-        num_rows, room = num_rows + 1, room - 1
-        tiles[num_tiles - 1, 1] = num_rows
-        tiles[num_tiles - 1, 3] = max(tiles[num_tiles - 1, 3], length)
-    return Sums(tiles[:num_tiles], rows[:num_rows], sources[:num_edges], weights[:num_edges])
+    # Number the nodes so that edges lead upwards: the emitters, the states, the emitters again.
+    order = group_by(depth, depth.max() + 1)[1]
+    node_of = np.empty(num_states, np.int64)
+    for rank in range(num_states):
+        node_of[order[rank]] = count + rank
+    tails, heads = np.empty((2, count + len(src)), np.int64)
+    weights = np.zeros(count + len(src))
+    for emitter in range(count):
+        tails[emitter], heads[emitter] = emitter, node_of[arrivals[emitter]]
+    for a in range(len(src)):
+        tails[count + a], weights[count + a] = node_of[src[a]], weight[a]
+        emitter = emitter_of_arc[a]
+        heads[count + a] = node_of[dst[a]] if emitter < 0 else count + num_states + emitter
+    forward = _as_rows(tails, heads, weights, count, num_states, count)
+
+    # Backwards, the states come in the opposite order, and the two sets of emitters change places.
+    for nodes in (tails, heads):
+        for edge, node in enumerate(nodes):
+            if node < count:
+                nodes[edge] = node + count + num_states
+            elif node < count + num_states:
+                nodes[edge] = 2 * count + num_states - 1 - node
+            else:
+                nodes[edge] = node - count - num_states
+    backward = _as_rows(heads, tails, weights, count, num_states, count)
+
+    (free,) = np.nonzero(emitter_of_arc < 0)
+    free = free[group_by(depth[src[free]], depth.max() + 1)[1]]
+    reached, entries = np.full(num_states, -math.inf), np.full(count, -math.inf)
+    reached[start] = 0.0
+    _follow(reached, src, dst, weight, free)
+    for a in range(len(src)):
+        if emitter_of_arc[a] >= 0 and reached[src[a]] > -math.inf:
+            emitter = emitter_of_arc[a]
+            entries[emitter] = np.logaddexp(entries[emitter], reached[src[a]] + weight[a])
+    exits = np.empty((parts, count + 1))
+    for part in range(parts):
+        for state in range(num_states):
+            reached[state] = final[state] if endings[state] == part else -math.inf
+        _follow(reached, dst, src, weight, free[::-1].copy())
+        for emitter in range(count):
+            exits[part, emitter] = reached[arrivals[emitter]]
+        exits[part, count] = reached[start]
+
+    targets, occupancy = _into_targets(target_map[labels])
+    return Network(labels, entries, exits, targets, forward, backward, occupancy)
+
+
+@kernel
+def _follow(
+    reached: np.ndarray, src: np.ndarray, dst: np.ndarray, weight: np.ndarray, arcs: np.ndarray
+) -> None:
+    """Pass the states' log weights on along `arcs`, in turn."""
+    for a in arcs:
+        if reached[src[a]] > -math.inf:
+            reached[dst[a]] = np.logaddexp(reached[dst[a]], reached[src[a]] + weight[a])
+
+
+@kernel
+def _into_targets(columns: np.ndarray) -> tuple[np.ndarray, Sums]:
+    """A sum for each column in use. Atomic additions would round differently on every run."""
+    count = len(columns)
+    result_of = np.full(np.int64(columns.max()) + 1 if count else 0, -1)
+    targets, heads, used = np.empty(count, np.int64), np.empty(count, np.int64), 0
+    for emitter, column in enumerate(columns):
+        if result_of[column] < 0:
+            result_of[column], targets[used] = used, column
+            used += 1
+        heads[emitter] = count + result_of[column]
+    sums = _as_rows(np.arange(count), heads, np.zeros(count), count, np.int64(0), used)
+    weights = sums.weights.reshape(-1)
+    for edge in range(len(weights)):
+        weights[edge] = 1.0 if weights[edge] == 0 else 0.0
+    return targets[:used], sums
+
+
+@kernel
+def _as_rows(
+    tails: np.ndarray,
+    heads: np.ndarray,
+    weights: np.ndarray,
+    inputs: int,
+    sums: int,
+    results: int,
+) -> Sums:
+    """Arrange a network whose nodes are so many inputs, sums and results, with edges upwards."""
+    num_nodes = inputs + sums + results
+    into, edges = group_by(heads, num_nodes)
+    readers, longest = np.zeros(num_nodes, np.int32), 1
+    for tail in tails:
+        readers[tail] += 1
+    for node in range(num_nodes):
+        longest = max(longest, into[node + 1] - into[node])
+
+    # A *term* is a source and a weight, and a source is an input or `inputs` + a row. Each node
+    # stands for the terms from first[node] to end[node], and each row is such a run too.
+    room = (2 * FAN + 1) * len(tails) + 2 * num_nodes
+    term_source, term_weight = np.empty(room, np.int32), np.empty(room)
+    first, end = np.empty((2, num_nodes), np.int32)
+    row_first, row_end = np.empty((2, room), np.int32)
+    stage = np.empty(inputs + room, np.int32)  # By source. An input's is -1.
+    source, weight = np.empty(FAN * longest, np.int32), np.empty(FAN * longest)
+    for node in range(inputs):
+        term_source[node], term_weight[node], stage[node] = node, 0.0, -1
+        first[node], end[node] = node, node + 1
+    terms, rows = inputs, 0
+
+    for node in range(inputs, num_nodes):
+        length = 0
+        for index in range(into[node], into[node + 1]):
+            edge = edges[index]
+            if weights[edge] > -math.inf:
+                for term in range(first[tails[edge]], end[tails[edge]]):
+                    source[length] = term_source[term]
+                    weight[length] = term_weight[term] + weights[edge]
+                    length += 1
+
+        while length > FAN:  # Add up the terms that are ready first, in rows of their own.
+            earliest = second = room
+            for term in range(length):
+                ready = stage[source[term]]
+                earliest, second = min(earliest, ready), min(second, max(earliest, ready))
+            early = 0
+            for term in range(length):
+                if stage[source[term]] <= second:
+                    source[early], source[term] = source[term], source[early]
+                    weight[early], weight[term] = weight[term], weight[early]
+                    early += 1
+            pieces = (early + FAN - 1) // FAN
+            for piece in range(pieces):  # Dealt in turn, so that neighbours read neighbours.
+                row_first[rows], stage[inputs + rows] = terms, second + 1
+                for term in range(piece, early, pieces):
+                    term_source[terms], term_weight[terms] = source[term], weight[term]
+                    terms += 1
+                row_end[rows], source[piece], weight[piece] = terms, inputs + rows, 0.0
+                rows += 1
+            for term in range(early, length):
+                source[pieces + term - early] = source[term]
+                weight[pieces + term - early] = weight[term]
+            length -= early - pieces
+
+        first[node], latest = terms, -1
+        for term in range(length):
+            term_source[terms], term_weight[terms] = source[term], weight[term]
+            latest = max(latest, stage[source[term]])
+            terms += 1
+        end[node] = terms
+        if node < inputs + sums and (length - 1) * (readers[node] - 1) > FAN:
+            row_first[rows], row_end[rows], stage[inputs + rows] = first[node], terms, latest + 1
+            term_source[terms], term_weight[terms] = inputs + rows, 0.0
+            first[node], end[node] = terms, terms + 1
+            terms, rows = terms + 1, rows + 1
+
+    last_stage = stage[inputs : inputs + rows].max() + 1 if rows else 0
+    for node in range(inputs + sums, num_nodes):
+        row_first[rows], row_end[rows], stage[inputs + rows] = first[node], end[node], last_stage
+        rows += 1
+    return _tabled(
+        term_source, term_weight, row_first, row_end, stage[inputs : inputs + rows], last_stage + 1,
+        inputs,
+    )  # fmt: skip
+
+
+@kernel
+def _tabled(
+    term_source: np.ndarray,
+    term_weight: np.ndarray,
+    row_first: np.ndarray,
+    row_end: np.ndarray,
+    stage: np.ndarray,
+    num_stages: int,
+    inputs: int,
+) -> Sums:
+    """The rows in order of their stages, and padded."""
+    rows = len(stage)
+    bounds, order = group_by(stage, num_stages)
+    node_of = np.arange(inputs + rows)
+    for place in range(rows):
+        node_of[inputs + order[place]] = inputs + place
+    sources, weights = np.zeros((FAN, rows), np.int32), np.full((FAN, rows), -math.inf)
+    for place in range(rows):
+        first = row_first[order[place]]
+        for k in range(row_end[order[place]] - first):
+            sources[k, place] = node_of[term_source[first + k]]
+            weights[k, place] = term_weight[first + k]
+    return Sums(bounds, sources, weights)

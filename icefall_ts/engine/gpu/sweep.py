@@ -1,58 +1,41 @@
-"""Runs the kernel over a batch, or over several models' scores for one batch.
+"""Runs the kernels over a batch, or over several models' scores for one batch.
 
-A graph that the batch shares takes two launches. The first is on rescaled probabilities. The
-second is in the log domain, and its programs return at once unless the first gave up on their
-utterance, so the host need not wait to learn which those are. Numerators take only the second.
+A graph that the batch shares takes two passes. The first is on rescaled probabilities. The second
+is in the log domain, and its programs have nothing to do unless the first doubted their utterance,
+so the host need not wait to learn which those are. Numerators take only the second.
 """
 
-import hashlib
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from icefall_ts.engine.gpu import network
-from icefall_ts.engine.gpu.runtime import launch, load_kernels, upload
+from icefall_ts.engine.device import Joined, to_device, upload
+from icefall_ts.engine.gpu.mixtures import turn
+from icefall_ts.engine.gpu.runtime import launch, load_kernels
+from icefall_ts.engine.gpu.tables import Arithmetic, Tables, tables_of
 from icefall_ts.engine.graph import Graph
-from icefall_ts.engine.job import Job, Mixture, Result, frames_to_keep, memory_budget
-from icefall_ts.engine.plan import NEGLIGIBLE, FramePlan, floor_of
+from icefall_ts.engine.job import Job, Result, memory_budget
 
+THREADS = 512
+"""Of a program. A multiprocessor has room for several programs of this size."""
 
-class _Arithmetic(NamedTuple):
-    log: bool
-    tile_size: int
-    num_warps: int
-
-
-# Float64 needs more registers than 16 warps leave to each thread.
-_SCALED = _Arithmetic(log=False, tile_size=2048, num_warps=16)
-_SCALED_IN_FLOAT64 = _Arithmetic(log=False, tile_size=1024, num_warps=8)
-_EXACT = _Arithmetic(log=True, tile_size=1024, num_warps=8)
-
-
-class _Networks(NamedTuple):
-    """One network for the batch, or one for each utterance, with their sums on the device."""
-
-    each: list[network.Network]
-    sums: list[Tensor]  # The arrays of a `network.Sums`.
-    bounds: np.ndarray  # [3 len(each) + 1], of the forward, backward and occupancy tiles of each.
+_PROGRAMS = 512  # So many fill a large GPU.
 
 
 def run_together(jobs: Sequence[Job]) -> list[Result]:
     """Answer jobs that differ only in their scores and state maps, stacked along the batch."""
-    sweep = _Sweep(jobs)
-    if len(sweep.scores):
-        graph, budget = jobs[0].graphs, memory_budget()
-        if isinstance(graph, Graph):
-            safe_overlap = FramePlan.of(graph).safe_overlap(sweep.precision)
-            if safe_overlap < 1:
-                scaled = _SCALED if sweep.precision is np.float32 else _SCALED_IN_FLOAT64
-                sweep.run(scaled, budget, safe_overlap)
-                budget = 0  # The fallback is rare, so it should not claim much memory.
-        sweep.run(_EXACT, budget)
-    return sweep.results()
+    batch = _Batch(jobs)
+    if not len(batch.scores):
+        return batch.results(batch.scores.new_zeros(3, 0, dtype=torch.float64))
+    if not isinstance(jobs[0].graphs, Graph) or batch.tables(log=False).safe_overlap >= 1:
+        return batch.results(batch.run(True, memory_budget()))
+    scaled = batch.run(False, memory_budget())
+    doubtful = scaled[2] > 0
+    exact = batch.run(True, 0, doubtful)  # It is rare, so it should not claim much memory.
+    return batch.results(torch.where(doubtful, exact, scaled))
 
 
 def _stacked(values: Sequence[Tensor]) -> Tensor:
@@ -69,134 +52,118 @@ def _stacked(values: Sequence[Tensor]) -> Tensor:
     ).contiguous()
 
 
-class _Sweep:
+def _share_out(frames: int, batch: int, frame_bytes: int, budget: int) -> tuple[int, int]:
+    """The frames of a span, and the programs that take an utterance's spans between them.
+
+    A span is one frame if all the records fit the budget. Otherwise it is the root of the frames,
+    and each of those programs needs room for the records of one span.
+    """
+    most = math.ceil(_PROGRAMS / batch)
+    if frames * frame_bytes <= budget:
+        return 1, min(frames, most)
+    span = math.ceil(math.sqrt(frames))
+    spans = math.ceil(frames / span)
+    return span, max(1, min(spans, most, (budget // frame_bytes - spans) // span))
+
+
+class _Batch:
     def __init__(self, jobs: Sequence[Job]) -> None:
         self.jobs, self.job = jobs, jobs[0]
         self.device = self.job.log_probs.device
         self.kernels = load_kernels("icefall_ts.engine.gpu.kernels", self.device)
         self.scores = x = _stacked([job.log_probs for job in jobs])
-        self.precision = np.float32 if x.dtype == torch.float32 else np.float64
+        self.lengths = np.concatenate([job.lengths for job in jobs])
         accuracies = [job.accuracy for job in jobs if job.accuracy is not None]
         self.accuracy = _stacked(accuracies) if accuracies else x
         self.planes = 2 if accuracies else 1
 
-        self.occupancy = x.new_zeros(len(x), x.size(1), self.job.num_targets, self.planes)
-        self.totals = x.new_empty(len(x), 2, dtype=torch.float64)
-        self.trusted = x.new_zeros(len(x), dtype=torch.int32)
-        self.part_log_z = self.totals[:0, 0]
+        self.occupancy = x.new_zeros(len(x), x.size(1), self.job.num_targets)
+        self.covariance = torch.zeros_like(self.occupancy) if accuracies else None
+        self.part_log_z: Tensor | None = None
 
-    def _networks(self, arithmetic: _Arithmetic) -> _Networks:
-        job, tile_size = self.job, arithmetic.tile_size
+    def tables(self, log: bool) -> Tables:
+        precision = np.float32 if self.scores.dtype == torch.float32 else np.float64
+        return tables_of(self.job, Arithmetic(log, precision, self.planes))
 
-        def of_graph(graph: Graph, index: int) -> network.Network:
-            if not arithmetic.log:
-                return network.of_plan(FramePlan.of(graph), job.target_map, tile_size)
-            mixture = job.mixtures[index] if job.mixtures else Mixture.whole(graph)
-            return network.of_graph(graph, mixture, job.target_map, tile_size)
+    def run(self, log: bool, budget: int, wanted: Tensor | None = None) -> Tensor:
+        """One pass. [3, B]: log Z, the expected score, and the number of doubtful frames."""
+        x, planes, tables = self.scores, self.planes, self.tables(log)
+        batch, frames, outputs = x.shape
+        graph_of = np.arange(batch) % len(tables.networks)
+        utterances, columns, everyone = self._utterances(tables, graph_of)
 
-        def build(graphs: Sequence[Graph]) -> _Networks:
-            each = [of_graph(graph, index) for index, graph in enumerate(graphs)]
-            parts = [sums for one in each for sums in (one.forward, one.backward, one.occupancy)]
-            sums, bounds = network.joined(parts)
-            if not arithmetic.log:
-                sums = sums._replace(weights=sums.weights.astype(self.precision))
-            return _Networks(each, upload(sums, self.device), bounds)
+        longest, width, new = max(int(self.lengths.max()), 1), tables.width, tables.firsts.new_empty
+        frame_bytes = batch * 2 * width * planes * tables.firsts.element_size()
+        span, workers = _share_out(longest, batch, frame_bytes, budget)
+        history = new(batch, 2, math.ceil(longest / span), width, planes)
+        inputs = x, self.accuracy, x if log else x.amax(dim=2), utterances, columns
+        networks = tables.stages, tables.sources, tables.weights, tables.limits
+        chosen = (everyone if wanted is None else wanted).view(torch.uint8)
+        common = *inputs, *networks, chosen, history
+        sizes = frames, outputs, width, history.size(2), span
+        form = {"BLOCK": THREADS, "PLANES": planes, "LOG": log, "num_warps": THREADS // 32}
 
-        shared = job.graphs
-        if not isinstance(shared, Graph):
-            return build(shared)
-        target_map = hashlib.sha256(job.target_map.tobytes()).digest()
-        key = "triton", arithmetic, self.precision, self.device, target_map
-        return shared.derived(key, lambda: build([shared]))
+        nodes, mixed_log_z = new(batch, 2, 2, tables.size, planes), None
 
-    def _utterances(self, networks: _Networks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The kernel's `utterances`, `reads` and `part_weights`."""
-        table, reads, part_weights = [], [], []
-        num_reads = num_parts = 0
-        for job in self.jobs:
-            for utterance, length in enumerate(job.lengths.tolist()):
-                index = 0 if isinstance(job.graphs, Graph) else utterance
-                own = networks.each[index]
-                if index == utterance:  # Otherwise it reads what the utterance before it reads.
-                    reads.append(job.state_map[own.labels])
-                    first_read, num_reads = num_reads, num_reads + len(own.labels)
-                sizes = [length, len(own.labels), len(own.part_weights), own.first_input]
-                tiles = networks.bounds[3 * index : 3 * index + 4]
-                table.append([*sizes, num_parts, first_read, *tiles])
-                part_weights.append(own.part_weights)
-                num_parts += len(own.part_weights)
-        all_reads = np.concatenate(reads).astype(np.int32)
-        return np.array(table, np.int32), all_reads, np.concatenate(part_weights)
+        def sweep(first_direction: int, directions: int) -> None:
+            arguments = *common, tables.firsts, nodes, *sizes, tables.size, first_direction
+            launch(self.kernels.sweep, (batch, directions), *arguments, sharing=2, **form)
 
-    def run(self, arithmetic: _Arithmetic, budget: int, safe_overlap: float = 0.0) -> None:
-        x, planes, networks = self.scores, self.planes, self._networks(arithmetic)
-        batch, frames, columns = x.shape
-        tables = [*self._utterances(networks)]
-        tables.append(np.array([floor_of(self.precision), safe_overlap], self.precision))
-        utterances, reads, part_weights, limits = upload(tables, self.device)
+        if self.job.mixtures:  # β's start depends on the Z of each part, so it must wait for α.
+            nodes.zero_()
+            sweep(0, 1)
+            mixed_log_z, self.part_log_z = turn(self.job, tables, nodes.flatten(1))
+            sweep(1, 1)
+        else:
+            sweep(0, 2)
 
-        size = max(each.num_nodes for each in networks.each)
-        dtype = torch.float64 if arithmetic.log else x.dtype
-        nodes = x.new_zeros(batch, 2, size, planes, dtype=dtype)
-        if arithmetic.log:
-            nodes[..., 0].fill_(-np.inf)
-        # A checkpoint also holds the start, and α's total and mean accuracy.
-        width = max(len(each.labels) for each in networks.each) + 3
-        longest = int(self.job.lengths.max())
-        span = frames_to_keep(longest + 1, batch * width * planes * nodes.element_size(), budget)
-        height = span + longest // span
-        self.part_log_z = self.totals.new_empty(len(part_weights))
+        size = tables.size if span > 1 else tables.counting_size
+        recent = new(batch, workers, 2, span, width, planes) if span > 1 else history
+        reports = x.new_empty(3, batch, workers, dtype=torch.float64)
+        covariance = self.occupancy if self.covariance is None else self.covariance
+        own = recent, new(batch, workers, 2, size, planes), self.occupancy, covariance, reports
+        arguments = *common, *own, *sizes, size, self.job.num_targets
+        launch(self.kernels.count, (batch, workers), *arguments, **form)
 
-        launch(
-            self.kernels.forward_backward,
-            batch,
-            x,
-            self.accuracy,
-            x if arithmetic.log else x.amax(dim=2),
-            utterances,
-            reads,
-            part_weights,
-            *networks.sums,
-            limits,
-            nodes,
-            nodes.new_empty(batch, height, width, planes),
-            x.new_empty(batch, width, planes),
-            self.occupancy,
-            self.totals,
-            self.part_log_z,
-            self.trusted,
-            frames,
-            columns,
-            self.job.num_targets,
-            size,
-            width,
-            height,
-            span,
-            TILE=arithmetic.tile_size,
-            PLANES=planes,
-            LOG=arithmetic.log,
-            num_warps=arithmetic.num_warps,
-        )
+        totals = reports.sum(dim=2)
+        if mixed_log_z is not None:
+            totals[0] = mixed_log_z
+        elif not self.lengths.all():  # With no frames, Z is the weight from the start to the end.
+            empty = np.array([each.exits[0, -1] for each in tables.networks])[graph_of]
+            totals[0] += to_device(np.where(self.lengths == 0, empty, 0.0), self.device)
+        return totals
 
-    def results(self) -> list[Result]:
-        occupancy, covariance = self.occupancy[..., 0].contiguous(), None
-        overlap = occupancy.sum(dim=2, keepdim=True).clamp_(min=floor_of(self.precision))
-        torch.nn.functional.threshold(occupancy.div_(overlap), NEGLIGIBLE, 0, inplace=True)
-        if self.planes == 2:  # The second plane: the mean accuracy of the paths through a column.
-            weighted = occupancy * self.occupancy[..., 1]
-            covariance = weighted.addcmul_(occupancy, weighted.sum(dim=2, keepdim=True), value=-1)
+    def _utterances(self, tables: Tables, graph_of: np.ndarray) -> list[Tensor]:
+        """The kernels' `utterances` and `columns`, and a `wanted` that leaves none out."""
+        networks = tables.networks
+        columns = [each.targets for each in networks]
+        columns += [job.state_map[each.labels] for job in self.jobs for each in networks]
+        begins = np.cumsum([0, *map(len, columns)])
+        job_of = np.arange(len(graph_of)) // len(self.job.lengths)
+        fields = [
+            self.lengths,
+            np.array([len(each.labels) for each in networks])[graph_of],
+            graph_of,
+            begins[(1 + job_of) * len(networks) + graph_of],
+            begins[graph_of],
+            tables.places[graph_of],
+        ]
+        utterances = np.column_stack(fields).astype(np.int32)
+        everyone = np.ones(len(graph_of), bool)
+        return upload([utterances, Joined(columns, np.int32), everyone], self.device)
 
+    def results(self, totals: Tensor) -> list[Result]:
         def of_job(values: Tensor, index: int) -> Tensor:
             share = len(values) // len(self.jobs)
             return values[index * share : (index + 1) * share]
 
         return [
             Result(
-                of_job(self.totals[:, 0], index),
-                of_job(occupancy, index),
-                of_job(self.totals[:, 1], index),
-                None if covariance is None else of_job(covariance, index),
-                of_job(self.part_log_z, index) if job.mixtures else None,
+                of_job(totals[0], index),
+                of_job(self.occupancy, index),
+                of_job(totals[1], index),
+                None if self.covariance is None else of_job(self.covariance, index),
+                self.part_log_z,
             )
-            for index, job in enumerate(self.jobs)
+            for index in range(len(self.jobs))
         ]

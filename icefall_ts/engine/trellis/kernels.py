@@ -7,6 +7,8 @@ every loop bound is a scalar, so all of a program's threads reach every barrier.
 All arithmetic is float64. A step has few states, so its time goes to the barrier and the loads.
 """
 
+from __future__ import annotations  # Triton 2.1 reads them, and fails on None.
+
 import triton
 import triton.language as tl
 
