@@ -2,12 +2,17 @@
 
 import copy
 import inspect
+import os
+import sys
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 from torch import nn
 
 from icefall_ts import TeacherEnsemble
+from icefall_ts.teachers.models import exports
 from tests.teachers import test_ensemble
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # torch deprecates two of these exporters.
@@ -77,6 +82,22 @@ def test_onnx(tmp_path):
     other = to_onnx(tmp_path / "other.onnx", ForOnnx(1))
     assert TeacherEnsemble([other]).fingerprint != TeacherEnsemble(files[:1]).fingerprint
     assert "40 bins, not 23" in refusal(other, X[..., :23], LENGTHS)
+
+
+@pytest.mark.parametrize("loads_cuda", [True, False])
+def test_onnx_asks_for_cuda_and_says_if_it_did_not_get_it(loads_cuda, monkeypatch, caplog):
+    runtime, cuda = mock.Mock(), "CUDAExecutionProvider"
+    runtime.get_available_providers.return_value = [cuda, "CPUExecutionProvider"]
+    runtime.InferenceSession().get_providers.return_value = [cuda] * loads_cuda
+    monkeypatch.setitem(sys.modules, "onnxruntime", runtime)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    exports._session(Path("model.onnx"), torch.device("cuda", 3))
+    options = {"device_id": 3, "cudnn_conv_algo_search": "HEURISTIC"}
+    assert runtime.InferenceSession.call_args_list[1].args[2][0] == (cuda, options)
+    assert runtime.SessionOptions().intra_op_num_threads == (1 if loads_cuda else 16)
+    assert ("on the CPU, in 16 threads" in caplog.text) != loads_cuda
 
 
 def linear_onnx(path, inputs, to_frames, from_frames, output_shape):

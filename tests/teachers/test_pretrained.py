@@ -1,10 +1,14 @@
 """Hugging Face's recognisers as teachers: tiny random ones, and two real ones by name."""
 
+import configparser
 import copy
 import json
 import math
 import re
 import shutil
+import sys
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,6 +17,7 @@ import torch
 from egs.shared.guide import DOCS
 from icefall_ts import (
     InputError,
+    MissingDependencyError,
     MmiTrainingGraphCompiler,
     PretrainedTeacher,
     Scores,
@@ -409,3 +414,25 @@ def test_whisper_teaches_words_and_tokens_on_real_speech(hf, speech):
     assert (
         teacher.recogniser.own_normalisation("Twenty colours, isn't it?") == "20 colors is not it"
     )
+
+
+@pytest.mark.parametrize(
+    ("version", "has_torch", "failure"),
+    [
+        ("4.44.2", True, None),
+        ("5.27.1", False, None),
+        ("4.53.0", True, ValueError("Due to a vulnerability, we require users to upgrade torch")),
+        ("4.57.1", True, AttributeError("module 'torch' has no attribute 'compiler'")),
+    ],
+)
+def test_a_transformers_that_cannot_work_is_told_from_one_that_can(
+    version, has_torch, failure, monkeypatch
+):
+    stand_in = mock.Mock(__version__=version, is_torch_available=lambda: has_torch)
+    stand_in.AutoConfig.from_pretrained.side_effect = failure
+    monkeypatch.setitem(sys.modules, "transformers", stand_in)
+    extras = configparser.ConfigParser()
+    extras.read(Path(__file__).parents[2] / "setup.cfg")
+    wanted = extras["options.extras_require"]["pretrained"].strip()
+    with pytest.raises(MissingDependencyError, match=f"Keep your torch.*pip install '{wanted}'"):
+        PretrainedTeacher("some/model")

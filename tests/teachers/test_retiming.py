@@ -19,7 +19,7 @@ from icefall_ts import (
 )
 from icefall_ts.combine import combine_frames
 from icefall_ts.teachers import Retiming, timing_overlap
-from icefall_ts.teachers.timing import dtw
+from icefall_ts.teachers.timing import dtw, search
 from tests.teachers.helpers import TREES, Model
 from tests.teachers.test_ensemble import LENGTHS, SEGMENTS, X, sure_of
 
@@ -82,15 +82,15 @@ def test_the_path_is_the_cheapest_of_all(length, own):
 
     def merging(frame, kept):
         lost = distance(q[frame], q[kept]) if 0 <= kept < own else 1
-        return dtw._SKIP_LINEAR * lost + dtw._SKIP_SQUARED * lost**2
+        return search.SKIP_LINEAR * lost + search.SKIP_SQUARED * lost**2
 
     def cost(path):
         total = sum(distance(p[t], q[s]) - nearest[s] for t, s in enumerate(path))
         for last, s in itertools.pairwise([-1, *path, own]):
-            total += dtw._STRAYING * abs(s - last - own / length)
+            total += search.STRAYING * abs(s - last - own / length)
             skipped = range(last + 1, s)
             for frame in [s] if s == last else skipped:
-                total += dtw._UNCERTAINTY * (1 - float(q[frame].square().sum()))
+                total += search.UNCERTAINTY * (1 - float(q[frame].square().sum()))
             total += min(
                 sum(merging(frame, last if frame <= split else s) for frame in skipped)
                 for split in [last, *skipped]

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from icefall_ts.engine.device import to_device
 from icefall_ts.errors import InputError
 from icefall_ts.losses.next_token import Tokens
 
@@ -70,7 +71,7 @@ def after_start(tokens: Tokens, start: Sequence[int], device: torch.device) -> T
     """[B, len(start) + U]: a decoder's input. Its last start symbol also pads it."""
     longest = max(map(len, tokens))
     rows = [[*start, *row] + [start[-1]] * (longest - len(row)) for row in tokens]
-    return torch.tensor(rows, device=device)
+    return to_device(torch.tensor(rows), device)
 
 
 def call(adapter: Adapter, model: Any, features: Tensor, lengths: Tensor) -> Any:

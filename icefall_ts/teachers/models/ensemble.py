@@ -3,15 +3,17 @@
 import hashlib
 import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from icefall_ts.engine.scores import Scores
+from icefall_ts.engine.device import download, to_device
+from icefall_ts.engine.scores import Scores, all_usable, holds_data, on_host
 from icefall_ts.errors import InputError
 from icefall_ts.formats.files import PathLike, read_bytes
 from icefall_ts.formats.tensors import read_tensors
@@ -22,6 +24,7 @@ from icefall_ts.teachers.models.checkpoints import parameters_of, recorded_outpu
 from icefall_ts.teachers.models.diagnosis import FAILURES, diagnose
 from icefall_ts.teachers.models.exports import GraphTeacher, check_not_streaming, load_export
 from icefall_ts.teachers.models.front_end import declared_front_end
+from icefall_ts.teachers.models.pinned import Pinned, is_pinned
 from icefall_ts.teachers.models.segments import (
     at_own_rate,
     checked_segments,
@@ -94,6 +97,9 @@ class TeacherEnsemble(nn.Module):
             _widen_context(module)
         for parameter in self.parameters():
             parameter.requires_grad_(False)
+        self._pinned = {n: Pinned(m) for n, m in enumerate(self.models) if is_pinned(m)}
+        # Exports may have no tensor that `to` moves, and then only this tells where they run.
+        self.register_buffer("_placed", torch.zeros(0), persistent=False)
         self.eval()
         _log.info("Loaded %s", ", ".join(self.names))
 
@@ -103,6 +109,14 @@ class TeacherEnsemble(nn.Module):
     def train(self, mode: bool = True) -> "TeacherEnsemble":
         """Teachers stay in eval mode, even inside a module that is put in training mode."""
         return super().train(False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        """Behind `to`, `cuda` and `cpu`."""
+        device = fn(self.get_buffer("_placed")).device
+        for index, pinned in self._pinned.items():
+            if pinned.device != device:
+                self.models[index] = pinned.moved(self.models[index], device)
+        return super()._apply(fn, *args, **kwargs)
 
     @property
     def fingerprint(self) -> str:
@@ -132,15 +146,22 @@ class TeacherEnsemble(nn.Module):
         if isinstance(lengths, list | tuple) and all(isinstance(n, Real) for n in lengths):
             lengths = torch.tensor(lengths)
         inputs = zip(self._one_each(features, "features"), self._one_each(lengths, "lengths"))
-        results = []
+        runs = []
         for index, (x, x_lengths) in enumerate(inputs):
             if supervision_segments is not None:
                 supervision_segments = checked_segments(supervision_segments, len(x))
-            try:
-                scores = self._teach(index, x, x_lengths, supervision_segments)
-            except InputError as error:
-                raise type(error)(f"{self.names[index]}: {error}") from error
-            if not in_float16_autocast():  # There, the loss counts an overflow and goes on.
+            with self._naming(index):
+                runs.append(self._run(index, x, x_lengths, supervision_segments))
+        follows_student = self.retiming is not None and self.retiming.to == "student"
+        student = Scores.of(student) if follows_student and student is not None else None
+
+        results = []
+        for index, run in enumerate(_on_the_host(runs, student)):
+            with self._naming(index):
+                scores = self._scores(index, run, supervision_segments)
+            if run.is_usable:
+                scores.mark_as_checked()
+            elif not in_float16_autocast():  # There, the loss counts an overflow and goes on.
                 scores.check_numbers(self.names[index])
             results.append(scores)
         if self.retiming is not None:
@@ -149,13 +170,17 @@ class TeacherEnsemble(nn.Module):
             scores.outputs_id = outputs_id
         return results
 
-    def _teach(self, index: int, x: Tensor, lengths: Any, segments: Tensor | None) -> Scores:
-        factor = self.subsampling_factor
-        if isinstance(lengths, Mapping):
-            lengths = supervised_lengths(x, lengths)
-        elif segments is not None and torch.is_tensor(lengths):
-            lengths = sequence_lengths(x, lengths, segments, factor)
-        scores = self._score(self.models[index], self.adapters[index], x, lengths)
+    @contextmanager
+    def _naming(self, index: int) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise type(error)(f"{self.names[index]}: {error}") from error
+
+    def _scores(self, index: int, run: "_Run", segments: Tensor | None) -> Scores:
+        factor, x, lengths = self.subsampling_factor, run.features, run.input_lengths
+        scores = _as_scores(run.log_probs, run.lengths)
+        scores = Scores(scores.log_probs.detach().to(x.device), scores.lengths)
         if self.retiming is not None and (index > 0 or self.retiming.to == "student"):
             if segments is None:
                 return scores
@@ -176,28 +201,36 @@ class TeacherEnsemble(nn.Module):
             raise InputError(f"{what}: give one for all {len(self)} teachers, or one for each")
         return list(value)
 
-    def _score(self, model: nn.Module, adapter: Adapter, x: Tensor, lengths: Tensor) -> Scores:
+    def _run(self, index: int, x: Tensor, lengths: Any, segments: Tensor | None) -> "_Run":
+        """Start a teacher's work, without waiting for a GPU to finish it."""
+        model, adapter = self.models[index], self.adapters[index]
+        if isinstance(lengths, Mapping):
+            lengths = supervised_lengths(x, lengths)
+        elif segments is not None and torch.is_tensor(lengths):
+            lengths = sequence_lengths(x, lengths, segments, self.subsampling_factor)
         if not (torch.is_tensor(x) and torch.is_tensor(lengths) and lengths.shape == x.shape[:1]):
             raise InputError("expected a tensor of features, with one length for each sequence")
         if model.training:
             model.eval()
-        device = next(model.parameters(), x).device
+        pinned = self._pinned.get(index)
+        device = next(model.parameters(), x).device if pinned is None else pinned.device
         try:
-            output = call(adapter, model, x.to(device), lengths.to(device))
+            output = call(adapter, model, to_device(x, device), to_device(lengths, device))
         except InputError:
             raise
         except FAILURES as error:
             if "out of memory" in str(error):  # Training loops catch this one by its type.
                 raise
             raise InputError(diagnose(model, adapter, x.to(device), error)) from error
-        if isinstance(output, list | tuple) and (len(output) == 2 or _ends_in_states(output)):
-            output = _as_scores(*output[:2])
-        if not isinstance(output, Scores) or len(output) != len(x):
+        if isinstance(output, Scores):
+            output = output.log_probs, output.lengths
+        is_pair = isinstance(output, list | tuple) and (len(output) == 2 or _ends_in_states(output))
+        if not is_pair or (_is_batch(output[0]) and len(output[0]) != len(x)):
             raise InputError(
                 f"returned a {type(output).__name__}, not (log_probs [B, T, C], lengths [B]); "
                 f"choose an adapter from {list(ADAPTERS)}, or give a function"
             )
-        return Scores(output.log_probs.detach().to(x.device), output.lengths)
+        return _Run(x, lengths, *output[:2])
 
     def _segments(self, scores: Scores, segments: Tensor) -> Scores:
         """The segments of a teacher's scores, if it has the student's frame rate."""
@@ -214,6 +247,40 @@ class TeacherEnsemble(nn.Module):
                 "subsampling_factor"
             )
         return cut_out(scores, segments)
+
+
+class _Run(NamedTuple):
+    """A teacher's input, and its output, which is unchecked."""
+
+    features: Tensor
+    input_lengths: Tensor
+    log_probs: Any
+    lengths: Any
+    is_usable: Any = False  # Whether `log_probs` is known to hold no NaN or +inf.
+
+
+def _on_the_host(runs: list[_Run], student: Scores | None) -> list[_Run]:
+    """The runs with their lengths read and their numbers checked, in one wait for a GPU."""
+
+    def usable(log_probs: Any) -> Any:
+        can_tell = _is_batch(log_probs) and log_probs.numel() and holds_data(log_probs)
+        return all_usable(log_probs) if can_tell else False
+
+    wanted = [x for run in runs for x in (run.input_lengths, run.lengths, usable(run.log_probs))]
+    wanted.append(student is not None and usable(student.log_probs))
+    away = [n for n, x in enumerate(wanted) if torch.is_tensor(x) and not on_host(x)]
+    for n, values in zip(away, download([wanted[n] for n in away])):
+        wanted[n] = torch.from_numpy(values).to(wanted[n].dtype)
+    if student is not None and wanted[-1]:
+        student.mark_as_checked()
+    return [
+        run._replace(input_lengths=given, lengths=lengths, is_usable=bool(is_usable))
+        for run, given, lengths, is_usable in zip(runs, wanted[0::3], wanted[1::3], wanted[2::3])
+    ]
+
+
+def _is_batch(log_probs: Any) -> bool:
+    return torch.is_tensor(log_probs) and log_probs.dim() == 3
 
 
 def fingerprint(teachers: nn.Module) -> str:
@@ -241,7 +308,7 @@ def _ends_in_states(output: Sequence[Any]) -> bool:
 
 def _as_scores(log_probs: Any, lengths: Any) -> Scores:
     """A model that rounds its lengths up may declare a frame or two more than it gives."""
-    if torch.is_tensor(log_probs) and log_probs.dim() == 3 and torch.is_tensor(lengths):
+    if _is_batch(log_probs) and torch.is_tensor(lengths):
         frames = log_probs.size(1)
         if (lengths <= frames + LENGTH_TOLERANCE).all():
             lengths = lengths.clamp(max=frames)

@@ -6,6 +6,7 @@ onnxruntime is imported on use. An export that can never teach is refused when i
 import hashlib
 import io
 import logging
+import os
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from icefall_ts.teachers.models.signature import STREAMING, Port, Signature
 
 logger = logging.getLogger(__name__)
 
+_CUDA = "CUDAExecutionProvider"
 _ONNX_TYPES = {"float": "f4", "float16": "f2", "double": "f8", "int64": "i8", "int32": "i4"}
 
 
@@ -137,17 +139,34 @@ class OnnxTeacher(GraphTeacher):
 
 def _session(path: Path, device: torch.device) -> Any:
     runtime = require("onnxruntime", "Install it with `pip install 'icefall_ts[onnx]'`.")
+    if device.type == "cpu":
+        return _open(runtime, path, [], torch.get_num_threads())
+    if device.type == "cuda" and _CUDA in runtime.get_available_providers():
+        # By default it would search for the best convolutions anew for every shape of batch.
+        cuda = {"device_id": device.index or 0, "cudnn_conv_algo_search": "HEURISTIC"}
+        session = _open(runtime, path, [(_CUDA, cuda)], torch.get_num_threads())
+        if _CUDA in session.get_providers():  # If it cannot load its libraries, it raises nothing.
+            return session
+        remedy = "Install the onnxruntime-gpu that was built for torch's CUDA and cuDNN"
+    else:
+        remedy = "For CUDA, run: pip uninstall onnxruntime && pip install onnxruntime-gpu"
+    # icefall holds torch to one thread, which is enough only while a GPU does the work.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = max(torch.get_num_threads(), (cores or 1) // max(torch.cuda.device_count(), 1))
+    logger.warning(
+        "%s runs on the CPU, in %d threads, because this onnxruntime cannot use %s. %s",
+        *(path, threads, device, remedy),
+    )
+    return _open(runtime, path, [], threads)
+
+
+def _open(runtime: Any, path: Path, providers: list[Any], threads: int) -> Any:
     options = runtime.SessionOptions()
-    options.intra_op_num_threads = torch.get_num_threads()
+    options.intra_op_num_threads = threads
     options.enable_mem_pattern = False  # Batches differ in shape.
     options.log_severity_level = 4
-    providers: list[Any] = ["CPUExecutionProvider"]
-    if device.type == "cuda" and "CUDAExecutionProvider" in runtime.get_available_providers():
-        providers.insert(0, ("CUDAExecutionProvider", {"device_id": device.index or 0}))
-    elif device.type != "cpu":
-        logger.warning("%s runs on the CPU, because this onnxruntime cannot use %s", path, device)
     try:
-        return runtime.InferenceSession(str(path), options, providers=providers)
+        return runtime.InferenceSession(str(path), options, [*providers, "CPUExecutionProvider"])
     except Exception as error:
         raise InputError(f"onnxruntime cannot load this file: {one_line(error)}") from error
 

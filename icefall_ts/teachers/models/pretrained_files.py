@@ -6,15 +6,26 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from icefall_ts.errors import InputError, require
+import torch
+from torch.torch_version import TorchVersion
+
+from icefall_ts.errors import InputError, MissingDependencyError, require
 from icefall_ts.formats.files import PathLike
 from icefall_ts.teachers.models.pretrained_ctc import CtcRecogniser
 from icefall_ts.teachers.models.pretrained_whisper import WhisperRecogniser
 
 logger = logging.getLogger(__name__)
 
+_WORKS_WITH_ANY_TORCH = "4.46.3"  # The extra `pretrained` names it too.
+_REMEDY = (
+    "Keep your torch, which k2 is built for, and run: "
+    f"pip install 'transformers=={_WORKS_WITH_ANY_TORCH}'"
+)
+# Some releases find out only once they load a model, or a file of weights that is a pickle.
+_WANTS_ANOTHER_TORCH = re.compile(r"upgrade torch|module 'torch[\w.]*' has no|from 'torch[\w.]*'")
 _FILES = {  # Any one of them will do.
     "configuration": ("config.json",),
     "weights": ("*.safetensors", "pytorch_model*.bin"),
@@ -23,9 +34,23 @@ _FILES = {  # Any one of them will do.
 }
 
 
+def require_transformers() -> ModuleType:
+    """Import transformers, or name a release that works with the torch that is installed."""
+    hf = require("transformers", _REMEDY)
+    if TorchVersion(hf.__version__) < _WORKS_WITH_ANY_TORCH:
+        raise MissingDependencyError(
+            f"transformers {hf.__version__} is too old, and reports weights as missing that are "
+            f"there. {_REMEDY}"
+        )
+    if not hf.is_torch_available():
+        raise MissingDependencyError(
+            f"transformers {hf.__version__} refuses to use torch {torch.__version__}. {_REMEDY}"
+        )
+    return hf
+
+
 def load_recogniser(name: PathLike, language: str | None) -> CtcRecogniser | WhisperRecogniser:
-    hf = require("transformers", "Install it with `pip install 'icefall_ts[pretrained]'`.")
-    source = os.fspath(name)
+    hf, source = require_transformers(), os.fspath(name)
     could_be_a_name = isinstance(name, str) and re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name)
     if not could_be_a_name and not Path(source).is_dir():
         raise InputError(f"{source}: no such folder")
@@ -75,6 +100,11 @@ def _blaming(source: str) -> Iterator[None]:
         yield
     except Exception as error:  # transformers, its hub and its readers of files raise all kinds.
         cause = str(error).strip().partition("\n")[0]
+        if _WANTS_ANOTHER_TORCH.search(str(error)):
+            raise MissingDependencyError(
+                f"{source}: this transformers cannot load it with torch {torch.__version__} "
+                f"({cause}). {_REMEDY}"
+            ) from error
         raise InputError(
             f"{source}: cannot be loaded as a CTC model or Whisper: {cause}"
         ) from error

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from icefall_ts.engine.device import upload
 from icefall_ts.engine.scores import Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses.teacher_checks import LENGTH_TOLERANCE
@@ -35,8 +36,8 @@ def cut_out(scores: Scores, segments: Tensor) -> Scores:
     count = torch.minimum(count, scores.lengths[sequence] - first).clamp(min=0)
     times = first[:, None] + torch.arange(int(count.max()))
     times = times.clamp(max=scores.log_probs.size(1) - 1)
-    device = scores.log_probs.device
-    return Scores(scores.log_probs[sequence[:, None].to(device), times.to(device)], count)
+    rows, columns = upload([sequence[:, None].numpy(), times.numpy()], scores.log_probs.device)
+    return Scores(scores.log_probs[rows, columns], count)
 
 
 def at_own_rate(

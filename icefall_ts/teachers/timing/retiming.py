@@ -11,6 +11,7 @@ from torch import Tensor
 
 from icefall_ts.compile.adopt import adopt
 from icefall_ts.decode.frames import check_utterances
+from icefall_ts.engine.postponed import with_postponed_checks
 from icefall_ts.engine.scores import NotFiniteError, Scores
 from icefall_ts.errors import InputError
 from icefall_ts.losses.overflow import in_float16_autocast, made_finite
@@ -57,7 +58,9 @@ class Retiming:
         Args:
             teachers, student: Each a `Scores` or a k2.DenseFsaVec, of the same utterances.
         """
-        given = teacher_scores(teachers)
+        return with_postponed_checks(lambda: self._retimed(teacher_scores(teachers), student))
+
+    def _retimed(self, given: list[Scores], student: Any) -> list[Scores]:
         if self.to == "student" and student is None:
             raise InputError("retiming to the student needs its scores, as student=")
         if self.to == "first" and len(given) == 1:
@@ -132,13 +135,13 @@ def _check_lengths(lengths: np.ndarray, wanted: np.ndarray, whose: str) -> None:
         )
 
 
-def _along(teacher: Scores, paths: np.ndarray, lengths: np.ndarray) -> Scores:
+def _along(teacher: Scores, paths: Tensor, lengths: np.ndarray) -> Scores:
     """The teacher's frames that `paths` [B, T] names."""
     values = teacher.log_probs.detach()
     if not values.size(1):
         return Scores(values.new_zeros(*paths.shape, teacher.num_outputs), teacher.host_lengths)
     utterances = torch.arange(len(paths), device=values.device)[:, None]
-    warped = values[utterances, torch.from_numpy(paths).to(values.device)]
+    warped = values[utterances, paths.to(values.device)]
     if in_float16_autocast():  # The loss must see an overflow, even in a frame that was skipped.
         overflowed = (~(values.amax(dim=2) < math.inf) & teacher.mask).any(dim=1)
         warped = warped.masked_fill(overflowed[:, None, None], math.nan)
