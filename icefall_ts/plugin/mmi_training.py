@@ -9,12 +9,14 @@ from torch import Tensor, nn
 
 from icefall_ts.compile import MmiTrainingGraphCompiler
 from icefall_ts.compile.lang import Lang
+from icefall_ts.engine.device import to_device
 from icefall_ts.errors import InputError
 from icefall_ts.losses import LFMMILoss, LFSMBRLoss, SequenceKLLoss, SequenceLoss
 from icefall_ts.plugin.checkpoints import Build, Checkpoint, numbered_checkpoint
 from icefall_ts.plugin.ensemble import as_ensemble, load_models, wants_retiming
 from icefall_ts.plugin.flags import MMI_TRAINING, STOCK
 from icefall_ts.plugin.outputs import Outputs
+from icefall_ts.plugin.prefetching import Prefetching
 from icefall_ts.plugin.training import Training
 from icefall_ts.teachers import timing_overlap
 from icefall_ts.teachers.models.checkpoints import RECORD
@@ -103,6 +105,13 @@ class MmiTraining(Training):
             logger.info("Training by %s, with %s", criterion, self.outputs)
         return model
 
+    def loader(self, make_loader: Callable[..., Any]) -> Callable[..., Any]:
+        """On a GPU, a batch's numerators are also compiled while the model works on it."""
+        with_targets, loss_fn = super().loader(make_loader), self._supervised or self._kl
+        if loss_fn is None or self._compiler.device.type == "cpu":
+            return with_targets
+        return lambda *args, **kwargs: Prefetching(with_targets(*args, **kwargs), loss_fn)
+
     def loss(
         self, stock_loss: Any, batch: dict[str, Any], segments: Tensor, is_training: bool
     ) -> Callable[..., Tensor]:
@@ -167,7 +176,8 @@ class MmiTraining(Training):
         """The teachers' part of the arguments of the KL."""
         if self.flags.targets:
             return {"targets": self._stored_targets(batch).for_loss(self._kl, segments)}
-        teachers = self._ensemble(batch["inputs"].to(self._device), batch["supervisions"], segments)
+        features = to_device(batch["inputs"], self._device)
+        teachers = self._ensemble(features, batch["supervisions"], segments)
         if not self._has_checked_timing and len(teachers) > 1:
             self._has_checked_timing = True
             overlap = timing_overlap(teachers, self._compiler, self._kl.teacher_trees)
