@@ -6,12 +6,15 @@ K2_PYTHON ?= $(shell python3.11 -V >/dev/null 2>&1 && echo python3.11 || echo $(
 TORCH ?= torch==2.13.0
 K2 := k2==1.23.4 --hash=sha256:5b5f709b12b9cd092b583984d0b7d940c9f898101259c998d68d1f4adefa48d4
 
+# Those of torch 2.1 to 2.9. Each takes about half a gigabyte.
+TRITONS ?= 2.1.0 2.2.0 2.3.1 3.0.0 3.1.0 3.2.0 3.3.1 3.4.0 3.5.1
+
 ICEFALL_TS_DATA ?= $(abspath $(wildcard ../shared))
 ifneq ($(ICEFALL_TS_DATA),)
 export ICEFALL_TS_DATA
 endif
 
-.PHONY: demo test lint test-k2 test-pretrained bench
+.PHONY: demo test lint test-k2 test-pretrained test-triton bench
 
 demo: .venv/ready
 	.venv/bin/icefall-ts demo $(ARGS)
@@ -31,6 +34,9 @@ test-k2: .venv-k2/ready
 test-pretrained: .venv/ready
 	.venv/bin/pytest -m pretrained $(ARGS)
 
+test-triton: $(TRITONS:%=.venv/triton/%/ready)
+	.venv/bin/python -m benchmarks.kernels compile --triton $(^D) $(ARGS)
+
 bench: .venv-k2/ready
 	.venv-k2/bin/python -m benchmarks.losses $(ARGS)
 	.venv-k2/bin/python -m benchmarks.token_kl
@@ -39,6 +45,10 @@ bench: .venv-k2/ready
 .venv/ready: setup.cfg
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
 	.venv/bin/pip install --quiet '$(TORCH)' --editable '.[dev]'
+	touch $@
+
+.venv/triton/%/ready: | .venv/ready
+	.venv/bin/pip install --quiet --no-deps --upgrade --target $(@D) triton==$*
 	touch $@
 
 # k2 is tied to one build of torch, so it lives apart. icefall needs pypinyin.

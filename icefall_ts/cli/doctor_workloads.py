@@ -55,6 +55,14 @@ def made_up_language(
     return words
 
 
+def made_up_denominator(states: int, arcs: int, outputs: int) -> Graph:
+    """Every state loops, and is entered by one output. The other arcs are random."""
+    rng, loops = np.random.default_rng(0), np.arange(states)
+    src, dst = (np.append(loops, rng.integers(states, size=arcs - states)) for _ in range(2))
+    weight = -np.log(np.bincount(src))[src]
+    return Graph(src, dst, dst % outputs, weight, np.zeros(states))
+
+
 def random_scores(batch: int, frames: int, outputs: int, spread: float = 1.0) -> Tensor:
     """What an untrained model puts out."""
     return (spread * torch.randn(batch, frames, outputs)).log_softmax(dim=2).requires_grad_()
