@@ -1,7 +1,9 @@
 import pytest
 
 from icefall_ts.errors import InputError
+from icefall_ts.recipe.runner import tasks as runner
 from icefall_ts.recipe.runner.tasks import Task, locked, run_tasks, with_prerequisites
+from icefall_ts.recipe.runner.workers import jobs_of_the_task, workers
 
 
 def write(folder, number):
@@ -168,3 +170,14 @@ def test_a_log_that_grows_beside_a_model_retrains_nothing(tmp_path):
     assert run_tasks(tmp_path, tasks)
     (tmp_path / "a/train.log").write_text("epoch 1, done")
     assert not run_tasks(tmp_path, tasks)
+
+
+def note_jobs(folder):
+    (folder / "out").write_text(str(jobs_of_the_task()))
+
+
+@pytest.mark.parametrize(("names", "share"), [("a", "4"), ("ab", "2"), ("abcde", "1")])
+def test_tasks_of_one_kind_divide_the_jobs(tmp_path, monkeypatch, names, share):
+    monkeypatch.setattr(runner, "workers", lambda jobs, threads: workers(1, threads))
+    run_tasks(tmp_path, [Task(1, tmp_path / name, note_jobs, {}) for name in names], jobs=4)
+    assert {(tmp_path / name / "out").read_text() for name in names} == {share}

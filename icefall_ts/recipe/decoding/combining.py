@@ -98,7 +98,8 @@ def log_linear(
     def with_tied_weights(blank_penalty: float = 0.0) -> dict[str, Lattice]:
         found = {}
         with costed(folder):
-            for name, found[name], own in decoder.run(utterances, folder, blank_penalty):
+            for name, lattice, own in decoder.run(utterances, folder, blank_penalty):
+                found[name] = lattice
                 for system, frames in zip(scores, own):
                     system[name] = frames
         return found

@@ -6,7 +6,7 @@ from concurrent.futures import as_completed
 import torch
 
 from icefall_ts.recipe.runner import ranks
-from icefall_ts.recipe.runner.workers import jobs_of_the_run, workers
+from icefall_ts.recipe.runner.workers import jobs_of_the_task, workers
 
 Share = Callable[[int, int], object]
 """`work(rank, world_size)` makes every `world_size`-th shard, as `formats.shards.fill_shards` does.
@@ -15,7 +15,7 @@ It is sent to other processes, so it is a module's function or a `functools.part
 
 def share_out(work: Share, shards: int) -> None:
     """Return once all shares are done. No more processes are started than there are shards."""
-    jobs = min(jobs_of_the_run(), shards)
+    jobs = min(jobs_of_the_task(), shards)
     if ranks.world_size() > 1:
         _share_among_ranks(work)
     elif jobs < 2:

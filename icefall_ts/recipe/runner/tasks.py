@@ -27,7 +27,7 @@ from icefall_ts.errors import InputError
 from icefall_ts.progress import progress
 from icefall_ts.recipe.runner.keeping import is_partial
 from icefall_ts.recipe.runner.stamps import Stamps, as_json
-from icefall_ts.recipe.runner.workers import workers
+from icefall_ts.recipe.runner.workers import allowing, workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,14 +134,19 @@ def run_tasks(
                     for summary in outdates:
                         summary.unlink(missing_ok=True)
                     stamps.begin(task)
-                    running[submit(_perform, task)] = task
+                    # Tasks of one kind, such as the copies of a student, divide the jobs.
+                    ready = [each for each, needs in waiting.items() if needs <= finished]
+                    kinds = [each.function for each in (task, *ready, *running.values())]
+                    share = max(jobs // kinds.count(task.function), 1)
+                    running[submit(_perform, task, share)] = task
                     continue
             finished.add(task)
             bar.update()
     return ran
 
 
-def _perform(task: Task) -> float:
+def _perform(task: Task, jobs: int) -> float:
     start = time.perf_counter()
-    task.function(task.folder, **task.arguments)
+    with allowing(jobs):
+        task.function(task.folder, **task.arguments)
     return time.perf_counter() - start

@@ -19,9 +19,20 @@ from icefall_ts.progress import use_row
 _jobs = 1
 
 
-def jobs_of_the_run() -> int:
-    """Within a task, the `--jobs` of its run."""
+def jobs_of_the_task() -> int:
+    """Within a task, how many of the run's `--jobs` it may use."""
     return _jobs
+
+
+@contextmanager
+def allowing(jobs: int) -> Iterator[None]:
+    """Sets `jobs_of_the_task` for a block."""
+    global _jobs
+    _jobs = jobs
+    try:
+        yield
+    finally:
+        _jobs = 1
 
 
 @contextmanager
@@ -40,7 +51,7 @@ def workers(jobs: int, threads: int) -> Iterator[Callable[..., Future[Any]]]:
     lifeline, our_end = context.Pipe(duplex=False)
     terminal = context.RLock()
     tqdm.set_lock(terminal)
-    arguments = (jobs, threads, lifeline, context.Value("i", 0), terminal)
+    arguments = (threads, lifeline, context.Value("i", 0), terminal)
     with ProcessPoolExecutor(jobs, context, _start_worker, arguments) as pool:
         try:
             yield pool.submit
@@ -60,10 +71,7 @@ def _run_now(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     return future
 
 
-def _start_worker(jobs: int, threads: int, lifeline: Any, started: Any, terminal: Any) -> None:
-    global _jobs
-    _jobs = jobs
-
+def _start_worker(threads: int, lifeline: Any, started: Any, terminal: Any) -> None:
     def leave_with_the_parent() -> None:
         with suppress(EOFError, OSError):
             lifeline.recv_bytes()  # Nothing is ever sent: this ends when the other end closes.

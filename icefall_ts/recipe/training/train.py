@@ -3,8 +3,6 @@
 import functools
 import logging
 import math
-import os
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -25,6 +23,7 @@ from icefall_ts.recipe.models.hardware import Hardware
 from icefall_ts.recipe.models.networks import make_network
 from icefall_ts.recipe.models.system import TrainedSystem, load_tree, training_compiler
 from icefall_ts.recipe.runner import ranks
+from icefall_ts.recipe.runner.cost import cpu_seconds
 from icefall_ts.recipe.settings.experiment import SystemSettings
 from icefall_ts.recipe.supervision.base import Setup
 from icefall_ts.recipe.supervision.copies import AS_STORED
@@ -102,7 +101,7 @@ def train_system(
     shown = {"initial": len(history), "total": training.epochs, "disable": not leads}
     with _tensorboard(folder, training.tensorboard and leads, trainer.updates) as log:
         for epoch in (bar := progress(epochs, folder.name, unit="epoch", **shown)):
-            start = _cpu_seconds()
+            start = cpu_seconds()
             rng = _draw_from(seed, settings.seed, epoch)
             batches = Epoch(
                 criterion.speech(utterances, epoch),
@@ -125,7 +124,7 @@ def train_system(
             record = trainer.train_epoch(batches, epoch, log, save)
             record["dev_mmi"] = trainer.evaluate(dev_criterion, held_out)
             log("dev/mmi", record["dev_mmi"], trainer.updates)
-            spent = ranks.summed({"cpu_seconds": _cpu_seconds() - start})
+            spent = ranks.summed({"cpu_seconds": cpu_seconds() - start})
             history.append(record | {"cpu_seconds": round(spent["cpu_seconds"], 3)})
             bar.set_postfix(loss=record["loss"], dev_mmi=record["dev_mmi"], refresh=False)
             if leads:
@@ -158,12 +157,6 @@ def _save_snapshots(
     for back, wanted in enumerate(due, start=1):
         if step == wanted:
             save_checkpoint(folder / snapshot_name(epoch, back), model)
-
-
-def _cpu_seconds() -> float:
-    """Of this process, and of its workers that have ended."""
-    times = os.times()
-    return time.process_time() + times.children_user + times.children_system
 
 
 def _draw_from(*seeds: int) -> np.random.Generator:
