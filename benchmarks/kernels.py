@@ -138,13 +138,13 @@ def host(inputs: Workloads) -> None:
                 rounds.append([launched[0] - start, time.thread_time() - start])
         return [duration(each) for each in np.median(rounds[1:], axis=0)]
 
-    def of_loss(language: Language, ahead: bool) -> list[str]:
+    def of_loss(criterion: Any, language: Language, ahead: bool) -> list[str]:
         compiler, fresh = (
             MmiTrainingGraphCompiler(language.lang_dir),
             Transcripts(language.text, 35),
         )
         dense = as_dense_fsa_vec(random_scores(40, 4, compiler.num_outputs), [4] * 40)
-        loss, texts = LFMMILoss(compiler, backend="triton"), list[str]()
+        loss, texts = criterion(compiler, backend="triton"), list[str]()
 
         def next_batch() -> None:
             texts[:] = fresh(40)
@@ -154,7 +154,8 @@ def host(inputs: Workloads) -> None:
         return step(lambda: loss(dense, texts).backward(), next_batch)
 
     rows = [
-        [f"LF-MMI, {name}, 40 × 35 words{', prefetched' * ahead}", *of_loss(language, ahead)]
+        [f"{title}, {name}{', prefetched' * ahead}", *of_loss(criterion, language, ahead)]
+        for title, criterion in {"LF-MMI": LFMMILoss, "LF-sMBR": LFSMBRLoss}.items()
         for name, language in {"phones": inputs.phone_language, "BPE": inputs.bpe}.items()
         for ahead in (False, True)
     ]

@@ -196,8 +196,6 @@ def _ctc_layout(scores: Scores, y: TokenBatch, blank: int) -> _CtcLayout:
     outputs[:, 1::2] = y.host_following[:, :-1]
     frames = scores.log_probs.size(1)
     silent = np.arange(max(frames, _FEWEST_FRAMES)) >= lengths
-    forbids_all = (_peaks(scores.log_probs) == -math.inf) & ~silent[:, :frames]
-    silent[forbids_all.any(axis=1)] = True
     arrays = [
         outputs,
         outputs != np.roll(outputs, 2, axis=1),  # States 0 and 1 have nothing to skip from.
@@ -208,7 +206,9 @@ def _ctc_layout(scores: Scores, y: TokenBatch, blank: int) -> _CtcLayout:
         y.host_past_the_end,
         y.host_counts,
     ]
-    return _CtcLayout._make(upload(arrays, scores.log_probs.device))
+    layout = _CtcLayout._make(upload(arrays, scores.log_probs.device))
+    forbids_all = (scores.log_probs.detach().amax(dim=2) == -math.inf) & ~layout.silent[:, :frames]
+    return layout._replace(silent=layout.silent | forbids_all.any(dim=1, keepdim=True))
 
 
 def _ctc_forward(scores: Scores, layout: _CtcLayout) -> tuple[Tensor, Tensor, Tensor]:

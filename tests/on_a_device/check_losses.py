@@ -107,8 +107,8 @@ def test_a_lattice_loss_waits_for_each_sum_across_its_arcs(toy_lang, make, most_
 
 
 @pytest.mark.usefixtures("interpreted")
-@pytest.mark.parametrize("student", ["ctc", "transducer"])
-def test_token_kl_also_waits_for_the_peaks_of_student_and_teachers(student):
+@pytest.mark.parametrize(("student", "most_waits"), [("ctc", 1), ("transducer", 2)])
+def test_token_kl_waits_once_and_again_for_a_joiners_peaks(student, most_waits):
     tokens, lengths = [[1, 2], [3]], [3, 2]
 
     def work(device):
@@ -121,7 +121,7 @@ def test_token_kl_also_waits_for_the_peaks_of_student_and_teachers(student):
         loss = TokenKLLoss(teacher_weight=0.5)(outputs, tokens, teachers)
         return loss, gradient(loss, x)
 
-    assert_as_on_the_cpu(work, 3)
+    assert_as_on_the_cpu(work, most_waits)
 
 
 @pytest.mark.usefixtures("quick_kernels")

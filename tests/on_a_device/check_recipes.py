@@ -133,4 +133,4 @@ def test_a_ctc_recipe(tmp_path):
     (loss, gradient, waited), expected = step(GPU), step(HOST)
     assert_close(loss.cpu(), expected[0], 1e-4)
     assert_close(gradient.cpu(), expected[1], 1e-4)
-    assert len(waited) <= 8, waited
+    assert len(waited) <= 6, waited

@@ -51,8 +51,9 @@ def forward(
     blocks = tl.cdiv(outputs, OUTPUTS)
     prefix = tl.program_id(0).to(tl.int64) // blocks  # Counted through the whole batch.
     c = tl.program_id(0) % blocks * OUTPUTS + tl.arange(0, OUTPUTS)
-    peak = tl.full([OUTPUTS], LOWEST, tl.float64)
-    total = tl.zeros([OUTPUTS], tl.float64)
+    # Each place in the tile sums its own terms, so threads need to meet only at the end.
+    peaks = tl.full([TERMS, OUTPUTS], LOWEST, tl.float64)
+    totals = tl.zeros([TERMS, OUTPUTS], tl.float64)
     for begin in range(0, frames, TERMS):
         t = begin + tl.arange(0, TERMS)
         frame = prefix // prefixes * frames + t
@@ -62,10 +63,12 @@ def forward(
         real = (t < frames) & (r >= 0) & (r < cells)
         cell = frame * cells + r
         terms = _terms(alpha, log_p, cell, frame if SHARED else cell, real, c, outputs)
-        higher = tl.maximum(peak, tl.max(terms, axis=0))
-        scaled = tl.exp((terms - higher[None, :]).to(log_p.dtype.element_ty))
-        total = total * tl.exp(peak - higher) + tl.sum(scaled, axis=0).to(tl.float64)
-        peak = higher
+        higher = tl.maximum(peaks, terms)
+        totals *= tl.exp((peaks - higher).to(log_p.dtype.element_ty))
+        totals += tl.exp((terms - higher).to(log_p.dtype.element_ty))
+        peaks = higher
+    peak = tl.max(peaks, axis=0)
+    total = tl.sum(totals * tl.exp(peaks - peak[None, :]), axis=0)
     tl.store(sums + prefix * outputs + c, peak + tl.log(total), mask=c < outputs)
 
 
