@@ -100,14 +100,14 @@ def _warn_of_spare(size: int, compiler: MmiTrainingGraphCompiler) -> None:
     )
 
 
-def _all_finite(batch: LossBatch) -> Tensor:
-    """[B]: whether every part of the loss is finite, and the numerator and targets have a path."""
-    values = [value.detach() for _, value in batch.terms.values()]
+def _unusable(batch: LossBatch, terms: Tensor) -> Tensor:
+    """[B]: whether one of the `terms` is not finite, or the numerator or targets have no path."""
+    total = terms.detach().sum(dim=0)
     if batch.numerator is not None:
-        values.append(batch.numerator.log_z.detach())
+        total = total + batch.numerator.log_z.detach()
     if batch.targets is not None:
-        values.append(batch.targets.offset)
-    return torch.stack(values).abs().amax(dim=0) < math.inf
+        total = total + batch.targets.offset
+    return total != total.nan_to_num()
 
 
 class SequenceLoss(OverflowSkippingLoss):
@@ -260,7 +260,7 @@ class SequenceLoss(OverflowSkippingLoss):
             batch.terms["l2"] = self.l2_weight, squares.double().sum(dim=1) / 2
 
         values = torch.stack([value for _, value in batch.terms.values()])
-        unusable = ~_all_finite(batch)
+        unusable = _unusable(batch, values)
         if not outputs.host_lengths.all():
             unusable |= to_device(outputs.host_lengths == 0, values.device)
         values = values.masked_fill(unusable, 0)

@@ -207,7 +207,8 @@ def _ctc_layout(scores: Scores, y: TokenBatch, blank: int) -> _CtcLayout:
         y.host_counts,
     ]
     layout = _CtcLayout._make(upload(arrays, scores.log_probs.device))
-    forbids_all = (scores.log_probs.detach().amax(dim=2) == -math.inf) & ~layout.silent[:, :frames]
+    is_empty = scores.log_probs.detach().amax(dim=2) == -math.inf
+    forbids_all = is_empty.masked_fill_(layout.silent[:, :frames], False)
     return layout._replace(silent=layout.silent | forbids_all.any(dim=1, keepdim=True))
 
 
