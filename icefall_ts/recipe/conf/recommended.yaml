@@ -27,7 +27,7 @@ systems:
   monophone:
     model: {network: tdnn, speaker_embedding: 0, dilations: [1, 1, 1, 2, 2]}
     augmentation: {warp: 1.5, gain: 0.2, frequency_masks: 0}
-    training: {epochs: 3, learning_rate: 0.006, leaky_hmm: 0, xent_weight: 0, xent_branch: false}
+    training: {epochs: 6, learning_rate: 0.006, leaky_hmm: 0, xent_weight: 0, xent_branch: false}
 
   baseline:
     trials:
