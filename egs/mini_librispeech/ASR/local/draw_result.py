@@ -12,9 +12,10 @@ from icefall_ts.formats.files import atomic_path
 RESULTS = Path(__file__).resolve().parents[1] / "RESULTS.md"
 PICTURE = RESULTS.parents[3] / "docs/result.svg"
 BARS = {
-    "baseline": ("One model, LF-MMI", "#9aa5b1"),
-    "student": ("The same model, as a student", "#1f6feb"),
-    "ensemble": ("Its four teachers together", "#9aa5b1"),
+    "stock": ("Stock icefall, phones", "#9aa5b1"),
+    "baseline": ("LF-MMI on the student's tree", "#9aa5b1"),
+    "student": ("The student", "#1f6feb"),
+    "ensemble": ("Its three teachers together", "#9aa5b1"),
 }
 
 
@@ -22,12 +23,12 @@ def read_test_wer(system: str) -> float:
     row = re.search(rf"^\| `{system}` \|.*", RESULTS.read_text(encoding="utf-8"), re.MULTILINE)
     if row is None:
         raise SystemExit(f"{RESULTS} has no row for `{system}`")
-    _, _name, _description, _dev, test, *_ = row[0].split("|")
-    return float(test.strip(" *"))
+    _, _name, _description, _updates, _dev, test, *_ = row[0].split("|")
+    return float(test.replace("*", "").split()[0])
 
 
 def draw() -> None:
-    figure = Figure(figsize=(6.4, 1.5), layout="constrained")
+    figure = Figure(figsize=(6.4, 1.8), layout="constrained")
     axes = figure.subplots()
     for system, (label, colour) in BARS.items():
         bar = axes.barh(label, read_test_wer(system), color=colour)
