@@ -1,18 +1,21 @@
 """The manual's examples run, and the commands, names and files that it mentions exist."""
 
+import dataclasses
 import importlib
 import pkgutil
 import re
 import runpy
 import shlex
 from pathlib import Path
+from typing import get_args, get_type_hints
 
 import pytest
 import torch
+import yaml
 
 from icefall_ts.cli.main import build_parser, main
 from icefall_ts.plugin import flags
-from icefall_ts.recipe import load_settings
+from icefall_ts.recipe import Settings, load_settings
 from tests.examples import SET_UPS
 from tests.test_command import parsers
 
@@ -118,6 +121,30 @@ def test_the_tables_of_a_patched_recipes_flags_are_whole_and_right(name, heading
     assert shown.keys() == {flag.name for flag in PATCHED_FLAGS[name, heading]}
     for flag in PATCHED_FLAGS[name, heading]:
         assert flag.default is None or shown[flag.name] == str(flag.default)
+
+
+def test_the_table_of_settings_is_whole_and_right():
+    section = read(DOCS / "experiment-settings.md").partition("\n## Every setting\n")[2]
+    rows = re.findall(
+        r"^\| (The top level|`\w+)[^|]*\| (`\w+: .*?) \|", section, flags=re.MULTILINE
+    )
+    shown = {
+        name.strip("`"): yaml.safe_load("\n".join(cell.split("`")[1::2])) for name, cell in rows
+    }
+    kinds = {
+        name: (get_args(hint) or [hint])[-1] for name, hint in get_type_hints(Settings).items()
+    }
+    sections = {name: kind for name, kind in kinds.items() if dataclasses.is_dataclass(kind)}
+    expected = {}
+    for name, kind in {"The top level": Settings, **sections}.items():
+        own = {
+            key: value for key, value in vars(kind()).items() if not dataclasses.is_dataclass(value)
+        }
+        expected[name] = {k: list(v) if isinstance(v, tuple) else v for k, v in own.items()}
+    for name in sections:
+        expected["The top level"].pop(name, None)
+    assert expected.pop("trees") == expected["tree"]
+    assert shown == expected
 
 
 @each_page
