@@ -5,9 +5,12 @@ import sys
 from pathlib import Path
 
 import pytest
-from torch.utils import backend_registration
 
 from tests.engine.triton_support import needs_interpreter, needs_triton
+
+backend_registration = pytest.importorskip(
+    "torch.utils.backend_registration", reason="this torch cannot simulate a device"
+)
 
 
 @needs_triton

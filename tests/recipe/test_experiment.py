@@ -69,8 +69,8 @@ def finished(tmp_path_factory):
 @pytest.fixture
 def copy(finished, tmp_path):
     exp_dir = shutil.copytree(finished[0], tmp_path / "exp")
-    # The manifests name the audio, which has moved. The features then come out as before.
-    assert tasks_run(demo(exp_dir)) == {"corpus", "decoding-lang", "features"}
+    # The manifests name the audio, which has moved. It is the same audio, so the features stay.
+    assert tasks_run(demo(exp_dir)) == {"corpus"}
     return exp_dir
 
 
