@@ -75,10 +75,10 @@ SIZES = {
 
 TOKEN_SIZE = replace(
     SIZES["small"],
-    epochs=3,
+    epochs=2,
     network=(
         "--num-encoder-layers=1,1",
-        "--downsampling-factor=2,2",
+        "--downsampling-factor=2,4",
         "--encoder-dim=96,96",
         "--encoder-unmasked-dim=96,96",
         "--feedforward-dim=128,128",

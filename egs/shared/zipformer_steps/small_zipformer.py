@@ -7,11 +7,13 @@ from typing import Any
 
 import scaling
 import subsampling
+import torch
 import zipformer
-from fast_start import pooled, replace_modules, start_fast
+from fast_start import replace_modules, start_fast
 from torch import Tensor, nn
 
 _CHANNELS = (8, 16, 16)
+_ABOVE_PADDING = -20.0  # lhotse pads with -23, and no filterbank is under -16.
 _CHEAPER = {
     scaling.SwooshL: nn.SiLU,
     scaling.SwooshR: nn.SiLU,
@@ -29,7 +31,15 @@ class Conv2dSubsampling(subsampling.Conv2dSubsampling):
         start_fast(self)
 
     def forward(self, x: Tensor, x_lens: Tensor) -> tuple[Tensor, Tensor]:
-        return super().forward(pooled(x, x_lens), x_lens)
+        return super().forward(_pooled(x), x_lens)
+
+
+def _pooled(x: Tensor) -> Tensor:
+    """The filterbanks pooled in pairs, less their mean so far, which a streaming model can know."""
+    x = (x[..., 0::2] + x[..., 1::2]) / 2
+    spoken = x.amax(dim=2, keepdim=True) > _ABOVE_PADDING
+    mean = x.cumsum(dim=1) / torch.ones_like(x).cumsum(dim=1)
+    return (x - mean) * spoken / 3
 
 
 class _ActivationAndLinear(scaling.ActivationDropoutAndLinear):

@@ -132,22 +132,38 @@ def decode(folder: Path, recipe: Recipe, models: Sequence[Path], graph: Path) ->
     search = ["--graph", graph, "--tune-on", DEV_SET, "--max-duration=100", "--num-workers=0"]
     script, model = recipe.code / "decode.py", _as_an_epoch(folder, models[0])
     run(folder / "log.txt", [script], *recipe.data_flags, *model, *search, *joint)
-    for split, name in (("dev", DEV_SET), ("test", TEST_SET)):
-        (recognised,) = folder.glob(f"1best/recogs-{name}-*.txt")
-        write_transcripts(folder / f"{split}.txt", read_transcripts(recognised, "recogs"))
+    _copy_words(folder / "1best", folder)
     (summary,) = folder.glob(f"1best/wer-summary-{DEV_SET}-*.txt")
     scale, penalty = re.findall(r"lm_scale_(\S+)_word_penalty_(\S+)", summary.read_text())[0]
     write_json(folder / SCALES, {"lm_scale": float(scale), "word_penalty": float(penalty)})
 
 
-def decode_tokens(folder: Path, recipe: Recipe, models: Sequence[Path]) -> None:
-    """Write dev.txt and test.txt, by a greedy search with no LM. Several models go jointly."""
+def decode_greedily(folder: Path, recipe: Recipe, model: Path, flags: Sequence[str]) -> None:
+    """Write dev.txt and test.txt by icefall's greedy search. `flags` describe the network."""
+    if "--use-transducer=false" in flags:
+        script, method = "ctc_decode.py", "ctc-greedy-search"
+    else:
+        script, method = "decode.py", "greedy_search"
+    search = ["--decoding-method", method, "--max-duration=100", "--num-workers=0"]
+    given = [*recipe.data_flags, "--lang-dir", recipe.lang, *_as_an_epoch(folder, model), *search]
+    run(folder / "log.txt", [recipe.code / script], *given, *flags)
+    _copy_words(folder / method, folder)
+
+
+def search_together(folder: Path, recipe: Recipe, models: Sequence[Path]) -> None:
+    """Write dev.txt and test.txt, by a greedy search in the product of these models."""
     where = ["--recipe-dir", recipe.code, "--tokens", recipe.lang / "bpe.model"]
     for split, name in (("dev", DEV_SET), ("test", TEST_SET)):
         cuts = recipe.manifests / f"librispeech_cuts_{name}.jsonl.gz"
         icefall_ts(folder, "assess", *models, "--cuts", cuts, *where, "-o", folder / split)
         words = folder / split / ("together-1.txt" if models[1:] else "teacher-1.txt")
         write_bytes(folder / f"{split}.txt", words.read_bytes())
+
+
+def _copy_words(recognised: Path, folder: Path) -> None:
+    for split, name in (("dev", DEV_SET), ("test", TEST_SET)):
+        (words,) = recognised.glob(f"recogs-{name}-*.txt")
+        write_transcripts(folder / f"{split}.txt", read_transcripts(words, "recogs"))
 
 
 def choose(

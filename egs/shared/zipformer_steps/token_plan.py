@@ -19,6 +19,7 @@ _KINDS = {
 
 ROWS = {
     "ctc": "CTC",
+    "ctc-longer": "CTC for twice as long",
     "ctc-ensemble": "Its seeds, in one search",
     "ctc-student": "Their CTC student",
     "cr-ctc": "CR-CTC",
@@ -48,6 +49,7 @@ class TokenPlan(BasePlan):
             seeds[kind] = [first, *(self._root / "train" / n / MODEL for n in self.seeds[kind])]
             if (row := f"{kind}-ensemble") in ROWS:
                 self._decode(row, row, seeds[kind], None)
+        self._add_row("ctc-longer", _CTC, None, epochs=2 * self._size.epochs)
         for kind, flags in _KINDS.items():
             row, teachers = f"{kind}-student", seeds["ctc" if kind == "streaming" else kind]
             targets = self._add_targets(row, [*flags, "--teachers", *teachers], f"{kind}-")
@@ -60,5 +62,10 @@ class TokenPlan(BasePlan):
     def _decode(
         self, row: str, name: str, models: Sequence[Path], graph: Any, recipe: Recipe | None = None
     ) -> Path:
-        given: dict[str, Any] = {"recipe": self._recipe, "models": models}
-        return self._add(DECODING, f"decode/{name}", steps.decode_tokens, goal=row, **given)
+        where: Any = DECODING, f"decode/{name}"
+        given: dict[str, Any] = {"goal": row, "recipe": self._recipe}
+        if row in self.UNTRAINED:
+            return self._add(*where, steps.search_together, models=models, **given)
+        kind = _KINDS[row.removesuffix("-student").removesuffix("-longer")]
+        flags = [*self._size.network, *kind]
+        return self._add(*where, steps.decode_greedily, model=models[0], flags=flags, **given)
