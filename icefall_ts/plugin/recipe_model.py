@@ -15,6 +15,7 @@ from icefall_ts.formats.files import PathLike
 from icefall_ts.plugin.checkpoints import Build, Checkpoint
 from icefall_ts.plugin.outputs import Outputs
 from icefall_ts.plugin.patch.common import model_call
+from icefall_ts.plugin.patch.mmi import trains_by_mmi
 from icefall_ts.plugin.patch.recipe import TRAIN, read_source
 from icefall_ts.plugin.patch.source import find, names
 
@@ -79,9 +80,7 @@ def recipe_builder(recipe_dir: PathLike) -> tuple[Build, Any]:
 
 
 def is_lf_mmi(recipe_dir: PathLike) -> bool:
-    return bool(
-        find(read_source(_script(recipe_dir)).tree, ast.Name, lambda n: n.id == "LFMMILoss")
-    )
+    return trains_by_mmi(read_source(_script(recipe_dir)))
 
 
 def _script(recipe_dir: PathLike) -> Path:

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from icefall_ts import InputError
-from icefall_ts.losses import joiner_sweep
 from icefall_ts.losses.functional import transducer_next_token
+from icefall_ts.losses.next_token import joiner_sweep
 from tests.oracle import randn
 
 LENGTHS, COUNTS, OUTPUTS = np.array([240, 150, 17, 0, 60]), [40, 22, 0, 2, 9], 7

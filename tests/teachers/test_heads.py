@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from icefall_ts import InputError, Scores, StudentRecorder, TokenKLLoss, TokenTeachers
-from icefall_ts.losses import joiner_sweep
+from icefall_ts.losses.next_token import joiner_sweep
 from tests.losses.token_oracle import transducer_by_enumeration
 from tests.oracle import assert_close, gradient, randn
 

@@ -16,7 +16,8 @@ from icefall_ts.plugin.patch.source import (
 
 
 def trains_by_mmi(train: Source) -> bool:
-    return bool(calls(train.tree, "LFMMILoss"))
+    """Patched or not."""
+    return "LFMMILoss" in names(train.tree)
 
 
 def patch_train(source: Source) -> None:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from icefall_ts.errors import InputError
-from icefall_ts.losses.joiner_sweep import sweep_joiner
-from icefall_ts.losses.next_token import Tokens, token_lists
+from icefall_ts.losses.next_token import Tokens, sweep_joiner, token_lists
 from icefall_ts.teachers.models.adapters import after_start
 from icefall_ts.teachers.models.diagnosis import FAILURES
 from icefall_ts.teachers.models.exports import one_line

@@ -25,7 +25,8 @@ from torch import Tensor
 from icefall_ts.engine.device import upload
 from icefall_ts.engine.log_domain import normalised, widened
 from icefall_ts.engine.scores import Scores
-from icefall_ts.losses.next_token import TokenBatch, Tokens, overflowed
+from icefall_ts.losses.next_token.batch import TokenBatch, Tokens
+from icefall_ts.losses.next_token.rows import overflowed
 
 NEGLIGIBLE = 1e-8
 
