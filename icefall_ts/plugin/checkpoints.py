@@ -126,7 +126,9 @@ def numbered_checkpoint(exp_dir: PathLike, epoch: int, batch: int = 0) -> Path:
 
 
 def adapter_for(model: nn.Module) -> str:
-    """How `TeacherEnsemble` calls a model whose `forward` gives frame scores."""
+    """How `TeacherEnsemble` calls a model for its frame scores."""
+    if hasattr(model, "forward_encoder"):
+        return "zipformer"
     arguments = inspect.signature(model.forward).parameters
     if "supervision" in arguments:
         return "conformer_mmi"

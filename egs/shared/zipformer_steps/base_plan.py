@@ -33,6 +33,8 @@ class BasePlan(ABC):
     """The rows that only decode the models of others."""
     COMPARED: Sequence[tuple[str, str]]
     """Each student with a rival."""
+    SEARCHES: Sequence[tuple[str, str]] = (("decode", ""),)
+    """The folder and the title of each way to decode."""
 
     _recipe: Recipe
 
@@ -102,10 +104,13 @@ class BasePlan(ABC):
             vocab_size=self._size.vocab_size,
         )
 
-    def _add_targets(self, row: str, flags: Sequence[object], folder: str = "") -> dict[str, Path]:
-        """Once for each temperature that the row tries."""
+    def _add_targets(
+        self, rows: Sequence[str], flags: Sequence[object], folder: str = ""
+    ) -> dict[str, Path]:
+        """Once for each temperature that the rows try."""
         targets, size = {}, self._size
-        for flag in dict.fromkeys(map(steps.temperature_flag, self._trials_of(row).values())):
+        trials = [trial for row in rows for trial in self._trials_of(row).values()]
+        for flag in dict.fromkeys(map(steps.temperature_flag, trials)):
             name = f"targets/{folder}{flag.strip('-') or 'default'}"
             own = [*size.network, *size.training, *flags, *self._flags, *filter(None, [flag])]
             made = self._add(STUDENT, name, steps.store_targets, recipe=self._recipe, flags=own)

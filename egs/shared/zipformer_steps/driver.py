@@ -112,6 +112,7 @@ def _run(kind: type[BasePlan], size: Size, args: argparse.Namespace, flags: list
         run_tasks(root, tasks, args.stage, args.jobs, outdates=[root / "results.json"])
         if args.stop_stage >= DECODING:
             seeds = {row: plan.seeds[row] for row in kind.ROWS if row in args.rows}
-            results = collect_results(root, seeds, kind.COMPARED)
-            write_json(root / "results.json", results)
-            print(format_results(results, kind.ROWS))
+            found = {s: collect_results(root, seeds, kind.COMPARED, s) for s, _ in kind.SEARCHES}
+            for search, title in kind.SEARCHES:
+                print(f"{title}\n\n{format_results(found[search], kind.ROWS)}\n".lstrip())
+            write_json(root / "results.json", found.pop("decode") | found)

@@ -54,7 +54,7 @@ class Plan(BasePlan):
         graph = self._graph("intersect", [intersect])
         all_epochs = size.epochs + size.num_teachers * size.teacher_epochs
         self._add_row("control", on_intersect, graph, epochs=all_epochs)  # The longest goes first.
-        targets = self._add_targets("student", ["--tree", intersect, "--teachers", *teachers])
+        targets = self._add_targets(["student"], ["--tree", intersect, "--teachers", *teachers])
         student = self._add_row("student", on_intersect, graph, seeds=num_seeds, targets=targets)
         baseline = self._add_row("baseline", on_intersect, graph, seeds=num_seeds)
         refined = ["--tree", intersect, "--init-from", baseline / MODEL]

@@ -14,12 +14,16 @@ _SETS = {"dev": ["dev"], "test": ["test"], "both": ["dev", "test"]}
 
 
 def collect_results(
-    root: Path, seeds: Mapping[str, Sequence[str]], compared: Sequence[tuple[str, str]]
+    root: Path,
+    seeds: Mapping[str, Sequence[str]],
+    compared: Sequence[tuple[str, str]],
+    search: str = "decode",
 ) -> dict[str, Any]:
     """
     Args:
         seeds: for each row that is wanted, the names of its further seeds.
         compared: each student with a rival.
+        search: the folder of one way to decode. The rows that it does not serve are left out.
     """
 
     def words(folder: Path, splits: Sequence[str]) -> dict[str, Any]:
@@ -30,7 +34,9 @@ def collect_results(
     for row, further in seeds.items():
         path = root / "chosen" / row / CHOICE
         choice = read_json(path) if path.exists() else {"name": row, "flags": [], "dev": {}}
-        runs = [root / "decode" / name for name in (choice["name"], *further)]
+        runs = [root / search / name for name in (choice["name"], *further)]
+        if not runs[0].exists():
+            continue
         rows[row] = {"flags": choice["flags"], "trials": choice["dev"]}
         for name, splits in _SETS.items():
             reference = words(root / "corpus", splits)

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+BATCH_SECONDS = 50
+"""Of the small size."""
+
 
 @dataclass(frozen=True)
 class Size:
@@ -52,7 +55,7 @@ SIZES = {
             "--cnn-module-kernels=15,15",
         ),
         training=(
-            "--max-duration=50",
+            f"--max-duration={BATCH_SECONDS}",
             "--num-buckets=8",
             "--num-workers=0",
             "--enable-spec-aug=false",

@@ -7,15 +7,21 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from icefall_ts.formats import read_transcripts, write_transcripts
+from icefall_ts.compile import DecodingGraph
+from icefall_ts.decode import BeamSearch
+from icefall_ts.formats import read_frame_scores, read_transcripts, write_transcripts
 from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import write_bytes
+from icefall_ts.plugin.decoding import tuned_scales
 from icefall_ts.scoring import word_errors
 from zipformer_steps.code import icefall_ts, run
 from zipformer_steps.data import DEV_SET, TEST_SET
 
 MODEL, CHOICE, SCALES, TARGETS = "pretrained.pt", "choice.json", "scales.json", "targets"
+
+_CTC_SEARCH: dict[str, Any] = {"beam": 13, "max_active": 3000, "lattice_beam": 5, "lm_scale": 0.8}
 
 
 @dataclass(frozen=True)
@@ -148,6 +154,23 @@ def decode_greedily(folder: Path, recipe: Recipe, model: Path, flags: Sequence[s
     given = [*recipe.data_flags, "--lang-dir", recipe.lang, *_as_an_epoch(folder, model), *search]
     run(folder / "log.txt", [recipe.code / script], *given, *flags)
     _copy_words(folder / method, folder)
+
+
+def decode_with_lm(folder: Path, recipe: Recipe, model: Path, graph: Path) -> None:
+    """Write dev.txt and test.txt of a CTC model, with the scales that dev chooses."""
+    search = BeamSearch(DecodingGraph.load(graph), **_CTC_SEARCH)
+    where = ["--recipe-dir", recipe.code, "--lang-dir", recipe.lang]
+    for split, name in (("dev", DEV_SET), ("test", TEST_SET)):
+        cuts = recipe.manifests / f"librispeech_cuts_{name}.jsonl.gz"
+        icefall_ts(folder, "frame-scores", model, cuts, *where, "-o", folder / split)
+        decoded = search.decode_corpus(read_frame_scores(folder / split))
+        lattices = {cut: result.lattice for cut, result in decoded}
+        if split == "dev":
+            spoken = read_transcripts(cuts)
+            scales = tuned_scales([(cut, spoken[cut], x) for cut, x in lattices.items()], name)
+            write_json(folder / SCALES, scales)
+        words = {cut: list(x.best_path(**scales).words) for cut, x in lattices.items()}
+        write_transcripts(folder / f"{split}.txt", words)
 
 
 def search_together(folder: Path, recipe: Recipe, models: Sequence[Path]) -> None:

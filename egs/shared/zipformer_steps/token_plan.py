@@ -7,6 +7,7 @@ from typing import Any
 from icefall_ts.recipe import Settings
 from zipformer_steps import code, steps
 from zipformer_steps.base_plan import DATA, DECODING, SEED, STUDENT, TEACHERS, BasePlan
+from zipformer_steps.sizes import BATCH_SECONDS
 from zipformer_steps.steps import MODEL, Recipe, TokenRecipe
 
 _CTC = ["--use-ctc=true", "--use-transducer=false"]
@@ -20,41 +21,59 @@ _KINDS = {
 ROWS = {
     "ctc": "CTC",
     "ctc-longer": "CTC for twice as long",
-    "ctc-ensemble": "Its seeds, in one search",
+    "ctc-ensemble": "The seeds of CTC, in one search",
     "ctc-student": "Their CTC student",
     "cr-ctc": "CR-CTC",
-    "cr-ctc-ensemble": "Its seeds, in one search",
-    "cr-ctc-student": "Their CR-CTC student",
+    "cr-ctc-student": "The same, as their student",
+    "streaming": "Streaming CTC",
+    "streaming-student": "The same, as their student",
     "transducer": "Transducer",
     "transducer-ensemble": "Its seeds, in one search",
     "transducer-student": "Their transducer student",
-    "streaming": "Streaming CTC",
-    "streaming-student": "The same, as a student of the offline CTC models",
 }
 
 
 class TokenPlan(BasePlan):
-    """The seeds of a baseline are its student's teachers. The student has seeds of its own."""
+    """The seeds of `ctc` or of `transducer` are the teachers. A student has seeds of its own."""
 
     ROWS = ROWS
     UNTRAINED = tuple(row for row in ROWS if row.endswith("ensemble"))
-    COMPARED = (*((f"{kind}-student", kind) for kind in _KINDS), ("ctc-student", "cr-ctc"))
+    COMPARED = (
+        *((f"{kind}-student", kind) for kind in _KINDS),
+        ("ctc-student", "cr-ctc"),
+        ("ctc-student", "ctc-longer"),
+    )
+    SEARCHES = (("decode", "With the word LM"), ("greedy", "Greedy search, with no LM"))
 
     def _add_all(self, icefall: Path, settings: Settings, num_seeds: int) -> None:
         copy = self._add(DATA, "zipformer", code.copy_recipe, icefall=str(icefall), is_small=True)
-        self._recipe = TokenRecipe(copy, self._add_bpe(), self._add_manifests()[0])
-        seeds = {}
-        for kind, flags in _KINDS.items():
-            first = self._add_row(kind, flags, None, seeds=num_seeds) / MODEL
-            seeds[kind] = [first, *(self._root / "train" / n / MODEL for n in self.seeds[kind])]
-            if (row := f"{kind}-ensemble") in ROWS:
-                self._decode(row, row, seeds[kind], None)
-        self._add_row("ctc-longer", _CTC, None, epochs=2 * self._size.epochs)
-        for kind, flags in _KINDS.items():
-            row, teachers = f"{kind}-student", seeds["ctc" if kind == "streaming" else kind]
-            targets = self._add_targets(row, [*flags, "--teachers", *teachers], f"{kind}-")
-            taught: dict[str, Any] = {"targets": targets, "teachers": teachers}
-            self._add_row(row, flags, None, seeds=num_seeds, seed=SEED + 100, **taught)
+        lang = self._add_bpe()
+        self._recipe = TokenRecipe(copy, lang, self._add_manifests()[0])
+        words = self._add(DECODING, "graphs/bpe", steps.compile_words, lang=lang, lm=self._files.lm)
+        self._graph = words / "graph.npz"
+
+        taught = {kind: self._add_teachers(kind, num_seeds) for kind in ("ctc", "transducer")}
+        self._add_kind("ctc-longer", "ctc", 1, times=2)
+        for kind in ("cr-ctc", "streaming"):
+            self._add_kind(kind, kind, num_seeds)
+        for kind in _KINDS:
+            given = taught.get(kind, taught["ctc"])
+            self._add_kind(f"{kind}-student", kind, num_seeds, seed=SEED + 100, **given)
+
+    def _add_teachers(self, kind: str, num_seeds: int) -> dict[str, Any]:
+        """Plan a baseline, its ensemble and its targets, and return what its students are given."""
+        first = self._add_kind(kind, kind, num_seeds) / MODEL
+        teachers = [first, *(self._root / "train" / name / MODEL for name in self.seeds[kind])]
+        self._decode(f"{kind}-ensemble", f"{kind}-ensemble", teachers, None)
+        students = [f"{k}-student" for k in _KINDS if (k == "transducer") == (kind == "transducer")]
+        targets = self._add_targets(students, [*_KINDS[kind], "--teachers", *teachers], f"{kind}-")
+        return {"targets": targets, "teachers": teachers}
+
+    def _add_kind(self, row: str, kind: str, seeds: int, times: int = 1, **given: Any) -> Path:
+        flags, epochs = _KINDS[kind], times * self._size.epochs
+        if kind == "cr-ctc":  # It hears each batch twice. As in icefall, its cost is kept the same.
+            flags, epochs = [*flags, f"--max-duration={BATCH_SECONDS // 2}"], (epochs + 1) // 2
+        return self._add_row(row, flags, None, epochs, seeds, **given)
 
     def _stage_of(self, row: str) -> int:
         return STUDENT if row.endswith("student") else TEACHERS
@@ -62,10 +81,17 @@ class TokenPlan(BasePlan):
     def _decode(
         self, row: str, name: str, models: Sequence[Path], graph: Any, recipe: Recipe | None = None
     ) -> Path:
-        where: Any = DECODING, f"decode/{name}"
-        given: dict[str, Any] = {"goal": row, "recipe": self._recipe}
+        """Returns the search by which dev chooses: for a CTC model, that with the word LM."""
+
+        def add(search: str, function: Any, **given: Any) -> Path:
+            folder = f"{search}/{name}"
+            return self._add(DECODING, folder, function, goal=row, recipe=self._recipe, **given)
+
         if row in self.UNTRAINED:
-            return self._add(*where, steps.search_together, models=models, **given)
-        kind = _KINDS[row.removesuffix("-student").removesuffix("-longer")]
-        flags = [*self._size.network, *kind]
-        return self._add(*where, steps.decode_greedily, model=models[0], flags=flags, **given)
+            return add("greedy", steps.search_together, models=models)
+        kind = row.removesuffix("-student").removesuffix("-longer")
+        network = [*self._size.network, *_KINDS[kind]]
+        greedy = add("greedy", steps.decode_greedily, model=models[0], flags=network)
+        if kind == "transducer":
+            return greedy
+        return add("decode", steps.decode_with_lm, model=models[0], graph=self._graph)
