@@ -7,21 +7,15 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from icefall_ts.compile import DecodingGraph
-from icefall_ts.decode import BeamSearch
-from icefall_ts.formats import read_frame_scores, read_transcripts, write_transcripts
+from icefall_ts.formats import read_transcripts, write_transcripts
 from icefall_ts.formats.documents import read_json, write_json
 from icefall_ts.formats.files import write_bytes
-from icefall_ts.plugin.decoding import tuned_scales
 from icefall_ts.scoring import word_errors
 from zipformer_steps.code import icefall_ts, run
 from zipformer_steps.data import DEV_SET, TEST_SET
 
 MODEL, CHOICE, SCALES, TARGETS = "pretrained.pt", "choice.json", "scales.json", "targets"
-
-_CTC_SEARCH: dict[str, Any] = {"beam": 13, "max_active": 3000, "lattice_beam": 5, "lm_scale": 0.8}
 
 
 @dataclass(frozen=True)
@@ -136,54 +130,15 @@ def decode(folder: Path, recipe: Recipe, models: Sequence[Path], graph: Path) ->
     """Write dev.txt and test.txt, with the scales that dev chooses. Several models go jointly."""
     joint = ["--ensemble", *models[1:]] if models[1:] else []
     search = ["--graph", graph, "--tune-on", DEV_SET, "--max-duration=100", "--num-workers=0"]
-    script, model = recipe.code / "decode.py", _as_an_epoch(folder, models[0])
+    script, model = recipe.code / "decode.py", as_an_epoch(folder, models[0])
     run(folder / "log.txt", [script], *recipe.data_flags, *model, *search, *joint)
-    _copy_words(folder / "1best", folder)
+    copy_words(folder / "1best", folder)
     (summary,) = folder.glob(f"1best/wer-summary-{DEV_SET}-*.txt")
     scale, penalty = re.findall(r"lm_scale_(\S+)_word_penalty_(\S+)", summary.read_text())[0]
     write_json(folder / SCALES, {"lm_scale": float(scale), "word_penalty": float(penalty)})
 
 
-def decode_greedily(folder: Path, recipe: Recipe, model: Path, flags: Sequence[str]) -> None:
-    """Write dev.txt and test.txt by icefall's greedy search. `flags` describe the network."""
-    if "--use-transducer=false" in flags:
-        script, method = "ctc_decode.py", "ctc-greedy-search"
-    else:
-        script, method = "decode.py", "greedy_search"
-    search = ["--decoding-method", method, "--max-duration=100", "--num-workers=0"]
-    given = [*recipe.data_flags, "--lang-dir", recipe.lang, *_as_an_epoch(folder, model), *search]
-    run(folder / "log.txt", [recipe.code / script], *given, *flags)
-    _copy_words(folder / method, folder)
-
-
-def decode_with_lm(folder: Path, recipe: Recipe, model: Path, graph: Path) -> None:
-    """Write dev.txt and test.txt of a CTC model, with the scales that dev chooses."""
-    search = BeamSearch(DecodingGraph.load(graph), **_CTC_SEARCH)
-    where = ["--recipe-dir", recipe.code, "--lang-dir", recipe.lang]
-    for split, name in (("dev", DEV_SET), ("test", TEST_SET)):
-        cuts = recipe.manifests / f"librispeech_cuts_{name}.jsonl.gz"
-        icefall_ts(folder, "frame-scores", model, cuts, *where, "-o", folder / split)
-        decoded = search.decode_corpus(read_frame_scores(folder / split))
-        lattices = {cut: result.lattice for cut, result in decoded}
-        if split == "dev":
-            spoken = read_transcripts(cuts)
-            scales = tuned_scales([(cut, spoken[cut], x) for cut, x in lattices.items()], name)
-            write_json(folder / SCALES, scales)
-        words = {cut: list(x.best_path(**scales).words) for cut, x in lattices.items()}
-        write_transcripts(folder / f"{split}.txt", words)
-
-
-def search_together(folder: Path, recipe: Recipe, models: Sequence[Path]) -> None:
-    """Write dev.txt and test.txt, by a greedy search in the product of these models."""
-    where = ["--recipe-dir", recipe.code, "--tokens", recipe.lang / "bpe.model"]
-    for split, name in (("dev", DEV_SET), ("test", TEST_SET)):
-        cuts = recipe.manifests / f"librispeech_cuts_{name}.jsonl.gz"
-        icefall_ts(folder, "assess", *models, "--cuts", cuts, *where, "-o", folder / split)
-        words = folder / split / ("together-1.txt" if models[1:] else "teacher-1.txt")
-        write_bytes(folder / f"{split}.txt", words.read_bytes())
-
-
-def _copy_words(recognised: Path, folder: Path) -> None:
+def copy_words(recognised: Path, folder: Path) -> None:
     for split, name in (("dev", DEV_SET), ("test", TEST_SET)):
         (words,) = recognised.glob(f"recogs-{name}-*.txt")
         write_transcripts(folder / f"{split}.txt", read_transcripts(words, "recogs"))
@@ -215,12 +170,12 @@ def export(
     name = read_json(chosen / CHOICE)["name"]
     scales = read_json(next(path for path in decoded if path.parent.name == name))
     search = [f"--lm-scale={scales['lm_scale']}", f"--word-penalty={scales['word_penalty']}"]
-    model = [*_as_an_epoch(folder, chosen / MODEL), "--tokens", recipe.lang / "tokens.txt"]
+    model = [*as_an_epoch(folder, chosen / MODEL), "--tokens", recipe.lang / "tokens.txt"]
     sherpa = ["--graph", graph, *search, "--sherpa-dir", folder]
     run(folder / "log.txt", [recipe.code / "export.py"], *model, *sherpa)
 
 
-def _as_an_epoch(folder: Path, model: Path) -> list[object]:
+def as_an_epoch(folder: Path, model: Path) -> list[object]:
     """icefall's scripts know a model only by its epoch."""
     (folder / "epoch-1.pt").unlink(missing_ok=True)
     (folder / "epoch-1.pt").symlink_to(model)

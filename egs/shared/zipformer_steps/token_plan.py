@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from icefall_ts.recipe import Settings
-from zipformer_steps import code, steps
+from zipformer_steps import code, steps, token_decoding
 from zipformer_steps.base_plan import DATA, DECODING, SEED, STUDENT, TEACHERS, BasePlan
 from zipformer_steps.sizes import BATCH_SECONDS
 from zipformer_steps.steps import MODEL, Recipe, TokenRecipe
@@ -88,10 +88,10 @@ class TokenPlan(BasePlan):
             return self._add(DECODING, folder, function, goal=row, recipe=self._recipe, **given)
 
         if row in self.UNTRAINED:
-            return add("greedy", steps.search_together, models=models)
+            return add("greedy", token_decoding.search_together, models=models)
         kind = row.removesuffix("-student").removesuffix("-longer")
         network = [*self._size.network, *_KINDS[kind]]
-        greedy = add("greedy", steps.decode_greedily, model=models[0], flags=network)
+        greedy = add("greedy", token_decoding.decode_greedily, model=models[0], flags=network)
         if kind == "transducer":
             return greedy
-        return add("decode", steps.decode_with_lm, model=models[0], graph=self._graph)
+        return add("decode", token_decoding.decode_with_lm, model=models[0], graph=self._graph)
