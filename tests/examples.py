@@ -24,7 +24,7 @@ from icefall_ts.formats.tensors import read_tensors, write_tensors
 from icefall_ts.recipe import FeedForward, ModelSettings
 from icefall_ts.teachers import generate_targets
 from icefall_ts.teachers.cuts import read_cuts
-from tests.deploy.serving import Listener, tones
+from tests.deploy.serving import Listener
 from tests.teachers.helpers import Model, features_of, write_cuts
 from tests.toy import random_tree
 
@@ -95,11 +95,11 @@ def lattices(lang_dir, texts):
 
 
 def decoding_and_lattices(lang_dir, texts):
-    reason = "needs sherpa-onnx and the extra `onnx`; the extra `dev` has both"
-    for package in ("onnx", "onnxruntime", "sherpa_onnx"):
+    reason = "needs the extra `onnx`, which the extra `dev` has"
+    for package in ("onnx", "onnxruntime"):
         pytest.importorskip(package, reason=reason)
     names = decoding(lang_dir, texts) | lattices(lang_dir, texts)
-    return names | {"model": Listener(names["tree"].num_leaves, bins=80), "samples": tones(0)}
+    return names | {"model": Listener(names["tree"].num_leaves, bins=80)}
 
 
 def scoring(lang_dir, texts):
