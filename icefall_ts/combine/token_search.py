@@ -1,6 +1,7 @@
 """A joint search of CTC, transducer and attention models that share their tokens."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 from icefall_ts.losses.token_kl import TokenKLLoss
@@ -18,7 +19,7 @@ def search_tokens(
     """Greedy search, token by token, in the distribution that token KL teaches.
 
     Each model sums over its own alignments, so timing and frame rate do not matter. A pass checks
-    a whole draft, and mends its first wrong token. The draft only saves passes: the result is
+    a whole draft, and mends its wrong tokens. The draft only saves passes: the result is
     that of taking the likeliest next token until that is the end.
 
     Args:
@@ -41,14 +42,19 @@ def search_tokens(
 def _mended(
     draft: list[int], settled: int, choices: list[int], end: int, most: int
 ) -> tuple[list[int], int]:
-    """The next draft, and how many of its tokens are certain, with the end as one more."""
-    for place in range(settled, len(draft) + 1):
-        choice = choices[place]
-        if choice == end or place == most:
-            return draft[:place], place + 1
-        rest = draft[place:]
-        if rest[:1] != [choice]:
-            if choice in rest[:_LOOK_AHEAD]:
-                rest = rest[rest.index(choice) + 1 :]
-            return [*draft[:place], choice, *rest][:most], place + 1
-    return draft, settled
+    """The next draft, and how many of its tokens are certain, with the end as one more.
+
+    Only the first mend is certain, since later choices follow a prefix that has changed. But
+    speech is local, so they are good guesses, and taking them saves passes.
+    """
+    wrong = [k for k in range(settled, len(draft)) if choices[k] != draft[k]]
+    first = wrong[0] if wrong else len(draft)
+    if choices[first] == end or first == most:
+        return draft[:first], first + 1
+    apart = [k for before, k in pairwise(wrong) if k - before > _LOOK_AHEAD and choices[k] != end]
+    draft = list(draft)
+    for place in reversed([first, *apart]):
+        ahead = draft[place : place + _LOOK_AHEAD]
+        replaced = ahead.index(choices[place]) + 1 if choices[place] in ahead else 0
+        draft[place : place + replaced] = [choices[place]]
+    return draft[:most], first + 1
