@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from icefall_ts import Scores, TokenTeachers
+from icefall_ts import Scores, TokenKLLoss, TokenTeachers
 from icefall_ts.combine import search_tokens
 from icefall_ts.plugin.advice import format_assessment
 from icefall_ts.plugin.assessment import Assessment, System
@@ -31,6 +31,17 @@ def test_the_search_takes_the_likeliest_token_by_all_paths(combine, seed):
                 break
             y.append(int(both.argmax()))
         assert found[b] == y
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_guessing_ahead_in_a_long_draft_changes_no_result(seed):
+    shared = randn(2, 80, 6, scale=2, seed=seed).detach()
+    noise = [randn(2, 80, 6, seed=seed + n).detach() for n in (10, 20)]
+    models, loss = [Scores(shared + own, [80, 55]) for own in noise], TokenKLLoss(combine="product")
+    found = search_tokens(models, [80, 55])
+    assert found != loss.token_sequences(models)
+    likeliest = loss.targets(models, found).argmax(dim=2).tolist()
+    assert [row[: len(y) + 1] for row, y in zip(likeliest, found)] == [[*y, 0] for y in found]
 
 
 def assessed(errors_alone, errors_together, **options):

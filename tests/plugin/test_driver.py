@@ -67,11 +67,13 @@ def test_a_baselines_seeds_teach_a_student_that_has_its_network_and_updates(modu
     plan = module("token_plan").TokenPlan(tmp_path / "exp", *corpus, tmp_path, size, 3, {}, [])
     tasks = plan.tasks(plan.ROWS, stop_stage=7)
     given = {task.folder.name: task.arguments for task in tasks if "epochs" in task.arguments}
-    assert len(given) == 4 * 2 * 3 and {each["epochs"] for each in given.values()} == {size.epochs}
+    assert len(given) == 4 * 2 * 3 + 1 and given["ctc-longer"]["epochs"] == 2 * size.epochs
     for kind in ("ctc", "cr-ctc", "transducer", "streaming"):
         ours, theirs = given[f"{kind}-student"], given[kind]
         assert set(ours["flags"]) ^ set(theirs["flags"]) == {"--seed=42", "--seed=142"}
-        taught_by = kind.replace("streaming", "ctc")
+        views = 2 if kind == "cr-ctc" else 1
+        assert views * ours["epochs"] == views * theirs["epochs"] == size.epochs
+        taught_by = "transducer" if kind == "transducer" else "ctc"
         names = [path.parent.name for path in ours["teachers"]]
         assert names == [taught_by, f"{taught_by}-seed-2", f"{taught_by}-seed-3"]
 

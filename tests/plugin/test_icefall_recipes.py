@@ -15,7 +15,7 @@ from icefall_ts import InputError
 from icefall_ts.cli.main import main
 from icefall_ts.compile import prepare_bpe_lang
 from icefall_ts.deploy.sherpa import FILES
-from icefall_ts.formats import read_transcripts
+from icefall_ts.formats import read_frame_scores, read_transcripts
 from icefall_ts.plugin import patch_recipe
 from icefall_ts.plugin.checkpoints import Checkpoint
 from tests.losses.test_icefall_token_kl import swoosh  # noqa: F401
@@ -137,27 +137,39 @@ def test_phones_go_from_ctc_through_a_tree_to_sherpa(recipe_of, family, shared, 
     assert {path.name for path in (tmp_path / "served").iterdir()} == set(FILES)
 
 
+def output_of(recipe, *command):
+    """Of a command of ours that imports the recipe."""
+    given = [*command, "--recipe-dir", recipe.code]
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as out:
+        patch.setattr(sys, "path", list(sys.path))
+        for setter in ("set_num_threads", "set_num_interop_threads"):
+            patch.setattr(torch, setter, lambda _: None)
+        status = main(list(map(str, given)))
+        forget_modules(recipe.code)
+    assert status == 0
+    return out.getvalue()
+
+
 @pytest.mark.parametrize("family", ["ami", "aishell's zipformer", "ctc", "conformer_ctc"])
 def test_teachers_are_assessed_from_their_checkpoints(recipe_of, family):
     recipe = recipe_of(family, enable_spec_aug=False)
     for seed in "12":
         recipe.train(seed, "--seed", seed)
-    where = [
-        "--cuts",
-        recipe.cuts,
-        "--recipe-dir",
-        recipe.code,
-        "--tokens",
-        recipe.lang / "bpe.model",
-    ]
-    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as out:
-        patch.setattr(sys, "path", list(sys.path))
-        for setter in ("set_num_threads", "set_num_interop_threads"):
-            patch.setattr(torch, setter, lambda _: None)
-        status = main(list(map(str, ["assess", *map(recipe.checkpoint, "12"), *where])))
-        forget_modules(recipe.code)
-    assert status == 0 and "| All, by their sum |" in out.getvalue()
-    assert ("overlaps by" in out.getvalue()) == ("ctc" in family)
+    where = ["--cuts", recipe.cuts, "--tokens", recipe.lang / "bpe.model"]
+    table = output_of(recipe, "assess", *map(recipe.checkpoint, "12"), *where)
+    assert "| All, by their sum |" in table
+    assert ("overlaps by" in table) == ("ctc" in family)
+
+
+def test_a_zipformers_ctc_head_gives_frame_scores(recipe_of, tmp_path):
+    recipe = recipe_of("ctc")
+    recipe.train("model")
+    where = ["--lang-dir", recipe.lang, "-o", tmp_path / "scores"]
+    output_of(recipe, "frame-scores", recipe.checkpoint("model"), recipe.cuts, *where)
+    stored = read_frame_scores(tmp_path / "scores")
+    assert set(stored) == set(read_transcripts(recipe.cuts))
+    for rows in stored.values():
+        assert torch.tensor(rows).logsumexp(dim=1).abs().max() < 1e-3
 
 
 def test_an_offline_teacher_and_a_causal_one_teach_a_streaming_student(recipe_of):
