@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -96,6 +97,8 @@ def _check_installation() -> bool:
     print("\nOptional packages")
     for name, extra in _EXTRAS.items():
         _report(name, partial(_version, name, f"[{extra}]"))
+    if find_spec("lhotse"):
+        _report("its samplers", _try_sampler)
     _report("triton", _triton_version)
     _report("transformers", _transformers_version)
     print("\nBackends")
@@ -129,6 +132,22 @@ def _try_numpy() -> str:
     except RuntimeError as error:
         raise MissingDependencyError(f"{error}. Run: pip install 'numpy<2'") from error
     return "work together"
+
+
+def _try_sampler() -> str:
+    """icefall's recipes need them, and ours does not."""
+    from lhotse import CutSet
+    from lhotse.dataset import SimpleCutSampler
+
+    try:
+        SimpleCutSampler(CutSet(), max_duration=1)
+    except TypeError as error:
+        raise MissingDependencyError(
+            "this lhotse omits an argument that this torch demands. Install an older lhotse, or "
+            "put this in your recipe's asr_datamodule.py: "
+            "torch.utils.data.Sampler.__init__ = lambda self, data_source=None: None"
+        ) from error
+    return "work"
 
 
 def _triton_version() -> str:

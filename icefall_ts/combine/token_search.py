@@ -1,10 +1,13 @@
 """A joint search of CTC, transducer and attention models that share their tokens."""
 
+import logging
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
 from icefall_ts.losses.token_kl import TokenKLLoss
+
+logger = logging.getLogger(__name__)
 
 _LOOK_AHEAD = 3
 
@@ -15,6 +18,7 @@ def search_tokens(
     weights: Sequence[float] | None = None,
     combine: str = "product",
     blank: int = 0,
+    max_passes: int | None = None,
 ) -> list[list[int]]:
     """Greedy search, token by token, in the distribution that token KL teaches.
 
@@ -26,11 +30,24 @@ def search_tokens(
         models: each one's `Scores` or `TokenPosterior` for a batch, as `TokenTeachers` gives them.
         limits: the most tokens of each utterance.
         weights, combine, blank: as in `TokenKLLoss`.
+        max_passes: after so many, the drafts are returned as they are, with a warning. A model that
+            has learnt little may never choose the end, and take a pass for each frame.
     """
     ensemble = TokenKLLoss(weights, combine, blank=blank)
     drafts = [draft[:most] for draft, most in zip(ensemble.token_sequences(models), limits)]
     settled = [0] * len(drafts)
+    passes = 0
     while unfinished := {b for b, draft in enumerate(drafts) if settled[b] <= len(draft)}:
+        if passes == max_passes:
+            logger.warning(
+                "The search of %d of %d utterances was stopped after %d passes; are these "
+                "models trained?",
+                len(unfinished),
+                len(drafts),
+                passes,
+            )
+            break
+        passes += 1
         checked = [draft if b in unfinished else [] for b, draft in enumerate(drafts)]
         likeliest, tokens = ensemble.targets(models, checked).max(dim=2)
         choices = tokens.masked_fill(likeliest.isinf(), blank).tolist()

@@ -29,6 +29,7 @@ from icefall_ts.teachers.cuts import read_cuts
 
 _WORD_START = "▁"
 _TIMED_BATCHES = 5
+_PASSES = 40
 
 
 @dataclass
@@ -135,7 +136,7 @@ def assess_on_tokens(
         limits = [length // params.get("subsampling_factor", 1) for length in lengths]
         searches = [(teacher, [own], "product") for teacher, own in zip(teachers, heard)]
         for system, members, way in [*searches, *((together[way], heard, way) for way in ways)]:
-            found = search_tokens(members, limits, combine=way, blank=blank)
+            found = search_tokens(members, limits, combine=way, blank=blank, max_passes=_PASSES)
             system.words.update(zip(names, map(spell, found)))
         if len(overlaps) < _TIMED_BATCHES:
             overlaps += _overlap(heard)

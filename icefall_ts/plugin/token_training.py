@@ -1,7 +1,9 @@
 """The object `ts` in the train.py of a CTC or transducer recipe."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,8 @@ from icefall_ts.plugin.token_teachers import TOKENS, check_tokens, hash_of_token
 from icefall_ts.plugin.training import Training
 from icefall_ts.teachers import TargetReport
 
+logger = logging.getLogger(__name__)
+
 _PLACES = {"transducer": 1, "ctc": 2}
 """Where icefall's models return the loss of each head, after the simple loss."""
 
@@ -30,6 +34,7 @@ class TokenTraining(Training):
         super().__init__()
         self._tokenize: Callable[[list[str]], Any] | None = None
         self._lesson: _Lesson | None = None
+        self._taught_heads: set[str] = set()
 
     def start(self, params: Any) -> None:
         super().start(params)
@@ -213,6 +218,9 @@ class TokenTraining(Training):
             parts[f"{head}_loss"] = own.detach()[own.isfinite()].sum().item()
             kl = (kl if own.dim() else kl.sum()).to(own) / copies
             losses.append((1 - weight) * own + weight * kl)
+            if head not in self._taught_heads and losses[-1].requires_grad:
+                self._taught_heads.add(head)
+                losses[-1].register_hook(partial(_warn_if_unweighted, head))
         num_frames = int(lesson.batch["supervisions"]["num_frames"].sum())
         self._note({**parts, "frames": num_frames // self.params.get("subsampling_factor", 1)})
         self._lesson = None
@@ -227,6 +235,15 @@ class _Lesson:
         self.teachers: list[Any] = []
         self.tokens: list[list[int]] = []
         self.targets: Tensor | None = None
+
+
+def _warn_if_unweighted(head: str, gradient: Tensor) -> None:
+    if not gradient.any():
+        logger.warning(
+            "This recipe gives its %s loss no weight at first, so the teachers have no effect "
+            "until its warm-up ends",
+            head,
+        )
 
 
 def _as_lists(tokens: Any) -> list[list[int]]:

@@ -116,3 +116,13 @@ def test_confident_scores_are_peaked_on_a_path_of_the_transcript(toy_lang):
     x = confident_scores(compiler, texts, [40]).detach()
     (alignment,) = compiler.align(Scores(x, [40]), texts)
     assert x[0, range(40), compiler.outputs(alignment)].exp().mean() > 0.85
+
+
+def test_a_sampler_that_lhotse_cannot_start_is_named_with_its_cure(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    sampler = torch.utils.data.Sampler
+    monkeypatch.setattr(sampler, "__init__", lambda self, data_source: None, raising=False)
+    assert main(["doctor"]) == 0
+    exec(re.search(r"asr_datamodule.py: (.*)", capsys.readouterr().out)[1])
+    assert main(["doctor"]) == 0
+    assert re.search("its samplers +work", capsys.readouterr().out)

@@ -44,6 +44,14 @@ def test_guessing_ahead_in_a_long_draft_changes_no_result(seed):
     assert [row[: len(y) + 1] for row, y in zip(likeliest, found)] == [[*y, 0] for y in found]
 
 
+def test_a_search_that_does_not_settle_is_stopped_with_a_warning(caplog):
+    models = [Scores(randn(1, 80, 6, seed=seed).detach(), [80]) for seed in (1, 2)]
+    assert search_tokens(models, [80], max_passes=1000) == search_tokens(models, [80])
+    assert not caplog.text
+    assert search_tokens(models, [80], max_passes=2) != search_tokens(models, [80])
+    assert "1 of 1 utterances was stopped after 2 passes" in caplog.text
+
+
 def assessed(errors_alone, errors_together, **options):
     def system(name, errors):
         words = {str(n): ["no" if n < errors else "yes"] for n in range(100)}

@@ -67,7 +67,8 @@ class TargetReport:
 
     def __str__(self) -> str:
         return (
-            f"{self.cuts} cuts, {self.seconds / 3600:.2f} hours, {self.without_path} with no path; "
+            f"{self.cuts} cuts, {self.seconds / 3600:.2f} hours, "
+            f"{self.without_path} that the teachers could not align; "
             f"{self.mass_kept:.2%} of the probability mass kept; "
             f"{self.bytes_per_hour / 1e6:.2f} MB an hour"
         )
