@@ -54,10 +54,10 @@ class TokenPlan(BasePlan):
 
         taught = {kind: self._add_teachers(kind, num_seeds) for kind in ("ctc", "transducer")}
         self._add_kind("ctc-longer", "ctc", 1, times=2)
-        for kind in ("cr-ctc", "streaming"):
-            self._add_kind(kind, kind, num_seeds)
         for kind in _KINDS:
             given = taught.get(kind, taught["ctc"])
+            if kind not in taught:
+                self._add_kind(kind, kind, num_seeds)
             self._add_kind(f"{kind}-student", kind, num_seeds, seed=SEED + 100, **given)
 
     def _add_teachers(self, kind: str, num_seeds: int) -> dict[str, Any]:
