@@ -34,7 +34,7 @@ def _gain(found: Assessment) -> str:
     doubt = "" if p_value < _SIGNIFICANT else " That may be chance; a larger dev set would tell."
     return (
         f"Together they make {100 * (1 - after / before):.1f}% fewer errors than the best one "
-        f"(p = {p_value:.2g}), which is about what a student of their size can gain.{doubt}"
+        f"(p = {p_value:.2g}). A student of their size can gain part of that.{doubt}"
     )
 
 
