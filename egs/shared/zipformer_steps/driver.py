@@ -114,5 +114,6 @@ def _run(kind: type[BasePlan], size: Size, args: argparse.Namespace, flags: list
             seeds = {row: plan.seeds[row] for row in kind.ROWS if row in args.rows}
             found = {s: collect_results(root, seeds, kind.COMPARED, s) for s, _ in kind.SEARCHES}
             for search, title in kind.SEARCHES:
-                print(f"{title}\n\n{format_results(found[search], kind.ROWS)}\n".lstrip())
+                if found[search]["rows"]:
+                    print(f"{title}\n\n{format_results(found[search], kind.ROWS)}\n".lstrip())
             write_json(root / "results.json", found.pop("decode") | found)
