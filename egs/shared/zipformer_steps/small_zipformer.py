@@ -38,7 +38,7 @@ def _pooled(x: Tensor) -> Tensor:
     """The filterbanks pooled in pairs, less their mean so far, which a streaming model can know."""
     x = (x[..., 0::2] + x[..., 1::2]) / 2
     spoken = x.amax(dim=2, keepdim=True) > _ABOVE_PADDING
-    mean = x.cumsum(dim=1) / torch.ones_like(x).cumsum(dim=1)
+    mean = x.cumsum(dim=1) / torch.arange(1, x.size(1) + 1, device=x.device)[:, None]
     return (x - mean) * spoken / 3
 
 

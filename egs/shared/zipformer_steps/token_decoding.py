@@ -36,11 +36,12 @@ def decode_greedily(folder: Path, recipe: Recipe, model: Path, flags: Sequence[s
 def decode_with_lm(folder: Path, recipe: Recipe, model: Path, graph: Path) -> None:
     """A CTC model, by our word search, with the scales that a third of dev chooses."""
     where, scores = ["--recipe-dir", recipe.code, "--lang-dir", recipe.lang], {}
-    for split, cuts in _manifests(recipe).items():
+    manifests = _manifests(recipe)
+    for split, cuts in manifests.items():
         icefall_ts(folder, "frame-scores", model, cuts, *where, "-o", folder / split)
         scores[split] = read_frame_scores(folder / split)
     loaded = DecodingGraph.load(graph)
-    scales = _tuned(loaded, scores["dev"], read_transcripts(_manifests(recipe)["dev"]))
+    scales = _tuned(loaded, scores["dev"], read_transcripts(manifests["dev"]))
     write_json(folder / SCALES, scales)
     blank_penalty = scales.pop("blank_penalty")
     search = BeamSearch(loaded, **_SEARCH | {"lattice_beam": 0} | scales)

@@ -17,6 +17,7 @@ _KINDS = {
     "transducer": [],
     "streaming": [*_CTC, "--causal=true", "--chunk-size=16", "--left-context-frames=128"],
 }
+_TAUGHT_BY = {"ctc": "ctc", "cr-ctc": "ctc", "transducer": "transducer", "streaming": "ctc"}
 
 ROWS = {
     "ctc": "CTC",
@@ -55,7 +56,7 @@ class TokenPlan(BasePlan):
         taught = {kind: self._add_teachers(kind, num_seeds) for kind in ("ctc", "transducer")}
         self._add_kind("ctc-longer", "ctc", 1, times=2)
         for kind in _KINDS:
-            given = taught.get(kind, taught["ctc"])
+            given = taught[_TAUGHT_BY[kind]]
             if kind not in taught:
                 self._add_kind(kind, kind, num_seeds)
             self._add_kind(f"{kind}-student", kind, num_seeds, seed=SEED + 100, **given)
@@ -65,7 +66,7 @@ class TokenPlan(BasePlan):
         first = self._add_kind(kind, kind, num_seeds) / MODEL
         teachers = [first, *(self._root / "train" / name / MODEL for name in self.seeds[kind])]
         self._decode(f"{kind}-ensemble", f"{kind}-ensemble", teachers, None)
-        students = [f"{k}-student" for k in _KINDS if (k == "transducer") == (kind == "transducer")]
+        students = [f"{k}-student" for k, teacher in _TAUGHT_BY.items() if teacher == kind]
         targets = self._add_targets(students, [*_KINDS[kind], "--teachers", *teachers], f"{kind}-")
         return {"targets": targets, "teachers": teachers}
 

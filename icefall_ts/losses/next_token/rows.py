@@ -4,9 +4,7 @@ import math
 
 from torch import Tensor
 
-from icefall_ts.engine.log_domain import (
-    normalised,
-)
+from icefall_ts.engine.log_domain import normalised
 from icefall_ts.engine.scores import NotFiniteError, Scores
 from icefall_ts.losses.next_token.batch import TokenBatch
 from icefall_ts.losses.overflow import in_float16_autocast
