@@ -9,12 +9,16 @@ K2 := k2==1.23.4 --hash=sha256:5b5f709b12b9cd092b583984d0b7d940c9f898101259c998d
 # Those of torch 2.1 to 2.9. Each takes about half a gigabyte.
 TRITONS ?= 2.1.0 2.2.0 2.3.1 3.0.0 3.1.0 3.2.0 3.3.1 3.4.0 3.5.1
 
+GPU_TESTS := $(wildcard tests/engine/test_*triton.py tests/on_a_device/check_*.py) \
+	tests/engine/test_frame_sums.py tests/losses/test_devices.py tests/losses/test_token_kl.py \
+	tests/plugin/test_icefall_recipes.py tests/recipe/test_on_a_gpu.py
+
 ICEFALL_TS_DATA ?= $(abspath $(wildcard ../shared))
 ifneq ($(ICEFALL_TS_DATA),)
 export ICEFALL_TS_DATA
 endif
 
-.PHONY: demo test lint test-k2 test-pretrained test-triton bench
+.PHONY: demo test lint test-k2 test-gpu test-pretrained test-triton bench
 
 demo: .venv/ready
 	.venv/bin/icefall-ts demo $(ARGS)
@@ -30,6 +34,11 @@ lint: .venv/ready
 
 test-k2: .venv-k2/ready
 	.venv-k2/bin/pytest -m k2 $(ARGS)
+
+# In your own environment, whose torch sees a GPU. It needs the extra `test`.
+test-gpu:
+	$(PYTHON) -c 'import sys, torch; torch.cuda.is_available() or sys.exit("torch sees no GPU")'
+	$(PYTHON) -m pytest $(GPU_TESTS) $(ARGS)
 
 test-pretrained: .venv/ready
 	.venv/bin/pytest -m pretrained $(ARGS)

@@ -4,14 +4,11 @@ Importing this registers the device with torch for good, so only `tests/on_a_dev
 a process of its own. It has no streams, no autocast and no pinned memory.
 """
 
-import contextlib
-import os
-import traceback
-from pathlib import Path
-
 import torch
 from torch.utils import _pytree, backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
+
+from tests.device_waits import note_wait
 
 backend_registration._setup_privateuseone_for_python_backend("simulated")
 torch.autograd.set_multithreading_enabled(False)  # The device has no thread for its gradients.
@@ -23,32 +20,6 @@ _READS_VALUES = {"_local_scalar_dense", "equal", "allclose", "is_nonzero"}
 _SIZED_BY_VALUES = {"nonzero", "masked_select", "bincount", "_unique2", "unique_consecutive"}
 _TAKES_INDEXES = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _CROSSES = {"_to_copy", "copy_"}
-_PACKAGE = str(Path(__file__).parents[1] / "icefall_ts") + os.sep
-
-_ledgers = []
-
-
-@contextlib.contextmanager
-def waits():
-    """A list of the package's waits in the block, each as "file:line, cause".
-
-    A wait counts if the package is the nearest caller outside torch; so a model's own do not.
-    """
-    _ledgers.append([])
-    try:
-        yield _ledgers[-1]
-    finally:
-        _ledgers.pop()
-
-
-def _wait(cause):
-    others = str(Path(torch.__file__).parent), __file__
-    for frame, line in traceback.walk_stack(None):
-        file = frame.f_code.co_filename
-        if not file.startswith(others):
-            for ledger in _ledgers if file.startswith(_PACKAGE) else ():
-                ledger.append(f"{file.removeprefix(_PACKAGE)}:{line}, {cause}")
-            return
 
 
 class DeviceTensor(torch.Tensor):
@@ -127,9 +98,9 @@ def _execute(operation, *args, **kwargs):
 
 def _copied(from_device, to_device, blocks):
     if from_device and not to_device:
-        _wait("a copy to the host")
+        note_wait("a copy to the host")
     elif to_device and not from_device and blocks:
-        _wait("a blocking copy to the device")
+        note_wait("a blocking copy to the device")
 
 
 def _keep_the_rules(name, args, kwargs):
@@ -139,7 +110,7 @@ def _keep_the_rules(name, args, kwargs):
         for index in filter(torch.is_tensor, args[1]):
             _copied(False, isinstance(args[0], DeviceTensor), not isinstance(index, DeviceTensor))
             if index.dtype == torch.bool and isinstance(index, DeviceTensor):
-                _wait("indexing by a mask")
+                note_wait("indexing by a mask")
     left_behind = [
         each
         for each in _pytree.tree_leaves(operands)
@@ -149,7 +120,7 @@ def _keep_the_rules(name, args, kwargs):
     if is_written or any(each.dim() for each in left_behind):  # A scalar may be read from there.
         raise RuntimeError(f"Expected all tensors to be on the same device, but {name} got two")
     if name in _READS_VALUES | _SIZED_BY_VALUES:
-        _wait(name)
+        note_wait(name)
 
 
 def _create(operation, *args, **kwargs):

@@ -1,4 +1,7 @@
-"""Runs `tests/on_a_device` in a process of its own, since torch never forgets a device."""
+"""Runs `tests/on_a_device` in a process of its own, since torch never forgets a device.
+
+On a real GPU, `make test-gpu` runs those checks.
+"""
 
 import subprocess
 import sys

@@ -19,11 +19,11 @@ from icefall_ts import (
 )
 from icefall_ts.engine import backends, choice
 from icefall_ts.losses import LatticeKLLoss, LatticeMBRLoss, LatticeMMILoss
+from tests.device_waits import waits
 from tests.losses.test_devices import CRITERIA, loss_and_gradient, toy_compiler
 from tests.losses.test_lattice import TEXTS, Case
-from tests.on_a_device.support import interpreted, quick_kernels  # noqa: F401
+from tests.on_a_device.support import GPU, HOST, IS_REAL, on_triton, quick_kernels  # noqa: F401
 from tests.oracle import assert_close, gradient, randn
-from tests.simulated_gpu import GPU, HOST, waits
 
 
 def assert_as_on_the_cpu(work, most_waits):
@@ -48,10 +48,11 @@ def test_the_device_keeps_cudas_rules():
     with waits() as waited:
         Scores(torch.ones(3, 1, 1), x * torch.tensor(1.0)).check_numbers()
         Scores(x[:, None, None], [1] * 3).check_numbers()
-    assert [each.split(", ")[1] for each in waited] == ["a copy to the host", "_local_scalar_dense"]
+    causes = ["as CUDA reports"] * 2 if IS_REAL else ["a copy to the host", "_local_scalar_dense"]
+    assert [each.split(", ")[1] for each in waited] == causes
 
 
-@pytest.mark.usefixtures("interpreted")
+@pytest.mark.usefixtures("on_triton")
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_a_lattice_free_loss_waits_once(toy_lang, criterion):
     compiler = toy_compiler(toy_lang)
@@ -106,7 +107,7 @@ def test_a_lattice_loss_waits_for_each_sum_across_its_arcs(toy_lang, make, most_
     assert_as_on_the_cpu(work, most_waits)
 
 
-@pytest.mark.usefixtures("interpreted")
+@pytest.mark.usefixtures("on_triton")
 @pytest.mark.parametrize(("student", "most_waits"), [("ctc", 1), ("transducer", 2)])
 def test_token_kl_waits_once_and_again_for_a_joiners_peaks(student, most_waits):
     tokens, lengths = [[1, 2], [3]], [3, 2]

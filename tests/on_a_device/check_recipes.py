@@ -11,11 +11,11 @@ from torch import nn
 
 from icefall_ts import MmiTrainingGraphCompiler
 from icefall_ts.plugin import TokenTraining, patch_recipe
-from tests.on_a_device.support import interpreted, quick_kernels  # noqa: F401
+from tests.device_waits import waits
+from tests.on_a_device.support import GPU, HOST, on_triton, quick_kernels  # noqa: F401
 from tests.oracle import assert_close, randn
 from tests.plugin.conftest import TOY_RECIPE, ToyRecipe, run_script
 from tests.plugin.toy_recipe.stock import AttributeDict
-from tests.simulated_gpu import GPU, HOST, waits
 
 STEPS = 4
 
@@ -103,7 +103,7 @@ class CtcModel(nn.Module):
         )
 
 
-@pytest.mark.usefixtures("interpreted")
+@pytest.mark.usefixtures("on_triton")
 def test_a_ctc_recipe(tmp_path):
     """These are the patch's calls, since such a recipe itself needs k2, which needs a real GPU."""
     torch.save({"model": CtcModel(AttributeDict(seed=1)).state_dict()}, tmp_path / "teacher.pt")

@@ -14,9 +14,9 @@ from icefall_ts import (
 )
 from icefall_ts.teachers import Retiming
 from icefall_ts.teachers.timing import search
-from tests.on_a_device.support import interpreted, quick_kernels  # noqa: F401
+from tests.device_waits import waits
+from tests.on_a_device.support import GPU, HOST, on_triton, quick_kernels  # noqa: F401
 from tests.oracle import assert_close, randn
-from tests.simulated_gpu import GPU, HOST, waits
 from tests.teachers.test_exports import LENGTHS, ForOnnx, Network, X, to_onnx
 from tests.teachers.test_heads import FEATURES, Model
 from tests.teachers.test_pretrained import AUDIO, PIECES, ctc, hf, whisper  # noqa: F401
@@ -94,7 +94,7 @@ def test_an_ensemble_waits_once_however_many_its_teachers(retime, toy_lang):
     assert_same_scores(found, expected)
 
 
-@pytest.mark.usefixtures("interpreted")
+@pytest.mark.usefixtures("on_triton")
 def test_retimings_search_passes_the_check_of_its_first_batch():
     (band,) = search._hard_cases(search.Band(*[torch.zeros(0, device=GPU)] * 7))
     found, expected = search.on_triton(band), search.on_cpu(band)
@@ -103,7 +103,7 @@ def test_retimings_search_passes_the_check_of_its_first_batch():
     assert_close(found.costs.cpu(), expected.costs.cpu())
 
 
-@pytest.mark.usefixtures("interpreted")
+@pytest.mark.usefixtures("on_triton")
 @pytest.mark.parametrize("head", ["ctc", "transducer"])
 def test_token_teachers(head):
     teachers, loss_fn = TokenTeachers([Model()], head), TokenKLLoss()

@@ -1,16 +1,24 @@
-"""Lets the `triton` backend run on the simulated GPU."""
+"""The device of these checks: a GPU if there is one, and otherwise the simulated one."""
 
 import pytest
 import torch
 
 from icefall_ts.engine import backends, choice, cpu
 from icefall_ts.engine.job import Result
-from tests.simulated_gpu import on_the_device, on_the_host
+
+IS_REAL = torch.cuda.is_available()
+if IS_REAL:
+    GPU, HOST = torch.device("cuda", 0), torch.device("cpu")
+else:
+    from tests.simulated_gpu import GPU, HOST, on_the_device, on_the_host  # noqa: F401
 
 
 @pytest.fixture
-def interpreted(monkeypatch):
-    """Triton's interpreter runs the kernels, and `auto` takes them as if it had chosen them."""
+def on_triton(monkeypatch):
+    """`auto` takes the kernels as if it had chosen them. With no GPU, they are interpreted."""
+    monkeypatch.setattr(choice.Chooser, "choice", lambda *_: "triton")
+    if IS_REAL:
+        return
     from triton.runtime.interpreter import InterpretedFunction
 
     interpret = InterpretedFunction.run
@@ -20,12 +28,11 @@ def interpreted(monkeypatch):
         interpret(kernel, *on_the_host(arguments), **options)
 
     monkeypatch.setattr(InterpretedFunction, "run", run)
-    monkeypatch.setattr(choice.Chooser, "choice", lambda *_: "triton")
 
 
 @pytest.fixture
-def quick_kernels(interpreted, monkeypatch):
-    """The same, but the CPU's kernels stand in for forward-backward, which is much quicker."""
+def quick_kernels(on_triton, monkeypatch):
+    """The same, but with no GPU the CPU's kernels stand in for forward-backward, being quicker."""
 
     def run_together(jobs):
         results = []
@@ -34,4 +41,5 @@ def quick_kernels(interpreted, monkeypatch):
             results.append(Result(**on_the_device(vars(result))))
         return results
 
-    monkeypatch.setattr(backends.gpu, "run_together", run_together)
+    if not IS_REAL:
+        monkeypatch.setattr(backends.gpu, "run_together", run_together)

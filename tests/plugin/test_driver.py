@@ -63,7 +63,10 @@ def test_further_seeds_wait_for_devs_choice_and_each_temperature_has_its_targets
 
 def test_a_baselines_seeds_teach_a_student_that_has_its_network_and_updates(module, tmp_path):
     (tmp_path / "corpus").mkdir()
-    corpus, size = ("an4", tmp_path / "corpus", load_settings("an4")), module("sizes").TOKEN_SIZE
+    corpus, size = (
+        ("an4", tmp_path / "corpus", load_settings("an4")),
+        module("sizes").TOKEN_SIZES["small"],
+    )
     plan = module("token_plan").TokenPlan(tmp_path / "exp", *corpus, tmp_path, size, 3, {}, [])
     tasks = plan.tasks(plan.ROWS, stop_stage=7)
     given = {task.folder.name: task.arguments for task in tasks if "epochs" in task.arguments}

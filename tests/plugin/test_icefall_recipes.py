@@ -106,6 +106,25 @@ def test_a_family_trains_as_before_and_as_a_student(recipe_of, family, caplog):
     assert live[-1]["loss"] != pytest.approx(alone[-1]["loss"], rel=0.01)
 
 
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize(
+    ("family", "flag"),
+    [
+        *((family, "--use-fp16=1") for family in ("zipformer_mmi", "ami", "ctc")),
+        *(("transducer with CR-CTC", flag) for flag in ("--use-fp16=1", "--use-bf16=1")),
+    ],
+)
+def test_a_student_in_16_bits_has_nearly_the_same_loss(recipe_of, family, flag, caplog):
+    recipe = recipe_of(family, enable_spec_aug=False)
+    recipe.train("teacher")
+    live = ["--seed=1", "--teachers", recipe.checkpoint("teacher")]
+    for name, taught in {"live": live, "stored": [*live, "--targets=targets"]}.items():
+        found, _ = recipe.train(name, *taught, flag)
+        expected, _ = recipe.train(f"{name}-32", *taught)
+        assert found[-1]["loss"] == pytest.approx(expected[-1]["loss"], rel=0.1)
+    assert "Dropped the" not in caplog.text
+
+
 @pytest.mark.parametrize("family", ["zipformer_mmi", "conformer_mmi", "aishell's conformer_mmi"])
 def test_phones_go_from_ctc_through_a_tree_to_sherpa(recipe_of, family, shared, tmp_path):
     recipe = recipe_of(family, "lang_phone", warm_step=2)

@@ -60,6 +60,18 @@ def test_a_convolution_moves_as_the_matrix_of_its_filters():
     torch.testing.assert_close(filters.flatten(1), matrix)
 
 
+def test_matrices_of_one_shape_move_as_each_would_alone():
+    torch.manual_seed(0)
+    gradients = [scale * torch.randn(6, 4, 3) for scale in (1e-3, 1, 1e3)]
+    together, alone = ([torch.ones(6, 4, 3) for _ in gradients] for _ in range(2))
+    for weights, gradient in zip([*together, *alone], gradients * 2):
+        weights.grad = gradient.clone()
+    for groups in ([together], [[each] for each in alone]):
+        Muon([{"params": group, "orthogonal": True} for group in groups], **OPTIONS).step()
+    assert not torch.equal(together[0], together[1])
+    torch.testing.assert_close(together, alone)
+
+
 def test_it_goes_on_from_its_saved_state():
     whole, resumed = start(), start()
     descend([muon(whole)], whole, range(4))

@@ -17,19 +17,31 @@ from icefall_ts.recipe.corpora.corpus import evenly_spaced
 from icefall_ts.recipe.corpora.loading import load_samples, load_stored_features
 from icefall_ts.recipe.data.features import filterbanks
 from icefall_ts.recipe.data.language import LANG_FILES, OTHER_LANG_FILES
+from icefall_ts.recipe.runner.workers import jobs_of_the_task, workers
 
 CUTS, TO_ALIGN = "cuts.jsonl.gz", "to-align.jsonl.gz"
 DEV_SET, TEST_SET = "test-clean", "test-other"
 """What icefall's decode.py calls our dev and test sets."""
 
 _BINS = 80
+_CUTS_AT_ONCE = 100
 
 
 def compute_fbank(folder: Path, manifest: Path) -> None:
     """Write the cuts again, with icefall's 80 filterbanks. Stored features are kept."""
+    cuts, jobs = list(load_manifest_lazy(manifest)), jobs_of_the_task()
+    parts = [cuts[first : first + _CUTS_AT_ONCE] for first in range(0, len(cuts), _CUTS_AT_ONCE)]
+    with workers(max(min(jobs, len(parts)), 1), threads=1) as submit:
+        started: Iterable[Any] = (submit(_store_fbank, folder, part) for part in parts)
+        if jobs > 1:  # One job works as each part is asked for, which the bar then shows.
+            started = list(started)
+        done = progress(started, f"filterbanks of {manifest.name}", total=len(parts))
+        _write_cuts(folder / CUTS, (cut for part in done for cut in part.result()))
+
+
+def _store_fbank(folder: Path, cuts: Iterable[Any]) -> list[Any]:
     with NumpyFilesWriter(folder / "features") as writer:
-        cuts = progress(load_manifest_lazy(manifest), f"filterbanks of {manifest.name}")
-        _write_cuts(folder / CUTS, (_with_features(cut, writer) for cut in cuts))
+        return [_with_features(cut, writer) for cut in cuts]
 
 
 def _with_features(cut: Any, writer: NumpyFilesWriter) -> Any:

@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-BATCH_SECONDS = 50
-"""Of the small size."""
-
 
 @dataclass(frozen=True)
 class Size:
@@ -16,6 +13,7 @@ class Size:
         validation: the cuts of dev on which training validates.
         aligned: the cuts of train from which trees are grown, and on which the baseline is refined.
         network, training: flags of train.py.
+        batch_seconds: what `training` gives as --max-duration, or else icefall's default.
         is_small: whether the network and optimiser are those of small_network.py.
     """
 
@@ -30,6 +28,7 @@ class Size:
     aligned: int
     network: tuple[str, ...] = ()
     training: tuple[str, ...] = ()
+    batch_seconds: int = 200
     is_small: bool = False
 
 
@@ -55,12 +54,13 @@ SIZES = {
             "--cnn-module-kernels=15,15",
         ),
         training=(
-            f"--max-duration={BATCH_SECONDS}",
+            "--max-duration=50",
             "--num-buckets=8",
             "--num-workers=0",
             "--enable-spec-aug=false",
             "--base-lr=0.006",
         ),
+        batch_seconds=50,
         is_small=True,
     ),
     "full": Size(
@@ -76,7 +76,7 @@ SIZES = {
     ),
 }
 
-TOKEN_SIZE = replace(
+_SMALL_TOKENS = replace(
     SIZES["small"],
     epochs=2,
     network=(
@@ -92,4 +92,33 @@ TOKEN_SIZE = replace(
         "--joiner-dim=96",
     ),
 )
-"""That of the experiment in `zipformer`."""
+
+TOKEN_SIZES = {
+    "small": _SMALL_TOKENS,
+    "medium": replace(
+        _SMALL_TOKENS,
+        epochs=12,
+        network=(
+            "--num-encoder-layers=2,1",
+            "--downsampling-factor=2,4",
+            "--encoder-dim=192,192",
+            "--encoder-unmasked-dim=192,192",
+            "--feedforward-dim=384,384",
+            "--num-heads=4,4",
+            "--query-head-dim=24",
+            "--cnn-module-kernel=15,15",
+            "--decoder-dim=192",
+            "--joiner-dim=192",
+        ),
+        training=(
+            "--max-duration=300",
+            "--num-buckets=8",
+            "--num-workers=0",
+            "--enable-spec-aug=false",
+            "--base-lr=0.006",
+            "--tensorboard=false",
+        ),
+        batch_seconds=300,
+    ),
+}
+"""Those of the experiment in `zipformer`."""

@@ -12,7 +12,7 @@ import zipformer
 from fast_start import replace_modules, start_fast
 from torch import Tensor, nn
 
-_CHANNELS = (8, 16, 16)
+_CHANNELS = (8, 16, 16)  # For each 96 of the encoder's width.
 _ABOVE_PADDING = -20.0  # lhotse pads with -23, and no filterbank is under -16.
 _CHEAPER = {
     scaling.SwooshL: nn.SiLU,
@@ -26,7 +26,8 @@ _CHEAPER = {
 
 class Conv2dSubsampling(subsampling.Conv2dSubsampling):
     def __init__(self, in_channels: int, out_channels: int, **_: Any) -> None:
-        super().__init__(in_channels // 2, out_channels, *_CHANNELS, dropout=0.0)
+        channels = [each * max(out_channels // 96, 1) for each in _CHANNELS]
+        super().__init__(in_channels // 2, out_channels, *channels, dropout=0.0)
         replace_modules(self, _CHEAPER)
         start_fast(self)
 

@@ -7,7 +7,6 @@ from typing import Any
 from icefall_ts.recipe import Settings
 from zipformer_steps import code, steps, token_decoding
 from zipformer_steps.base_plan import DATA, DECODING, SEED, STUDENT, TEACHERS, BasePlan
-from zipformer_steps.sizes import BATCH_SECONDS
 from zipformer_steps.steps import MODEL, Recipe, TokenRecipe
 
 _CTC = ["--use-ctc=true", "--use-transducer=false"]
@@ -73,7 +72,8 @@ class TokenPlan(BasePlan):
     def _add_kind(self, row: str, kind: str, seeds: int, times: int = 1, **given: Any) -> Path:
         flags, epochs = _KINDS[kind], times * self._size.epochs
         if kind == "cr-ctc":  # It hears each batch twice. As in icefall, its cost is kept the same.
-            flags, epochs = [*flags, f"--max-duration={BATCH_SECONDS // 2}"], (epochs + 1) // 2
+            flags = [*flags, f"--max-duration={self._size.batch_seconds // 2}"]
+            epochs = (epochs + 1) // 2
         return self._add_row(row, flags, None, epochs, seeds, **given)
 
     def _stage_of(self, row: str) -> int:

@@ -33,32 +33,49 @@ class Muon(torch.optim.AdamW):
     def step(self) -> None:  # type: ignore[override]
         """The orthogonal groups' gradients are used up, so AdamW passes over them."""
         for group in self.param_groups:
+            # Matrices of one shape go together, since on a GPU the launches are the cost.
+            alike: dict[tuple[torch.Size, torch.dtype], list[Any]] = {}
             for weights in group["params"] if group.get("orthogonal") else ():
                 if weights.grad is not None:
-                    update = self._direction(weights)
-                    weights.mul_(1 - group["lr"] * group["weight_decay"])
-                    weights.sub_(update, alpha=group["lr"])
+                    alike.setdefault((weights.shape, weights.dtype), []).append(weights)
+            for matrices in alike.values():
+                updates = self._directions(matrices).unbind()
+                torch._foreach_mul_(matrices, 1 - group["lr"] * group["weight_decay"])
+                torch._foreach_sub_(matrices, updates, alpha=group["lr"])
+                for weights in matrices:
                     weights.grad = None
         super().step()
 
-    def _direction(self, weights: Any) -> Tensor:
+    def _directions(self, matrices: list[Any]) -> Tensor:
+        """The updates to weights of one shape, stacked."""
+        ahead = torch.stack([self._look_ahead(weights) for weights in matrices])
+        stack = orthogonalised(ahead.flatten(2).to(self._dtype))
+        size = _ADAM_RMS * max(stack.shape[1:]) ** 0.5
+        return (size * stack).to(ahead.dtype).reshape(ahead.shape).movedim(-1, 2)
+
+    def _look_ahead(self, weights: Any) -> Tensor:
+        """Update the momentum, and return Nesterov's gradient with its channels last."""
         state = self.state[weights]
         if not state:  # AdamW wants a step count in every state that it loads.
             state.update(step=torch.zeros(()), momentum=torch.zeros_like(weights))
         state["momentum"].lerp_(weights.grad, 1 - _MOMENTUM)
-        ahead = weights.grad.lerp(state["momentum"], _MOMENTUM).movedim(1, -1)  # Channels last.
-        matrix = orthogonalised(ahead.flatten(1).to(self._dtype))
-        return (_ADAM_RMS * max(matrix.shape) ** 0.5 * matrix).reshape(ahead.shape).movedim(-1, 1)
+        return weights.grad.lerp(state["momentum"], _MOMENTUM).movedim(1, -1)
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:
-    """The same singular vectors, with values brought near one by Newton-Schulz iteration."""
-    if matrix.size(0) > matrix.size(1):
-        return orthogonalised(matrix.T).T
+    """The same singular vectors, with values brought near one by Newton-Schulz iteration.
+
+    Args:
+        matrix: one, or a stack of them.
+    """
+    if matrix.dim() == 2:
+        return orthogonalised(matrix[None])[0]
+    if matrix.size(1) > matrix.size(2):
+        return orthogonalised(matrix.mT).mT
     linear, cubic, quintic = _QUINTIC
-    matrix = matrix / matrix.norm().clamp(min=1e-7)
+    matrix = matrix / matrix.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)
     for _ in range(_ITERATIONS):
-        gram = matrix @ matrix.T
-        powers = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)
-        matrix = torch.addmm(matrix, powers, matrix, beta=linear)
+        gram = matrix @ matrix.mT
+        powers = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        matrix = torch.baddbmm(matrix, powers, matrix, beta=linear)
     return matrix
