@@ -15,6 +15,7 @@ _BYSTANDERS = (
     __file__,
     str(Path(__file__).with_name("simulated_gpu.py")),
 )
+_STAND_INS = ("noted", "ctc_loss")  # They call torch's CTC loss for a model.
 
 _ledgers = []
 
@@ -36,7 +37,8 @@ def waits():
 def note_wait(cause):
     for frame, line in traceback.walk_stack(None):
         file = frame.f_code.co_filename
-        if not file.startswith(_BYSTANDERS):
+        passes_it_on = file.startswith(_PACKAGE) and frame.f_code.co_name in _STAND_INS
+        if not file.startswith(_BYSTANDERS) and not passes_it_on:
             for ledger in _ledgers if file.startswith(_PACKAGE) else ():
                 ledger.append(f"{file.removeprefix(_PACKAGE)}:{line}, {cause}")
             return

@@ -106,6 +106,7 @@ def _check_installation() -> bool:
     _report("torch on a GPU", partial(_try_backend, "torch", "cuda"))
     _report("triton", partial(_try_backend, "triton", "cuda"))
     _report("k2", partial(_try_backend, "k2", "cpu"))
+    _report("torch's GPU CTC", _try_ctc)
     return all(essential)
 
 
@@ -165,13 +166,32 @@ def _transformers_version() -> str:
     return require_transformers().__version__
 
 
+def _require_gpu() -> None:
+    import torch
+
+    if not torch.cuda.is_available():
+        raise MissingDependencyError("torch sees no GPU; it needs one, and a CUDA build of torch")
+
+
+def _try_ctc() -> str:
+    from icefall_ts.losses.native_ctc import ctc_gradient_error
+
+    _require_gpu()
+    if ctc_gradient_error("cuda") < 1e-3:
+        return "works"
+    return (
+        "gives a WRONG gradient as icefall's zipformer calls it. A patched train.py avoids that; "
+        "in a stock one, give ctc_loss `targets.long()`"
+    )
+
+
 def _try_backend(backend: str, device: str) -> str:
     import torch
 
     from icefall_ts.engine import Graph, Scores, forward_backward
 
-    if device == "cuda" and not torch.cuda.is_available():
-        raise MissingDependencyError("torch sees no GPU; it needs one, and a CUDA build of torch")
+    if device == "cuda":
+        _require_gpu()
     graph = Graph.from_arcs([(0, 0, 0, 0.0), (0, 0, 1, 0.0)], {0: 0.0})
     scores = Scores(torch.zeros(1, 3, 2, device=device), [3])
     paths = math.exp(forward_backward(graph, scores, backend=backend).log_z.item())

@@ -163,9 +163,16 @@ def run(
                     if out_of_memory(error):
                         cells.append("out of memory")
                         continue
+                    if isinstance(error, _TooLargeForK2):
+                        cells.append("too large")
+                        notes.append(
+                            f"{backend} agreed on a few frames, but stopped on the batch of "
+                            f"{row.work}: {_last_words(error)}"
+                        )
+                        continue
                     cells.append("FAILED")
                     notes.append(f"{backend} failed on {row.work}: {_last_words(error)}")
-                    all_agree &= isinstance(error, _TooLargeForK2)
+                    all_agree = False
             _print_row(row.work, cells)
             after_each_row()
 
@@ -249,7 +256,8 @@ def _cell(row: _Row, backend: str, device: torch.device) -> str:
         return _measured(device, partial(row.full, backend, _BEAM))
     except RuntimeError as error:
         if backend in _PRUNING:
-            raise _TooLargeForK2(error) from error
+            is_generic = "Some bad things happened" in str(error)
+            raise _TooLargeForK2("k2 printed why above" if is_generic else error) from error
         raise
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError
+from icefall_ts.losses.native_ctc import native_ctc
 from icefall_ts.losses.next_token import transducer_next_token
 
 _CTC, _TRANSDUCER = "torch.nn.functional.ctc_loss", "k2.rnnt_loss_pruned"
@@ -35,6 +36,7 @@ class StudentRecorder:
         self._undo = ExitStack()
 
     def __enter__(self) -> "StudentRecorder":
+        self._undo.enter_context(native_ctc())
         for name, calls in self._calls.items():
             calls.clear()
             module_name, _, attribute = name.rpartition(".")

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from icefall_ts.engine import Scores
 from icefall_ts.errors import InputError, require_k2
 from icefall_ts.losses import FrameKLLoss, StudentRecorder, TokenKLLoss
+from icefall_ts.losses.native_ctc import native_ctc
 from icefall_ts.plugin.checkpoints import Build, Checkpoint
 from icefall_ts.plugin.flags import TOKEN_TRAINING
 from icefall_ts.plugin.token_teachers import TOKENS, check_tokens, hash_of_tokens, token_teachers
@@ -80,8 +81,10 @@ class TokenTraining(Training):
     def forward(self, model: nn.Module, batch: dict[str, Any], is_training: bool) -> Any:
         """Wraps a model that computes its own losses from the tokens `y`."""
         self._begin(model, batch, is_training)
-        if self._lesson is None:
-            return model
+
+        def untaught(*args: Any, **kwargs: Any) -> Any:
+            with native_ctc():
+                return model(*args, **kwargs)
 
         def taught(*args: Any, y: Any, **kwargs: Any) -> Any:
             tokens = self._teach(y.tolist())
@@ -102,7 +105,7 @@ class TokenTraining(Training):
             mixed = dict(zip((_PLACES[head] for head in heads), self._mixed(heads)))
             return tuple(mixed.get(place, each) for place, each in enumerate(losses))
 
-        return taught
+        return untaught if self._lesson is None else taught
 
     def scoring(self, model: nn.Module, batch: dict[str, Any], is_training: bool) -> nn.Module:
         """Wraps a model that gives frame scores, for `k2.ctc_loss`."""

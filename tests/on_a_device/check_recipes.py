@@ -10,9 +10,11 @@ import torch
 from torch import nn
 
 from icefall_ts import MmiTrainingGraphCompiler
+from icefall_ts.losses import StudentRecorder
+from icefall_ts.losses.native_ctc import ctc_gradient_error
 from icefall_ts.plugin import TokenTraining, patch_recipe
 from tests.device_waits import waits
-from tests.on_a_device.support import GPU, HOST, on_triton, quick_kernels  # noqa: F401
+from tests.on_a_device.support import GPU, HOST, IS_REAL, on_triton, quick_kernels  # noqa: F401
 from tests.oracle import assert_close, randn
 from tests.plugin.conftest import TOY_RECIPE, ToyRecipe, run_script
 from tests.plugin.toy_recipe.stock import AttributeDict
@@ -101,6 +103,13 @@ class CtcModel(nn.Module):
                 log_p, tokens.to(x.device), lengths.tolist(), counts, reduction="sum"
             ),
         )
+
+
+@pytest.mark.skipif(not IS_REAL, reason="needs a GPU")
+def test_ctc_has_the_cpus_gradient_in_a_patched_recipe_and_in_a_recorder():
+    assert TokenTraining().forward(ctc_gradient_error, {}, True)(GPU) < 1e-4
+    with StudentRecorder():
+        assert ctc_gradient_error(GPU) < 1e-4
 
 
 @pytest.mark.usefixtures("on_triton")

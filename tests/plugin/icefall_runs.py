@@ -135,6 +135,16 @@ def _changed(values, wanted):
     return changes
 
 
+def _move_lengths(model, patch):
+    """AMI's train.py leaves that to DistributedDataParallel, and so fails on a single GPU."""
+    forward = model.forward
+
+    def moved(self, x, x_lens, **others):
+        return forward(self, x, x_lens.to(x.device), **others)
+
+    patch.setattr(model, "forward", moved)
+
+
 def _prepare(module, wanted, losses, patch):
     import argparse
 
@@ -157,6 +167,8 @@ def _prepare(module, wanted, losses, patch):
         return result
 
     module.get_params = small_params
+    if 'feature_lens = supervisions["num_frames"]\n' in Path(module.__file__).read_text():
+        _move_lengths(module.Transducer, patch)
     patch.setattr(argparse.ArgumentParser, "parse_args", small_defaults)
     if compute_loss := getattr(module, "compute_loss", None):
         module.compute_loss = noted

@@ -88,7 +88,10 @@ def test_nearly_all_recipes_are_patched_and_only_once(icefall_root, tmp_path):
 def test_a_family_trains_as_before_and_as_a_student(recipe_of, family, caplog):
     recipe = recipe_of(family, enable_spec_aug=False)
     stock, stock_valid = recipe.train("stock", stock=True)
-    assert recipe.train("plain") == (stock, stock_valid) and len(stock) > 1
+    expected = stock, stock_valid
+    if torch.cuda.is_available():  # There, two runs of the stock recipe round differently too.
+        expected = tuple([pytest.approx(step, rel=1e-3) for step in run] for run in expected)
+    assert recipe.train("plain") == expected and len(stock) > 1
 
     teacher = recipe.checkpoint("stock")
     taught = ["--teachers", teacher, recipe.checkpoint("plain"), "--temperature=2"]

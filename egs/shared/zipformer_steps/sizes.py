@@ -111,14 +111,14 @@ TOKEN_SIZES = {
             "--joiner-dim=192",
         ),
         training=(
-            "--max-duration=300",
+            "--max-duration=400",
             "--num-buckets=8",
-            "--num-workers=0",
+            "--num-workers=1",
             "--enable-spec-aug=false",
             "--base-lr=0.006",
             "--tensorboard=false",
         ),
-        batch_seconds=300,
+        batch_seconds=400,
     ),
 }
 """Those of the experiment in `zipformer`."""
