@@ -10,6 +10,7 @@ import optim
 import torch
 from torch import Tensor, nn
 
+from icefall_ts import InputError
 from icefall_ts.recipe.training.muon import Muon
 
 WARMED_UP = 100_000
@@ -65,6 +66,8 @@ class LinearDecay(optim.LRScheduler):
 
     def span(self, sampler: Any, epochs: int) -> None:
         self.updates = epochs * sum(1 for _ in sampler)
+        if epochs and not self.updates:
+            raise InputError("the training set fills no batch; lower --max-duration")
 
     def get_lr(self) -> list[float]:
         done = self.batch / self.updates

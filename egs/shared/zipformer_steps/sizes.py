@@ -97,7 +97,7 @@ TOKEN_SIZES = {
     "small": _SMALL_TOKENS,
     "medium": replace(
         _SMALL_TOKENS,
-        epochs=12,
+        epochs=10,
         network=(
             "--num-encoder-layers=2,1",
             "--downsampling-factor=2,4",
@@ -113,7 +113,6 @@ TOKEN_SIZES = {
         training=(
             "--max-duration=400",
             "--num-buckets=8",
-            "--num-workers=1",
             "--enable-spec-aug=false",
             "--base-lr=0.006",
             "--tensorboard=false",
