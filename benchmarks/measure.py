@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 
+from icefall_ts.engine.choice import seconds_on
 from icefall_ts.engine.cpu import threads
 
 Work = Callable[[], object]
@@ -54,6 +55,16 @@ def time_and_memory(work: Work) -> tuple[float, float]:
     Path("/proc/self/clear_refs").write_text("5")
     before = _status("VmRSS")
     return seconds(work), resident_peak() - before
+
+
+def time_and_memory_on(device: torch.device, work: Work) -> tuple[float, float]:
+    """On a GPU: wall-clock seconds and the MB of its tensors, after a call that warms it up."""
+    if device.type != "cuda":
+        return time_and_memory(work)
+    work()
+    torch.cuda.reset_peak_memory_stats(device)
+    before = torch.cuda.memory_allocated(device)
+    return seconds_on(device, work), (torch.cuda.max_memory_allocated(device) - before) / 1e6
 
 
 def print_table(header: list[str], rows: list[list[str]], text_columns: int = 1) -> None:

@@ -1,12 +1,12 @@
 """Time and memory of a transducer teacher and of its student's KL, at 1,000 seconds a batch.
 
-python -m benchmarks.transducer
+python -m benchmarks.transducer [--device cuda]
 
 The teacher is built to be confident: each token has one frame, and to miss it costs 4 nats. Its
 joiner is 512 wide, as icefall's. "Every cell" is the exact sum over the whole lattice. It is timed
 on one utterance, which also gives the error, and multiplied by the batch. Times are CPU time on
-one thread. Memory is what a step adds at its peak to the student's logits, and includes their
-gradient.
+one thread, or wall-clock time on a GPU. Memory is what a step adds at its peak to the student's
+logits, and includes their gradient.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import argparse
 import torch
 from torch import Tensor, nn
 
-from benchmarks.measure import duration, print_table, seconds, time_and_memory
+from benchmarks.measure import duration, print_table, time_and_memory_on
 from icefall_ts import TokenKLLoss, TokenTeachers, functional
 
 BATCH, FRAMES, TOKENS, RANGE, WIDTH = 50, 500, 100, 5, 512
@@ -53,26 +53,26 @@ class Teacher(nn.Module):
 
 @torch.no_grad()
 def on_every_cell(model: Teacher, frames: Tensor, tokens: list[int]) -> Tensor:
-    prefixes = model.decoder(torch.tensor([0, *tokens]))
+    prefixes = model.decoder(torch.tensor([0, *tokens], device=frames.device))
     logits = model.joiner(frames[:, None], prefixes)
     return functional.transducer_next_token(logits[None], [FRAMES], [tokens])[0]
 
 
-def measure(outputs: int) -> list[str]:
+def measure(outputs: int, device: torch.device) -> list[str]:
     model, loss_fn, lengths = Teacher(outputs), TokenKLLoss(temperature=2), [FRAMES] * BATCH
     tokens = torch.stack([1 + torch.randperm(outputs - 1)[:TOKENS] for _ in range(BATCH)])
     frames, sequences = torch.zeros(BATCH, FRAMES, WIDTH), tokens.tolist()
     frames[:, torch.linspace(3, FRAMES - 3, TOKENS).long()] = model.codes[tokens]
-    teachers = TokenTeachers([model], "transducer")
+    teachers, frames = TokenTeachers([model], "transducer").to(device), frames.to(device)
 
     (first,) = teachers(frames[:1], lengths[:1])
     exact = on_every_cell(model, frames[0], sequences[0])
     error = (first.next_token(sequences[:1])[0].exp() - exact.exp()).abs().sum(dim=1).max() / 2
-    whole = BATCH * seconds(lambda: on_every_cell(model, frames[0], sequences[0]))
+    one, _ = time_and_memory_on(device, lambda: on_every_cell(model, frames[0], sequences[0]))
 
     starts = torch.linspace(0, TOKENS + 1 - RANGE, FRAMES).round().long()
-    ranges = (starts[:, None] + torch.arange(RANGE)).repeat(BATCH, 1, 1)
-    logits = torch.randn(BATCH, FRAMES, RANGE, outputs, requires_grad=True)
+    ranges = (starts[:, None] + torch.arange(RANGE)).repeat(BATCH, 1, 1).to(device)
+    logits = torch.randn(BATCH, FRAMES, RANGE, outputs, device=device, requires_grad=True)
     targets = []
 
     def teach() -> None:
@@ -85,21 +85,23 @@ def measure(outputs: int) -> list[str]:
         del log_p  # As in a patched recipe, where only the loss outlives the forward pass.
         torch.autograd.grad(loss, x)
 
-    teaching, taught = time_and_memory(teach)
+    teaching, taught = time_and_memory_on(device, teach)
     learn(1)  # Loads the kernels.
-    learning, learnt = time_and_memory(learn)
+    learning, learnt = time_and_memory_on(device, learn)
     both = max(taught, learnt + 4e-6 * targets[0].numel())
-    times = [duration(whole), duration(teaching), f"{error:.0e}", duration(learning)]
+    times = [duration(BATCH * one), duration(teaching), f"{error:.0e}", duration(learning)]
     return [f"{outputs:,}", *times, f"{taught:,.0f} MB", f"{both:,.0f} MB"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--outputs", type=int, nargs="+", default=[500, 5000])
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    args = parser.parse_args()
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    rows = [measure(outputs) for outputs in parser.parse_args().outputs]
-    print(f"torch {torch.__version__}; {BATCH} × {FRAMES} frames, {TOKENS} tokens")
+    rows = [measure(outputs, args.device) for outputs in args.outputs]
+    print(f"torch {torch.__version__} on {args.device}; {BATCH} × {FRAMES} frames, {TOKENS} tokens")
     times = ["Teacher, every cell", "Teacher", "Largest error of a row", "Student's KL"]
     print_table(["Outputs", *times, "Teacher's memory", "Memory of both"], rows)
 
