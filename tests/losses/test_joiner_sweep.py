@@ -37,9 +37,11 @@ def swept(logits, tokens):
     return joiner_sweep.sweep_joiner(join, LENGTHS, tokens, 0, logits[0, 0, 0]), sum(cells)
 
 
+@pytest.mark.parametrize("window", [joiner_sweep._CPU_WINDOW, joiner_sweep._GPU_WINDOW])
 @pytest.mark.parametrize("negligible", [1e-3, 1e-8])
 @pytest.mark.parametrize(("confidence", "wrong"), [(0, False), (3, False), (8, False), (8, True)])
-def test_every_row_is_within_the_stated_bound(negligible, confidence, wrong, monkeypatch):
+def test_every_row_is_within_the_stated_bound(window, negligible, confidence, wrong, monkeypatch):
+    monkeypatch.setattr(joiner_sweep, "_CPU_WINDOW", window)
     monkeypatch.setattr(joiner_sweep, "NEGLIGIBLE", negligible)
     logits, tokens = lattice(confidence, confidence)
     if wrong:

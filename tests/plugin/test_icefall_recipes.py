@@ -16,6 +16,7 @@ from icefall_ts.cli.main import main
 from icefall_ts.compile import prepare_bpe_lang
 from icefall_ts.deploy.sherpa import FILES
 from icefall_ts.formats import read_frame_scores, read_transcripts
+from icefall_ts.losses.native_ctc import native_ctc
 from icefall_ts.plugin import patch_recipe
 from icefall_ts.plugin.checkpoints import Checkpoint
 from tests.losses.test_icefall_token_kl import swoosh  # noqa: F401
@@ -87,11 +88,15 @@ def test_nearly_all_recipes_are_patched_and_only_once(icefall_root, tmp_path):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_family_trains_as_before_and_as_a_student(recipe_of, family, caplog):
     recipe = recipe_of(family, enable_spec_aug=False)
-    stock, stock_valid = recipe.train("stock", stock=True)
-    expected = stock, stock_valid
-    if torch.cuda.is_available():  # There, two runs of the stock recipe round differently too.
-        expected = tuple([pytest.approx(step, rel=1e-3) for step in run] for run in expected)
-    assert recipe.train("plain") == expected and len(stock) > 1
+    with native_ctc():  # On a GPU, the stock recipe may otherwise take a wrong gradient.
+        stock, stock_valid = recipe.train("stock", stock=True)
+    plain, plain_valid = recipe.train("plain")
+    assert len(plain) == len(stock) > 1
+    if torch.cuda.is_available():  # There, two stock runs round differently, and then drift apart.
+        expected = [pytest.approx(step, rel=1e-3) for step in stock[:3] + stock_valid]
+        assert plain[:3] + plain_valid == expected
+    else:
+        assert (plain, plain_valid) == (stock, stock_valid)
 
     teacher = recipe.checkpoint("stock")
     taught = ["--teachers", teacher, recipe.checkpoint("plain"), "--temperature=2"]

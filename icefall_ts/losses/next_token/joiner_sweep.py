@@ -30,7 +30,8 @@ from icefall_ts.losses.next_token.rows import overflowed
 
 NEGLIGIBLE = 1e-8
 
-_WINDOW = 16
+_CPU_WINDOW, _GPU_WINDOW = 16, 64
+"""Frames. A CPU pays for each cell, and a GPU mostly for each wait."""
 _LOGITS_AT_ONCE = 2**25
 
 Join = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -49,7 +50,8 @@ def sweep_joiner(
     """
     y = TokenBatch.of(tokens, like.expand(len(lengths), -1), blank)
     joint = widened(like).new_full((*y.host_following.shape, len(like)), -math.inf)
-    window = min(max(_LOGITS_AT_ONCE // max(len(lengths) * len(like), 1), 1), _WINDOW)
+    widest = _CPU_WINDOW if like.device.type == "cpu" else _GPU_WINDOW
+    window = min(max(_LOGITS_AT_ONCE // max(len(lengths) * len(like), 1), 1), widest)
     paths = _Paths(lengths, y.host_counts, window)
 
     while len(active := np.flatnonzero(paths.is_sweeping)):
