@@ -6,6 +6,10 @@ from icefall_ts.plugin.assessment import Assessment, System
 from icefall_ts.scoring import matched_pairs
 
 _SIGNIFICANT = 0.05
+_FRAME_KL = (
+    "A CTC student with their frame rate and look-ahead is likely to gain more if you add "
+    "--frame-kl-share 0.5, and leave out --targets."
+)
 
 
 def format_assessment(found: Assessment) -> str:
@@ -15,6 +19,8 @@ def format_assessment(found: Assessment) -> str:
         lines.append(f"| {system.name} | {found.error_rate(system):.2f} |")
     chosen = min([*found.teachers, *found.combinations], key=found.error_rate)
     paragraphs = ["\n".join(lines), _gain(found), _timing(found)]
+    if found.overlap is not None and not found.by_frames:
+        paragraphs.append(_FRAME_KL)
     paragraphs.append(f"Give train.py: {shlex.join(chosen.flags)}")
     return "\n\n".join(filter(None, paragraphs))
 

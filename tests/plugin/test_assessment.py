@@ -71,6 +71,16 @@ def test_the_advice_follows_the_errors():
     assert "CER" in text and "no better than the best" in text and text.endswith("--use t1")
 
 
+@pytest.mark.parametrize(
+    ("overlap", "by_frames", "is_advised"),
+    [(0.7, False, True), (None, False, False), (0.7, True, False)],
+    ids=["ctc", "transducers", "lf-mmi"],
+)
+def test_frame_kl_is_advised_for_ctc_teachers_alone(overlap, by_frames, is_advised):
+    text = assessed([50, 40], [45, 20], overlap=overlap, by_frames=by_frames)
+    assert ("--frame-kl-share" in text) == is_advised
+
+
 def test_lf_mmi_teachers_with_different_trees(toy, trained, capsys):
     assert toy.command("assess", *trained.teachers, "--cuts", toy.cuts, "--lm", toy.lm) == 0
     text = capsys.readouterr().out
