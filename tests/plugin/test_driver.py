@@ -5,9 +5,11 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from icefall_ts import InputError
 from icefall_ts.formats import write_transcripts
 from icefall_ts.formats.documents import read_json
 from icefall_ts.recipe import load_settings
@@ -112,3 +114,17 @@ def test_without_icefall_a_script_stops_before_any_work(corpus, tmp_path):
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 1 and "ICEFALL_ROOT must name a checkout" in done.stderr
     assert not any(tmp_path.iterdir())
+
+
+def test_a_corpus_that_fills_no_batch_is_named(module, monkeypatch):
+    class LRScheduler:
+        def __init__(self, optimizer):
+            self.optimizer = optimizer
+
+    monkeypatch.setitem(sys.modules, "optim", SimpleNamespace(LRScheduler=LRScheduler))
+    scheduler = module("fast_start").LinearDecay(None)
+    del sys.modules["zipformer_steps.fast_start"]
+    scheduler.span(["a batch"] * 3, epochs=2)
+    assert scheduler.updates == 6
+    with pytest.raises(InputError, match="fills no batch"):
+        scheduler.span([], epochs=2)
