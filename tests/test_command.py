@@ -45,4 +45,4 @@ def test_doctor_says_what_works_and_how_to_get_the_rest(capsys, monkeypatch):
     lines = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert ["cpu", "works"] in lines
     assert ["torch", "works"] in lines
-    assert "Install the k2 wheel" in " ".join(lines[-1])
+    assert "Install the k2 wheel" in " ".join(next(line for line in lines if line[:1] == ["k2"]))

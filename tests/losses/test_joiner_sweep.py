@@ -43,6 +43,7 @@ def swept(logits, tokens):
 def test_every_row_is_within_the_stated_bound(window, negligible, confidence, wrong, monkeypatch):
     monkeypatch.setattr(joiner_sweep, "_CPU_WINDOW", window)
     monkeypatch.setattr(joiner_sweep, "NEGLIGIBLE", negligible)
+    monkeypatch.setattr(joiner_sweep, "SURPRISING", 1e-300)  # The bound holds with one sweep.
     logits, tokens = lattice(confidence, confidence)
     if wrong:
         del tokens[0][10:13], tokens[1][0]
@@ -64,6 +65,20 @@ def test_a_confident_teacher_joins_few_cells_and_loses_nothing():
     assert cells < (LENGTHS * (np.array(COUNTS) + 1)).sum() / 3
     exact = transducer_next_token(logits, LENGTHS.tolist(), tokens)
     assert (found.exp() - exact.exp()).abs().max() < 1e-6
+
+
+@pytest.mark.parametrize("at_once", [2**25, 70])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_transcript_with_tokens_missing_or_added_gets_the_exact_rows(seed, at_once, monkeypatch):
+    monkeypatch.setattr(joiner_sweep, "_LOGITS_AT_ONCE", at_once)
+    logits, tokens = lattice(seed, 12)
+    del tokens[0][10:18]
+    tokens[1][5:5] = tokens[4]
+    exact = transducer_next_token(logits, LENGTHS.tolist(), tokens).exp()
+    assert (swept(logits, tokens)[0].exp() - exact).abs().max() < 1e-6
+
+    monkeypatch.setattr(joiner_sweep, "SURPRISING", 1e-300)  # One sweep would not have done.
+    assert (swept(logits, tokens)[0].exp() - exact).abs().max() > 1e-3
 
 
 def test_nan_is_named_with_its_place():

@@ -104,8 +104,11 @@ def test_retimings_search_passes_the_check_of_its_first_batch():
 
 
 @pytest.mark.usefixtures("on_triton")
-@pytest.mark.parametrize("head", ["ctc", "transducer"])
-def test_token_teachers(head):
+@pytest.mark.parametrize(
+    ("head", "surprising"), [("ctc", 1e-9), ("transducer", 1e-9), ("transducer", 1.0)]
+)
+def test_token_teachers(head, surprising, monkeypatch):
+    monkeypatch.setattr("icefall_ts.losses.next_token.joiner_sweep.SURPRISING", surprising)
     teachers, loss_fn = TokenTeachers([Model()], head), TokenKLLoss()
 
     def teach(device):
